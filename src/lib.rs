@@ -1,0 +1,1 @@
+//! A caching sidecar for CSTP decision servers.
