@@ -1,0 +1,54 @@
+//! The command line: one file a command.
+
+mod settings;
+
+use std::{error::Error, process::ExitCode};
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::config::Settings;
+
+/// A command's exit code, or the message to fail with.
+pub type CommandResult = Result<ExitCode, Box<dyn Error + Send + Sync>>;
+
+/// The exit code for bad arguments and settings, as clap uses it.
+const USAGE: u8 = 2;
+
+#[derive(Parser)]
+#[command(name = "cstp-cache", version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the sidecar
+    Serve,
+}
+
+/// Runs the `cstp-cache` command line with this process's arguments and environment.
+pub fn run() -> ExitCode {
+    let matches = settings::with_flags(Cli::command()).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let (_sources, settings) = match settings::load(&matches) {
+        Ok(loaded) => loaded,
+        Err(error) => {
+            eprintln!("error: {error}");
+            return ExitCode::from(USAGE);
+        }
+    };
+    // An error means that a provider is in place already.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+
+    dispatch(cli.command, &settings).unwrap_or_else(|error| {
+        eprintln!("error: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+fn dispatch(command: Command, settings: &Settings) -> CommandResult {
+    match command {
+        Command::Serve => Err(format!("cannot serve on {} yet", settings.listen).into()),
+    }
+}

@@ -1,0 +1,70 @@
+//! Gives every command the settings as flags, and starts logging by them.
+
+use std::{
+    env,
+    io::{self, IsTerminal},
+};
+
+use clap::{Arg, ArgAction, ArgMatches, Command};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+use crate::config::{ConfigError, SETTINGS, Setting, Settings, Sources};
+
+/// How many rows of the table `-h` shows; `--help` shows all.
+const MAIN_SETTINGS: usize = 8;
+
+pub fn with_flags(command: Command) -> Command {
+    let flags = SETTINGS.iter().enumerate().map(|(row, setting)| {
+        flag(setting).hide_short_help(row >= MAIN_SETTINGS)
+    });
+    let no_cache = Arg::new("no_cache").long("no-cache").action(ArgAction::SetTrue);
+    let all = flags.chain([no_cache.help("Forward everything")]);
+    command.args(all.map(|arg| arg.global(true).help_heading("Settings")))
+}
+
+pub fn load(matches: &ArgMatches) -> Result<(Sources, Settings), ConfigError> {
+    let flags = SETTINGS.iter().filter_map(|setting| match setting.name {
+        "enabled" if matches.get_flag("no_cache") => Some((setting, "false".to_owned())),
+        name => Some((setting, matches.get_one::<String>(name)?.clone())),
+    });
+    let variables = env::vars_os()
+        .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()));
+    let sources = Sources::gather(flags, variables)?;
+    let settings = Settings::new(&sources)?;
+    start_logging(&settings);
+    for warning in &sources.warnings {
+        tracing::warn!("{warning}");
+    }
+    Ok((sources, settings))
+}
+
+fn flag(setting: &'static Setting) -> Arg {
+    let default = match setting.default {
+        "" => String::new(),
+        default => format!(" [default: {default}]"),
+    };
+    let arg = Arg::new(setting.name)
+        .long(setting.flag())
+        .value_name("VALUE")
+        .allow_negative_numbers(true)
+        .help(format!("{} [env: {}]{default}", setting.help, setting.variable()));
+    match setting.name {
+        "enabled" | "semantic" => arg.num_args(0..=1).default_missing_value("true"),
+        _ => arg,
+    }
+}
+
+fn start_logging(settings: &Settings) {
+    // Libraries stay at warnings: at lower levels they print headers, and so tokens.
+    let filter = Targets::new()
+        .with_default(settings.log.min(LevelFilter::WARN))
+        .with_target("cstp_cache", settings.log);
+    let output = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+    let output = if settings.log_json {
+        output.json().flatten_event(true).boxed()
+    } else {
+        output.with_ansi(io::stderr().is_terminal()).boxed()
+    };
+    tracing_subscriber::registry().with(output).with(filter).init();
+}

@@ -1,0 +1,154 @@
+//! Gathers each setting's text from flags, variables and the file, and remembers where from.
+
+use std::{
+    collections::HashMap,
+    fmt,
+    path::{Path, PathBuf},
+};
+
+use super::{
+    ConfigError, read_text,
+    table::{PREFIX, SETTINGS, Setting},
+    value::{self, Parsed},
+};
+
+/// Where a value came from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Source {
+    Flag,
+    Variable,
+    File(PathBuf),
+    Default,
+}
+
+/// The settings as given, not yet checked.
+#[derive(Debug, Default)]
+pub struct Sources {
+    values: HashMap<&'static str, (String, Source)>,
+    /// The file's `[method_ttl]` table.
+    pub method_ttls: Vec<(String, String)>,
+    pub synonyms: Vec<Vec<String>>,
+    pub warnings: Vec<String>,
+}
+
+impl Sources {
+    /// `flags` are by setting name. A flag beats a variable, which beats the file.
+    pub fn gather(
+        flags: impl IntoIterator<Item = (&'static Setting, String)>,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, ConfigError> {
+        let mut sources = Self::default();
+        for (setting, text) in flags {
+            sources.offer(setting, &text, Source::Flag);
+        }
+        for (name, text) in variables {
+            match SETTINGS.iter().find(|setting| setting.variable() == name) {
+                Some(setting) => sources.offer(setting, &text, Source::Variable),
+                None if name.to_uppercase().contains(PREFIX) && name != "CSTP_QUERY_CACHE_ADDRESS" => {
+                    sources.warnings.push(format!("{name:?} is not a setting and is ignored"));
+                }
+                None => {}
+            }
+        }
+        if let Some(path) = sources.optional("config", value::path)? {
+            sources.read_file(&path)?;
+        }
+        Ok(sources)
+    }
+
+    /// The text in force for a setting, and where it came from.
+    pub fn text(&self, setting: &Setting) -> (&str, &Source) {
+        let given = self.values.get(setting.name);
+        given.map_or((setting.default, &Source::Default), |(text, source)| (text, source))
+    }
+
+    pub(super) fn get<T>(&self, name: &str, parse: fn(&str) -> Parsed<T>) -> Result<T, ConfigError> {
+        let setting = Setting::named(name).expect("the table has every setting that is read");
+        let (text, source) = self.text(setting);
+        parse(text).map_err(|allowed| ConfigError::Value {
+            name: match source {
+                Source::Flag => format!("--{} ({})", setting.flag(), setting.variable()),
+                Source::File(path) => format!("{name} in {}", path.display()),
+                Source::Variable | Source::Default => setting.variable(),
+            },
+            value: setting.mask(text),
+            allowed,
+        })
+    }
+
+    pub(super) fn optional<T>(
+        &self,
+        name: &str,
+        parse: fn(&str) -> Parsed<T>,
+    ) -> Result<Option<T>, ConfigError> {
+        self.values.contains_key(name).then(|| self.get(name, parse)).transpose()
+    }
+
+    /// Takes a value unless a stronger source gave one. An empty value counts as not given.
+    fn offer(&mut self, setting: &'static Setting, text: &str, source: Source) {
+        let text = value::tidy(text);
+        if !text.is_empty() {
+            self.values.entry(setting.name).or_insert((text.to_owned(), source));
+        }
+    }
+
+    fn read_file(&mut self, path: &Path) -> Result<(), ConfigError> {
+        let fault = |problem: String| ConfigError::File { path: path.into(), problem };
+        let mut names = Vec::new();
+        for (key, value) in read_toml::<toml::Table>(path)? {
+            let name = key.trim().to_lowercase().replace('-', "_");
+            if names.contains(&name) {
+                return Err(fault(format!("{name} is set twice")));
+            }
+            match (name.as_str(), value) {
+                ("method_ttl", toml::Value::Table(table)) => {
+                    self.method_ttls = table.into_iter().map(|(k, v)| (k, plain(v))).collect();
+                }
+                ("method_ttl", _) => return Err(fault("method_ttl must be a table".into())),
+                ("synonyms", groups) => {
+                    self.synonyms = groups.try_into().map_err(|_| {
+                        fault(r#"synonyms must be lists of words: [["k8s", "kubernetes"]]"#.into())
+                    })?;
+                }
+                (name, value) => {
+                    let setting = Setting::named(name).filter(|_| name != "config").ok_or_else(|| {
+                        fault(format!("{key:?} is not a setting; `cstp-cache config` lists them"))
+                    })?;
+                    self.offer(setting, &plain(value), Source::File(path.into()));
+                }
+            }
+            names.push(name);
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Flag => f.write_str("flag"),
+            Self::Variable => f.write_str("environment"),
+            Self::File(path) => path.display().fmt(f),
+            Self::Default => f.write_str("default"),
+        }
+    }
+}
+
+/// Reads a TOML file. An error names the line but does not quote it, as it may hold a secret.
+pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+    let text = read_text(path)?;
+    toml::from_str(&text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        ConfigError::File { path: path.into(), problem: format!("line {line}: {}", error.message()) }
+    })
+}
+
+/// A TOML value as it would be written in a variable.
+fn plain(value: toml::Value) -> String {
+    match value {
+        toml::Value::String(text) => text,
+        toml::Value::Array(items) => items.into_iter().map(plain).collect::<Vec<_>>().join(","),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,48 @@
+//! Reads the text files that people write, as their editors save them.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+const MAX_FILE_BYTES: u64 = 256 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error("cannot read {}: {source}", path.display())]
+    Read { path: PathBuf, source: io::Error },
+    #[error("{} is larger than the limit of 256 MiB", path.display())]
+    TooLarge { path: PathBuf },
+    #[error("{}, line {line}: not valid {encoding}; save the file as UTF-8", path.display())]
+    Encoding { path: PathBuf, line: usize, encoding: &'static str },
+}
+
+/// Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with `\n`.
+pub fn read_text(path: &Path) -> Result<String, TextError> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|source| TextError::Read { path: path.into(), source })?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(TextError::TooLarge { path: path.into() });
+    }
+
+    // Text holds no NUL, so one in the first two bytes is half of a UTF-16 unit.
+    let unmarked = match bytes[..] {
+        [0, 1..=255, ..] => UTF_16BE,
+        [1..=255, 0, ..] => UTF_16LE,
+        _ => UTF_8,
+    };
+    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((unmarked, 0));
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    if malformed || text.contains('\0') {
+        let before = text.split(['\u{fffd}', '\0']).next().unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        return Err(TextError::Encoding { path: path.into(), line, encoding: encoding.name() });
+    }
+    Ok(text)
+}
