@@ -2,6 +2,7 @@
 
 mod cli;
 mod config;
+mod demo;
 mod policy;
 mod proto;
 mod semantic;
@@ -12,4 +13,5 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::config::Settings;
+    pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
 }

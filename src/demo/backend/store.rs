@@ -1,0 +1,107 @@
+//! The decisions, held as the rows that callers see.
+
+use std::time::SystemTime;
+
+use serde_json::Value;
+
+use super::params::{Answer, Fault, items, text, truthy};
+use super::trail::Trails;
+
+const MAX_DECISIONS: usize = 100_000;
+
+#[derive(Default)]
+pub struct Store {
+    /// Oldest first.
+    pub decisions: Vec<Decision>,
+    pub trails: Trails,
+    pub ids: fastrand::Rng,
+}
+
+pub struct Decision {
+    /// A JSON object, in the shape `listDecisions` returns.
+    pub row: Value,
+    pub inputs: Vec<Value>,
+    pub steps: Vec<Value>,
+    pub related: Vec<Value>,
+}
+
+/// Who is calling: the name that decisions are credited to, and the trail that reads feed.
+pub struct Caller {
+    pub agent: String,
+    pub trail: String,
+}
+
+impl Store {
+    pub fn find(&mut self, id: &str) -> Option<&mut Decision> {
+        self.decisions
+            .iter_mut()
+            .find(|decision| decision.text("id") == id)
+    }
+
+    pub fn unused_id(&mut self) -> Answer<String> {
+        if self.decisions.len() >= MAX_DECISIONS {
+            return Err(Fault::Runtime(format!(
+                "The sample backend holds at most {MAX_DECISIONS} decisions"
+            )));
+        }
+        loop {
+            let id = format!("{:08x}", self.ids.u32(..));
+            if self.find(&id).is_none() {
+                return Ok(id);
+            }
+        }
+    }
+}
+
+impl Decision {
+    pub fn text(&self, field: &str) -> &str {
+        text(&self.row[field])
+    }
+
+    pub fn confidence(&self) -> f64 {
+        self.row["confidence"].as_f64().unwrap_or(0.5)
+    }
+
+    /// How well it turned out, from 0 to 1, once reviewed.
+    pub fn score(&self) -> Option<f64> {
+        self.row["outcome"].as_str().map(|outcome| match outcome {
+            "success" => 1.0,
+            "partial" => 0.5,
+            _ => 0.0,
+        })
+    }
+
+    /// Whether it passes those of the named filters that are set. A list means any of its items.
+    pub fn matches(&self, filters: &Value, names: &[&str]) -> bool {
+        names.iter().all(|&name| {
+            let wanted = &filters[name];
+            let held = &self.row[if name == "agent" { "recorded_by" } else { name }];
+            let has = |value: &Value| held == value || items(held).contains(value);
+            !truthy(wanted) || held == wanted || items(wanted).iter().any(has)
+        })
+    }
+
+    /// Whether it was made on or between two days. A blank bound is open.
+    pub fn within(&self, from: &str, to: &str) -> bool {
+        let day = self.text("date");
+        day >= from.get(..10).unwrap_or(from) && (to.is_empty() || day <= to)
+    }
+
+    /// Where a real server would keep its file.
+    pub fn path(&self) -> String {
+        let day = self.text("date");
+        let month = day.get(..7).unwrap_or(day).replace('-', "/");
+        format!("decisions/{month}/{day}-decision-{}.yaml", self.text("id"))
+    }
+}
+
+pub fn now() -> String {
+    timestamp(SystemTime::now())
+}
+
+pub fn timestamp(time: SystemTime) -> String {
+    let time = time.max(SystemTime::UNIX_EPOCH);
+    humantime::format_rfc3339_micros(time)
+        .to_string()
+        .replace('Z', "+00:00")
+}

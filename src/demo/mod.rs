@@ -1,0 +1,3 @@
+//! The demo and its sample backend.
+
+pub mod backend;
