@@ -14,4 +14,7 @@ pub use cli::run;
 pub mod internal {
     pub use crate::config::Settings;
     pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
+    pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};
+    pub use crate::semantic::guard::{Difference, Guard, SynonymError, Unreadable};
+    pub use crate::semantic::{pairs, tune};
 }

@@ -1,6 +1,9 @@
 //! The command line: one file a command.
 
+mod explain;
+mod model;
 mod settings;
+mod tune;
 
 use std::{error::Error, process::ExitCode};
 
@@ -25,10 +28,17 @@ struct Cli {
 enum Command {
     /// Run the sidecar
     Serve,
+    /// Manage the model that semantic matching needs
+    Model(model::Args),
+    /// Say whether two texts would match by meaning, and why
+    Explain(explain::Args),
+    /// Measure semantic matching on labelled pairs, and recommend a threshold
+    Tune(tune::Args),
 }
 
 /// Runs the `cstp-cache` command line with this process's arguments and environment.
 pub fn run() -> ExitCode {
+    crate::semantic::embedder::disable_telemetry();
     let matches = settings::with_flags(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (_sources, settings) = match settings::load(&matches) {
@@ -50,5 +60,8 @@ pub fn run() -> ExitCode {
 fn dispatch(command: Command, settings: &Settings) -> CommandResult {
     match command {
         Command::Serve => Err(format!("cannot serve on {} yet", settings.listen).into()),
+        Command::Model(args) => model::run(args, settings),
+        Command::Explain(args) => explain::run(args, settings),
+        Command::Tune(args) => tune::run(args, settings),
     }
 }

@@ -1,0 +1,120 @@
+//! `cstp-cache tune`: measures semantic matching on labelled pairs, and recommends a threshold.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::CommandResult;
+use crate::config::{self, Settings};
+use crate::semantic::embedder::Embedder;
+use crate::semantic::guard::Guard;
+use crate::semantic::pairs::{self, Pair};
+use crate::semantic::tune::{self, Counts, Judgement, Score};
+
+/// With fewer pairs labelled different, even no wrong hit leaves room for a rate of 3%.
+const ENOUGH_DIFFERENT: usize = 100;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// TSV, CSV or JSON Lines with text_a, text_b and label (1 for the same meaning, 0 for not)
+    pairs: PathBuf,
+    /// The share of pairs labelled different that may hit at the recommended threshold
+    #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = percent)]
+    max_wrong: f64,
+    /// List each pair that is judged against its label at the current threshold, with the reason
+    #[arg(long)]
+    mistakes: bool,
+}
+
+fn percent(text: &str) -> Result<f64, &'static str> {
+    let value = text.trim().trim_end_matches('%').parse().ok();
+    value.filter(|value| (0.0..=100.0).contains(value)).ok_or("expected a number from 0 to 100")
+}
+
+pub fn run(args: Args, settings: &Settings) -> CommandResult {
+    let text = config::read_text(&args.pairs)?;
+    let pairs = pairs::parse(&text).map_err(|error| format!("{}: {error}", args.pairs.display()))?;
+    let guard = Guard::new(&settings.synonyms)?;
+    let mut embedder = Embedder::load(&settings.model_dir)?;
+    let mut judged = Vec::with_capacity(pairs.len());
+    for pair in &pairs {
+        judged.push((pair.same, Judgement::of(&guard, &mut embedder, [&pair.a, &pair.b], false)?));
+        show_progress(judged.len(), pairs.len());
+    }
+
+    let current = settings.sim_threshold;
+    let total = Counts::of(pairs.iter().map(|pair| pair.same));
+    let scores = tune::scores(&judged, current);
+    let out = &mut io::stdout().lock();
+    if args.mistakes {
+        write_mistakes(out, &pairs, &judged, current)?;
+    }
+    write_table(out, &scores, total, current)?;
+    write_recommendation(out, &scores, total, args.max_wrong)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Updates one line on a terminal, and writes ten lines to a log.
+fn show_progress(done: usize, total: usize) {
+    if io::stderr().is_terminal() {
+        eprint!("\rScored {done} of {total} pairs{}", if done == total { "\n" } else { "" });
+    } else if done == total || done.is_multiple_of(total.div_ceil(10).max(50)) {
+        eprintln!("Scored {done} of {total} pairs");
+    }
+}
+
+fn write_mistakes(out: &mut impl Write, pairs: &[Pair], judged: &[(bool, Judgement)], threshold: f32) -> io::Result<()> {
+    for (pair, (same, judgement)) in pairs.iter().zip(judged) {
+        if judgement.is_hit(threshold) != *same {
+            let kind = if *same { "missed" } else { "wrong hit" };
+            writeln!(out, "line {}: {kind}: {}", pair.line, judgement.reason(threshold))?;
+            writeln!(out, "  {:?}\n  {:?}\n", pair.a, pair.b)?;
+        }
+    }
+    Ok(())
+}
+
+fn write_table(out: &mut impl Write, scores: &[Score], total: Counts, current: f32) -> io::Result<()> {
+    let Counts { same, different } = total;
+    writeln!(out, "{} pairs: {same} labelled the same, {different} different\n", same + different)?;
+    writeln!(out, "{:9}  {:>29}  {:>29}", "", "with the guard", "cosine alone")?;
+    writeln!(out, "threshold  {0:>14} {1:>14}  {0:>14} {1:>14}", "recall", "wrong hits")?;
+    for score in scores {
+        write!(out, "{:<9.*}", decimals(score.threshold), score.threshold)?;
+        for hits in [score.guarded, score.cosine_alone] {
+            write!(out, "  {:>14} {:>14}", share(hits.same, same), share(hits.different, different))?;
+        }
+        writeln!(out, "{}", if score.threshold == current { "  <- current" } else { "" })?;
+    }
+    writeln!(out)
+}
+
+fn write_recommendation(out: &mut impl Write, scores: &[Score], total: Counts, max_wrong: f64) -> io::Result<()> {
+    if total.same == 0 || total.different == 0 {
+        return writeln!(out, "No recommendation: that takes pairs of both labels.");
+    }
+    let allowed = (total.different as f64 * max_wrong / 100.0) as usize;
+    match tune::recommend(scores, allowed) {
+        Some(score) => writeln!(
+            out,
+            "Recommended: CSTP_QUERY_CACHE_SIM_THRESHOLD={}, the best recall with at most {max_wrong}% wrong hits.",
+            score.threshold
+        )?,
+        None => writeln!(
+            out,
+            "Recommended: leave semantic matching off. No threshold gives right hits with at most {max_wrong}% wrong ones."
+        )?,
+    }
+    if total.different < ENOUGH_DIFFERENT {
+        writeln!(out, "This is rough: it takes {ENOUGH_DIFFERENT} or more pairs labelled different to measure rare wrong hits.")?;
+    }
+    Ok(())
+}
+
+fn decimals(threshold: f32) -> usize {
+    threshold.to_string().len().saturating_sub(2).max(2)
+}
+
+fn share(count: usize, total: usize) -> String {
+    if total == 0 { "-".to_owned() } else { format!("{:.1}% ({count})", 100.0 * count as f64 / total as f64) }
+}

@@ -1,0 +1,289 @@
+//! Word forms, synonyms and word classes: the built-in tables, and the user's synonyms.
+
+use std::collections::HashMap;
+
+use super::stem::{Form, stem};
+use super::token::{Role, Token, Word, mark};
+use super::{entries, hash, mix, words};
+
+const MAX_PHRASE_WORDS: usize = 6;
+
+/// A group of synonyms in the settings that cannot be used.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum SynonymError {
+    #[error("synonym group {group} needs at least two words or phrases")]
+    TooFew { group: usize },
+    #[error("synonym group {group}: {phrase:?} must have 1 to {MAX_PHRASE_WORDS} words, not counting articles")]
+    Length { group: usize, phrase: String },
+    #[error("synonym group {group}: {phrase:?} is a grammatical word, which cannot be given synonyms")]
+    Grammatical { group: usize, phrase: String },
+    #[error("synonym group {group} chains more than {} groups together through shared words", u32::BITS)]
+    Chained { group: usize },
+}
+
+/// Words joined by synonym groups.
+struct Family {
+    id: u64,
+    /// Stands for every member in the text that is embedded.
+    name: String,
+    groups: u32,
+    members: Vec<u64>,
+}
+
+#[derive(Clone, Copy)]
+struct Member {
+    family: usize,
+    senses: u32,
+}
+
+#[derive(Default)]
+pub struct Lexicon {
+    /// Words that the stemmer would get wrong, by spelling.
+    forms: HashMap<u64, (u64, Form)>,
+    classes: HashMap<u64, (Role, u32)>,
+    families: Vec<Family>,
+    /// By the key of a word or phrase.
+    members: HashMap<u64, Member>,
+    /// The length of the longest phrase that starts with a word.
+    longest: HashMap<u64, usize>,
+}
+
+impl Lexicon {
+    pub fn new(synonyms: &[Vec<String>]) -> Result<Self, SynonymError> {
+        let mut lexicon = Self::default();
+        lexicon.load_forms();
+        lexicon.load_classes();
+        let tables = [include_str!("data/synonyms.txt"), include_str!("data/abbreviations.txt")];
+        for line in tables.into_iter().flat_map(entries) {
+            let phrases: Vec<_> = line.split(',').map(|phrase| lexicon.split(phrase)).collect();
+            lexicon.join(&phrases).ok_or(SynonymError::Chained { group: 0 })?;
+        }
+        for (index, group) in synonyms.iter().enumerate() {
+            lexicon.add_users(index + 1, group)?;
+        }
+        Ok(lexicon)
+    }
+
+    /// The words of a text, stemmed and classed, without articles.
+    pub fn split(&self, text: &str) -> Vec<Word> {
+        let pieces = words::split(text);
+        let mut found: Vec<Word> = Vec::with_capacity(pieces.len());
+        for piece in pieces {
+            let mut token = self.token(&piece.text);
+            if piece.quoted {
+                token.marks = mark::EXACT;
+                token.role = if token.role == Role::Number { Role::Number } else { Role::Term };
+            }
+            if piece.after_pause {
+                token.marks |= mark::AFTER_PAUSE;
+            }
+            // With no noun after it an article is a name, as in "move from plan a to plan b".
+            let leads = token.role <= Role::Operator && !piece.after_pause;
+            if let Some(article) = found.pop_if(|last| leads && last.token.role == Role::Article) {
+                token.marks |= mark::AFTER_ARTICLE | article.token.marks & mark::AFTER_PAUSE;
+            }
+            found.push(Word { token, text: piece.text });
+        }
+        found
+    }
+
+    /// Replaces each word or phrase that has synonyms by its family.
+    pub fn resolve(&self, words: Vec<Word>) -> Vec<Word> {
+        let mut resolved = Vec::with_capacity(words.len());
+        let mut rest = words.into_iter();
+        loop {
+            let found = self.longest_member(rest.as_slice());
+            let Some(mut word) = rest.next() else {
+                return resolved;
+            };
+            if let Some((length, member)) = found {
+                let family = &self.families[member.family];
+                let token = &mut word.token;
+                for part in rest.by_ref().take(length - 1) {
+                    token.spelling = token.spelling.rotate_left(7) ^ part.token.spelling;
+                    token.form = token.form.max(part.token.form);
+                    token.role = Role::Term;
+                }
+                (token.family, token.senses) = (family.id, member.senses);
+                if !token.has(mark::EXACT) {
+                    let (role, marks) = self.class(family.id, &family.name);
+                    token.role = role;
+                    token.marks |= marks;
+                }
+                word.text.clone_from(&family.name);
+            }
+            resolved.push(word);
+        }
+    }
+
+    fn longest_member(&self, words: &[Word]) -> Option<(usize, Member)> {
+        let longest = *self.longest.get(&words.first()?.token.family)?;
+        (1..=longest.min(words.len())).rev().find_map(|length| {
+            let phrase = &words[..length];
+            let member = self.members.get(&key(phrase)).filter(|_| holds_together(phrase))?;
+            Some((length, *member))
+        })
+    }
+
+    fn token(&self, text: &str) -> Token {
+        let spelling = hash(text);
+        let (family, form) = self.forms.get(&spelling).copied().unwrap_or_else(|| {
+            let (stem, form) = stem(text);
+            (hash(&stem), form)
+        });
+        let (role, marks) = self.class(family, text);
+        Token { family, senses: u32::MAX, spelling: spelling as u32, marks, role, form }
+    }
+
+    fn class(&self, family: u64, text: &str) -> (Role, u32) {
+        let unlisted = if words::is_number(text) { Role::Number } else { Role::Term };
+        self.classes.get(&family).copied().unwrap_or((unlisted, 0))
+    }
+
+    fn load_forms(&mut self) {
+        for (section, entry) in sections(include_str!("data/forms.txt")) {
+            let (word, base) = entry.split_once('=').unwrap_or((entry, entry));
+            let form = match section {
+                "plural" => Form::S,
+                "past" => Form::Ed,
+                "gerund" => Form::Ing,
+                "action" => Form::Action,
+                _ => Form::Base,
+            };
+            // The mark keeps "locale" from the stem that "locales" and "local" would share.
+            let family =
+                if word == base { hash(&format!("={word}")) } else { self.token(base).family };
+            self.forms.insert(hash(word), (family, form));
+            if form == Form::Action {
+                for spelling in [word.to_owned(), word.replace("ization", "isation")] {
+                    self.forms.insert(hash(&format!("{spelling}s")), (family, form));
+                    self.forms.insert(hash(&spelling), (family, form));
+                }
+            }
+        }
+    }
+
+    fn load_classes(&mut self) {
+        for (section, entry) in sections(include_str!("data/classes.txt")) {
+            let (role, marks) = match section {
+                "operator" => (Role::Operator, 0),
+                "conjunction" => (Role::Conjunction, 0),
+                "of" => (Role::Of, 0),
+                "for" => (Role::For, 0),
+                "place" => (Role::Place, 0),
+                "from" => (Role::From, 0),
+                "to" => (Role::To, 0),
+                "preposition" => (Role::Preposition, 0),
+                "subordinator" => (Role::Subordinator, 0),
+                "article" => (Role::Article, 0),
+                "silent" => (Role::Silent, 0),
+                "relative" => (Role::Relative, 0),
+                "auxiliary" => (Role::Auxiliary, 0),
+                "be" => (Role::Auxiliary, mark::BE),
+                "past" => (Role::Auxiliary, mark::PAST),
+                "verb" => (Role::Term, mark::VERB),
+                "action" => (Role::Term, mark::ACTION),
+                "places" => (Role::Term, mark::PLACES),
+                "attaches" => (Role::Term, mark::ATTACHES),
+                "adverb" => (Role::Term, mark::ADVERB),
+                _ => (Role::Term, 0),
+            };
+            // A grammatical word has one spelling: "owns" is no form of "own", nor "cans" of "can".
+            if role != Role::Term {
+                self.forms.insert(hash(entry), (hash(&format!("={entry}")), Form::Base));
+            }
+            let family = self.token(entry).family;
+            self.classes.entry(family).or_insert((role, 0)).1 |= marks;
+        }
+    }
+
+    fn add_users(&mut self, group: usize, texts: &[String]) -> Result<(), SynonymError> {
+        if texts.len() < 2 {
+            return Err(SynonymError::TooFew { group });
+        }
+        let phrases: Vec<_> = texts.iter().map(|text| self.split(text)).collect();
+        for (words, text) in phrases.iter().zip(texts) {
+            if !(1..=MAX_PHRASE_WORDS).contains(&words.len()) {
+                return Err(SynonymError::Length { group, phrase: text.clone() });
+            }
+            if !self.resolve(words.clone()).iter().any(|word| word.token.role.is_content()) {
+                return Err(SynonymError::Grammatical { group, phrase: text.clone() });
+            }
+        }
+        self.join(&phrases).ok_or(SynonymError::Chained { group })?;
+        // A user's word for "deploy" also stands for the synonyms of "deploy".
+        let keys: Vec<_> = phrases.iter().map(|phrase| key(phrase)).collect();
+        let senses = keys.iter().fold(0, |senses, key| senses | self.members[key].senses);
+        for key in keys {
+            self.members.entry(key).and_modify(|member| member.senses = senses);
+        }
+        Ok(())
+    }
+
+    /// Adds a group, merging the families of its members. Fails if the senses run out of bits.
+    fn join(&mut self, phrases: &[Vec<Word>]) -> Option<()> {
+        let known = phrases.iter().filter_map(|phrase| self.members.get(&key(phrase)));
+        let home = known.map(|member| member.family).min().unwrap_or(self.families.len());
+        if home == self.families.len() {
+            let head = phrases.first()?;
+            let name = head.iter().map(|word| word.text.as_str()).collect::<Vec<_>>().join(" ");
+            self.families.push(Family { id: key(head), name, groups: 0, members: Vec::new() });
+        }
+        let sense = 1_u32.checked_shl(self.families[home].groups)?;
+        self.families[home].groups += 1;
+        for phrase in phrases {
+            let key = key(phrase);
+            match self.members.get(&key) {
+                Some(member) if member.family != home => self.merge(member.family, home)?,
+                Some(_) => {}
+                None => self.families[home].members.push(key),
+            }
+            self.members.entry(key).or_insert(Member { family: home, senses: 0 }).senses |= sense;
+            let longest = self.longest.entry(phrase.first()?.token.family).or_default();
+            *longest = phrase.len().max(*longest);
+        }
+        Some(())
+    }
+
+    fn merge(&mut self, from: usize, into: usize) -> Option<()> {
+        let shift = self.families[into].groups;
+        self.families[into].groups += self.families[from].groups;
+        if self.families[into].groups > u32::BITS {
+            return None;
+        }
+        for key in std::mem::take(&mut self.families[from].members) {
+            let member = self.members.get_mut(&key)?;
+            *member = Member { family: into, senses: member.senses << shift };
+            self.families[into].members.push(key);
+        }
+        Some(())
+    }
+}
+
+/// A single word's key is its own family.
+fn key(phrase: &[Word]) -> u64 {
+    let families = phrase.iter().map(|word| word.token.family);
+    families.reduce(|key, family| mix(key) ^ family).unwrap_or_default()
+}
+
+/// Whether the words can be one phrase. "The logs in S3" has no "log in".
+fn holds_together(phrase: &[Word]) -> bool {
+    let [first, rest @ ..] = phrase else {
+        return false;
+    };
+    let is_noun = first.token.form == Form::S || first.token.has(mark::AFTER_ARTICLE);
+    let ends_in_place = rest.last().is_some_and(|word| word.token.role == Role::Place);
+    !(is_noun && ends_in_place) && !rest.iter().any(|word| word.token.has(mark::AFTER_PAUSE))
+}
+
+/// Each word of a table, with the `[section]` it stands under.
+fn sections(table: &str) -> impl Iterator<Item = (&str, &str)> {
+    let mut section = "";
+    entries(table).flat_map(str::split_whitespace).filter_map(move |entry| {
+        if let Some(name) = entry.strip_prefix('[') {
+            section = name.trim_end_matches(']');
+            return None;
+        }
+        Some((section, entry))
+    })
+}

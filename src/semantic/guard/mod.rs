@@ -1,0 +1,101 @@
+//! Decides whether two texts ask the same thing, without a model.
+//!
+//! Embeddings put "enable X" closer to "disable X" than to most true rewordings, so the guard
+//! works from a list of what may differ, and calls all else a difference:
+//!
+//! - `words` splits a text, and `stem` takes inflection off;
+//! - `rewrite` strips polite frames and gives equal constructions one shape;
+//! - `lexicon` knows synonyms and word classes, from the tables in `data/`;
+//! - `reading` turns the result into tokens, a signature and the text to embed;
+//! - `compare` accepts two readings if `moves` can bring them into the same order.
+
+mod compare;
+mod lexicon;
+mod moves;
+mod reading;
+mod rewrite;
+mod stem;
+mod token;
+mod words;
+
+pub use compare::Difference;
+pub use lexicon::SynonymError;
+pub use reading::Reading;
+
+use lexicon::Lexicon;
+use rewrite::Rules;
+
+const MAX_BYTES: usize = 4096;
+/// Each word is at least one of the model's tokens, so a longer text could never be embedded.
+const MAX_WORDS: usize = 256;
+
+/// Why a text takes no part in semantic matching.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("the text is too long to match by meaning (over {MAX_WORDS} words or {MAX_BYTES} bytes)")]
+    TooLong,
+    #[error("the text has no words that carry meaning")]
+    Empty,
+}
+
+/// The tables and rules that texts are read with.
+pub struct Guard {
+    lexicon: Lexicon,
+    frames: Rules,
+    constructions: Rules,
+}
+
+impl Guard {
+    /// Each list in `synonyms` is a group of words or phrases that mean the same.
+    pub fn new(synonyms: &[Vec<String>]) -> Result<Self, SynonymError> {
+        let lexicon = Lexicon::new(synonyms)?;
+        let frames = Rules::parse(include_str!("data/frames.txt"), |text| lexicon.split(text));
+        let constructions = Rules::parse(include_str!("data/constructions.txt"), |text| {
+            lexicon.resolve(lexicon.split(text))
+        });
+        Ok(Self { lexicon, frames, constructions })
+    }
+
+    /// Reads a text. Letter case and spacing have no effect, as they have none on a cache key.
+    pub fn read(&self, text: &str) -> Result<Reading, Unreadable> {
+        if text.len() > MAX_BYTES {
+            return Err(Unreadable::TooLong);
+        }
+        let mut words = self.lexicon.split(text);
+        if words.len() > MAX_WORDS {
+            return Err(Unreadable::TooLong);
+        }
+        let mut mood = self.frames.apply(&mut words);
+        let mut words = self.lexicon.resolve(words);
+        mood |= self.constructions.apply(&mut words);
+        Reading::new(&words, mood).ok_or(Unreadable::Empty)
+    }
+
+    /// Accepts two readings that differ only in ways known to keep the meaning. Symmetric.
+    pub fn compare(&self, a: &Reading, b: &Reading) -> Result<(), Difference> {
+        compare::compare(a, b)
+    }
+}
+
+/// The lines of a data file that are neither blank nor comments.
+fn entries(table: &str) -> impl Iterator<Item = &str> {
+    table.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//"))
+}
+
+/// FNV-1a, which unlike the standard hasher is the same in every process and release.
+const fn hash(text: &str) -> u64 {
+    let bytes = text.as_bytes();
+    let mut state: u64 = 0xcbf2_9ce4_8422_2325;
+    let mut at = 0;
+    while at < bytes.len() {
+        state = (state ^ bytes[at] as u64).wrapping_mul(0x0100_0000_01b3);
+        at += 1;
+    }
+    state
+}
+
+/// Spreads a hash over all its bits, so that sums of hashes do not cancel.
+fn mix(value: u64) -> u64 {
+    let value = (value ^ (value >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (value ^ (value >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+}

@@ -1,0 +1,188 @@
+//! Rewrites runs of words by the rules in a data file. `data/frames.txt` gives the notation.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::entries;
+use super::stem::Form;
+use super::token::{Role, Token, Word, mark, mood};
+
+/// The most words that `*` stands for. With the next limit, it keeps rewriting linear.
+const MAX_RUN: usize = 7;
+const MAX_REWRITES_AT_A_WORD: usize = 6;
+
+enum Element {
+    OneOf { choices: Vec<Token>, optional: bool },
+    Run,
+    Number,
+    /// The phrase ends here.
+    Boundary,
+    End,
+}
+
+enum Output {
+    Word(Word),
+    Matched(usize),
+}
+
+struct Rule {
+    opens_sentence: bool,
+    pattern: Vec<Element>,
+    output: Vec<Output>,
+    mood: u8,
+}
+
+pub struct Rules {
+    rules: Vec<Rule>,
+    /// The rules that can start with a family, in the order of the file.
+    by_first: HashMap<u64, Vec<usize>>,
+}
+
+impl Rules {
+    /// `read` turns a word of a rule into what it will be matched against.
+    pub fn parse(table: &str, read: impl Fn(&str) -> Vec<Word>) -> Self {
+        let rules: Vec<_> = entries(table).map(|line| Rule::parse(line, &read)).collect();
+        let mut by_first: HashMap<u64, Vec<usize>> = HashMap::new();
+        for (index, rule) in rules.iter().enumerate() {
+            for element in &rule.pattern {
+                let Element::OneOf { choices, optional } = element else {
+                    break;
+                };
+                for choice in choices {
+                    by_first.entry(choice.family).or_default().push(index);
+                }
+                if !optional {
+                    break;
+                }
+            }
+        }
+        Self { rules, by_first }
+    }
+
+    /// Rewrites `words` from left to right, and returns the moods of the rules used.
+    pub fn apply(&self, words: &mut Vec<Word>) -> u8 {
+        let mut mood = 0;
+        let mut spans = Vec::new();
+        let mut at = 0;
+        while at < words.len() {
+            for _ in 0..MAX_REWRITES_AT_A_WORD {
+                let Some(rule) = self.find(words, at, &mut spans) else {
+                    break;
+                };
+                rule.rewrite(words, at, &spans);
+                mood |= rule.mood;
+            }
+            at += 1;
+        }
+        mood
+    }
+
+    fn find(&self, words: &[Word], at: usize, spans: &mut Vec<Range<usize>>) -> Option<&Rule> {
+        let first = words.get(at)?.token;
+        let opens = at == 0 || first.has(mark::AFTER_PAUSE) && is_fronted(words);
+        self.by_first.get(&first.family)?.iter().map(|&index| &self.rules[index]).find(|rule| {
+            spans.clear();
+            (opens || !rule.opens_sentence) && matches(&rule.pattern, words, at, spans)
+        })
+    }
+}
+
+/// Whether the text starts with a phrase such as "on staging,", so the sentence proper comes later.
+fn is_fronted(words: &[Word]) -> bool {
+    words.first().is_some_and(|word| word.token.role.is_link())
+}
+
+impl Rule {
+    fn parse(line: &str, read: &impl Fn(&str) -> Vec<Word>) -> Self {
+        let (pattern, output) = line.split_once("=>").unwrap_or((line, ""));
+        let read = |text: &str| read(&text.replace('_', " "));
+        let element = |text: &str| match text {
+            "*" => Element::Run,
+            "#" => Element::Number,
+            ">" => Element::Boundary,
+            "$" => Element::End,
+            _ => Element::OneOf {
+                choices: text.split('|').flat_map(read).map(|word| word.token).collect(),
+                optional: text.ends_with('?'),
+            },
+        };
+        let mut rule = Self {
+            opens_sentence: pattern.starts_with('^'),
+            pattern: pattern.trim_start_matches('^').split_whitespace().map(element).collect(),
+            output: Vec::new(),
+            mood: 0,
+        };
+        for text in output.split_whitespace() {
+            match text {
+                "@how" => rule.mood |= mood::HOW,
+                "@whether" => rule.mood |= mood::WHETHER,
+                "@possible" => rule.mood |= mood::POSSIBLE,
+                "@fact" => rule.mood |= mood::FACT,
+                "@past" => rule.mood |= mood::PAST,
+                _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
+                    Some(place) => rule.output.push(Output::Matched(place - 1)),
+                    None => rule.output.extend(read(text).into_iter().map(Output::Word)),
+                },
+            }
+        }
+        rule
+    }
+
+    fn rewrite(&self, words: &mut Vec<Word>, at: usize, spans: &[Range<usize>]) {
+        let pause = words[at].token.marks & mark::AFTER_PAUSE;
+        words[at].token.marks &= !mark::AFTER_PAUSE;
+        let mut output = Vec::new();
+        for part in &self.output {
+            match part {
+                Output::Word(word) => output.push(word.clone()),
+                Output::Matched(place) => output.extend_from_slice(&words[spans[*place].clone()]),
+            }
+        }
+        words.splice(at..spans.last().map_or(at, |span| span.end), output);
+        if let Some(word) = words.get_mut(at) {
+            word.token.marks |= pause;
+        }
+    }
+}
+
+/// Matches `pattern` from `at`, and leaves in `spans` the words that each element took.
+fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range<usize>>) -> bool {
+    let Some((element, rest)) = pattern.split_first() else {
+        return true;
+    };
+    let start = spans.first().map_or(at, |span| span.start);
+    let token = |index: usize| {
+        let token = words.get(index)?.token;
+        (index == start || !token.has(mark::AFTER_PAUSE)).then_some(token)
+    };
+    let mut take = |length: usize| {
+        spans.push(at..at + length);
+        let matched = matches(rest, words, at + length, spans);
+        if !matched {
+            spans.pop();
+        }
+        matched
+    };
+    match element {
+        Element::OneOf { choices, optional } => {
+            let fits = token(at).is_some_and(|token| {
+                !token.has(mark::EXACT) && choices.iter().any(|choice| fits(choice, &token))
+            });
+            fits && take(1) || *optional && take(0)
+        }
+        Element::Run => (0..MAX_RUN)
+            .map_while(|offset| Some((offset, token(at + offset)?.role)))
+            .take_while(|&(offset, role)| role.is_content() || offset > 0 && role == Role::Of)
+            .any(|(offset, role)| role != Role::Of && take(offset + 1)),
+        Element::Number => token(at).is_some_and(|token| token.role == Role::Number) && take(1),
+        Element::Boundary => {
+            token(at).is_none_or(|token| token.role.is_link() && token.role != Role::Of) && take(0)
+        }
+        Element::End => at == words.len() && take(0),
+    }
+}
+
+/// A rule's word in its base form stands for every form; an inflected one only for itself.
+fn fits(choice: &Token, token: &Token) -> bool {
+    choice.means(token) && (choice.form == Form::Base || choice.form == token.form)
+}
