@@ -1,2 +1,179 @@
-mod method;
-pub use method::ReadMethod;
+//! The policy for a CSTP server's JSON-RPC methods.
+
+pub mod guardrails;
+mod key;
+pub mod method;
+pub mod reply;
+pub mod tags;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use self::{
+    method::{Kind, ReadMethod},
+    tags::Categories,
+};
+use super::{Label, Read, Wording};
+use crate::{
+    cache::{Credential, Key, Tag},
+    config::{Scope, Settings},
+    json::{Json, Object},
+};
+
+/// Larger questions are forwarded, which bounds the work of keying and the trail's records.
+const MAX_KEYED_BYTES: usize = 128 << 10;
+
+pub struct Policy {
+    settings: Arc<Settings>,
+    pub categories: Categories,
+}
+
+/// A classified request. It borrows from the request's body.
+pub struct Call<'a> {
+    /// As written; `null` if absent or unreadable.
+    pub id: Json<'a>,
+    pub label: Label,
+    pub plan: Plan<'a>,
+}
+
+pub enum Plan<'a> {
+    Read(Question<'a>),
+    Write(Write),
+    /// Forwarded. It changes no cached answer.
+    Pass { repeatable: bool },
+    /// `cstp.getMetrics`, which the server lacks.
+    Metrics,
+}
+
+pub struct Question<'a> {
+    pub method: ReadMethod,
+    pub read: Read,
+    /// The free text as written, or `""`.
+    pub text: &'a str,
+    /// Tells apart the lines that reads leave in the server's deliberation trail, if this does.
+    pub trail_line: Option<Key>,
+}
+
+#[derive(Default)]
+pub struct Write {
+    pub tags: Vec<Tag>,
+    /// The server will attach the caller's deliberation trail to a new decision.
+    pub takes_trail: bool,
+    /// A trail line that this call leaves by itself.
+    pub trail_line: Option<Key>,
+    /// The category of the decision it records.
+    pub records: Option<String>,
+    /// The request could not be read, so it is a write only if the server can read it.
+    pub unreadable: bool,
+}
+
+impl Policy {
+    pub fn new(settings: Arc<Settings>) -> Self {
+        Self { settings, categories: Categories::default() }
+    }
+
+    /// `body` must be within the nesting limit.
+    pub fn classify<'a>(&self, body: &'a [u8], caller: &Credential) -> Call<'a> {
+        // Python reads more than JSON allows (NaN, UTF-16, duplicate keys), so this may be a write.
+        let Some(envelope) = Object::parse(body) else {
+            let write = Write { unreadable: true, takes_trail: true, ..Write::sweeping() };
+            return Call { id: Json::NULL, label: Label::method("invalid"), plan: Plan::Write(write) };
+        };
+        let id = envelope.get("id").unwrap_or(Json::NULL);
+        let name = envelope.string("method").unwrap_or_default();
+        let (label, plan) = match method::lookup(&name) {
+            Some((label, kind)) => (label, self.plan(kind, &envelope, body.len(), caller)),
+            None if name == "cstp.getMetrics" => ("getMetrics", Plan::Metrics),
+            None => ("unknown", Plan::Write(Write::sweeping())),
+        };
+        Call { id, label: Label::method(label), plan }
+    }
+
+    fn plan<'a>(&self, kind: Kind, envelope: &Object<'a>, size: usize, caller: &Credential) -> Plan<'a> {
+        let params = envelope.get("params").map_or(Some(Object::default()), Json::object);
+        let question = |method| {
+            let params = params.as_ref().filter(|_| size <= MAX_KEYED_BYTES && is_plain(envelope))?;
+            self.question(method, params, caller)
+        };
+        let tags = match (kind, &params) {
+            (Kind::Read(_) | Kind::LiveRead | Kind::Harmless, None) if kind != PRE_ACTION => Vec::new(),
+            (_, None) => Write::sweeping().tags,
+            (_, Some(params)) => tags::through_backend(tags::of_write(kind, params, &self.categories)),
+        };
+        if tags.is_empty() {
+            // A guardrail check can use up a half-open breaker's one probe, so it is never repeated.
+            let pass = Plan::Pass { repeatable: matches!(kind, Kind::Read(_) | Kind::LiveRead) && kind != PRE_ACTION };
+            return match kind {
+                Kind::Read(method) => question(method).map_or(pass, Plan::Read),
+                _ => pass,
+            };
+        }
+        let scoped = |params: &Object| params.first_truthy(&tags::TRAIL_SCOPES).is_some();
+        Plan::Write(Write {
+            tags,
+            takes_trail: kind == PRE_ACTION || kind == Kind::Record && !params.as_ref().is_some_and(scoped),
+            trail_line: (kind == PRE_ACTION).then(|| key::pre_action_line(params.as_ref()?)).flatten(),
+            records: params.as_ref().and_then(|params| tags::recorded_category(kind, params)),
+            unreadable: false,
+        })
+    }
+
+    fn question<'a>(&self, method: ReadMethod, params: &Object<'a>, caller: &Credential) -> Option<Question<'a>> {
+        // Markdown session context names the token's agent.
+        let names_caller = method == ReadMethod::SessionContext
+            && params.string("format").is_some_and(|format| format == "markdown");
+        let private = names_caller || self.settings.scope == Scope::Token;
+        let keyed = key::of(method, params, private.then_some(caller))?;
+        let written = keyed.text.map_or("\"\"", Json::raw);
+
+        let text = keyed.text.and_then(Json::string).filter(|text| !text.trim().is_empty());
+        let wording = text.filter(|_| !is_keyword_search(method, params)).map(|text| Wording {
+            bucket: keyed.bucket,
+            text: text.into_owned(),
+            vector: None,
+            overlap: reply::overlap,
+        });
+        let trail_line = match method {
+            ReadMethod::Query => Some(Key::of(&[&keyed.key.0, written.as_bytes()])),
+            ReadMethod::Decision => Some(keyed.key),
+            ReadMethod::PreAction => key::pre_action_line(params),
+            _ => None,
+        };
+        let ttl = self.settings.ttl_of(method);
+        let read = Read {
+            key: keyed.key,
+            label: Label::method(method.name()),
+            tags: tags::of_read(method, params),
+            negative_tags: tags::of_negative(method),
+            ttl,
+            negative_ttl: self.settings.negative_ttl.min(ttl),
+            wording,
+        };
+        Some(Question { method, read, text: written, trail_line })
+    }
+}
+
+const PRE_ACTION: Kind = Kind::Read(ReadMethod::PreAction);
+
+impl Write {
+    fn sweeping() -> Self {
+        Self { tags: tags::through_backend(vec![tags::EVERYTHING]), ..Self::default() }
+    }
+}
+
+/// Whether the envelope is valid, and holds nothing that the key would leave out.
+fn is_plain(envelope: &Object) -> bool {
+    envelope.string("jsonrpc").is_some_and(|version| version == "2.0")
+        && envelope.iter().all(|(name, _)| matches!(name, "jsonrpc" | "id" | "method" | "params"))
+}
+
+/// A keyword search answers to the very words, so a rewording is another question.
+fn is_keyword_search(method: ReadMethod, params: &Object) -> bool {
+    let either = |name, alias| params.get(name).or_else(|| params.get(alias));
+    let mode = either("retrievalMode", "retrieval_mode").and_then(Json::string);
+    let weight = either("hybridWeight", "hybrid_weight");
+    let keywords_only = weight.is_some_and(|weight| weight.number().is_none_or(|number| number <= 0.0));
+    method == ReadMethod::Query
+        && mode.is_some_and(|mode| mode == "keyword" || mode == "hybrid" && keywords_only)
+}

@@ -1,0 +1,50 @@
+//! Which credentials the backend has accepted, and when.
+
+use std::time::Duration;
+
+use lru::LruCache;
+
+use super::{Key, Time};
+
+/// A caller that is forgotten only makes one more backend call.
+const CAPACITY: usize = 16_384;
+
+/// A digest that stands for a token, so that no table holds the token itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Credential(pub Key);
+
+pub struct Admissions {
+    accepted: LruCache<Credential, Time>,
+}
+
+impl Credential {
+    /// `door` keeps apart endpoints that check tokens differently, or not at all.
+    pub fn new(door: &str, token: &[u8]) -> Self {
+        Self(Key::of(&[b"credential", door.as_bytes(), token]))
+    }
+}
+
+impl Default for Admissions {
+    fn default() -> Self {
+        Self { accepted: LruCache::unbounded() }
+    }
+}
+
+impl Admissions {
+    /// `asked` is when the call was sent: the token may have been revoked since.
+    pub fn accept(&mut self, credential: Credential, asked: Time) {
+        let latest = self.accepted.get_or_insert_mut(credential, || asked);
+        *latest = asked.max(*latest);
+        if self.accepted.len() > CAPACITY {
+            self.accepted.pop_lru();
+        }
+    }
+
+    pub fn revoke(&mut self, credential: &Credential) {
+        self.accepted.pop(credential);
+    }
+
+    pub fn admits(&self, credential: &Credential, ttl: Duration, now: Time) -> bool {
+        self.accepted.peek(credential).is_some_and(|accepted| now < *accepted + ttl)
+    }
+}

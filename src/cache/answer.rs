@@ -1,0 +1,65 @@
+//! What is stored: bytes, and the little that a hit needs to know about them.
+
+use std::{
+    ops::Range,
+    sync::{
+        OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+
+#[derive(Debug)]
+pub struct Answer {
+    pub body: Bytes,
+    /// The body says that what was asked for does not exist.
+    pub negative: bool,
+    /// The part of the body that repeats the caller's text. Each caller gets its own there.
+    pub echo: Option<Range<usize>>,
+    /// What the work took, and so what a hit saves.
+    pub cost: Duration,
+    /// The body in a front door's own encoding, made by the first hit that needs it.
+    pub encoded: OnceLock<Bytes>,
+    serial: u64,
+}
+
+impl Answer {
+    /// Copies the body, as a slice would keep a connection's whole read buffer alive.
+    pub fn new(body: &[u8], cost: Duration) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self {
+            body: Bytes::copy_from_slice(body),
+            negative: false,
+            echo: None,
+            cost,
+            encoded: OnceLock::new(),
+            serial: NEXT.fetch_add(1, Ordering::Relaxed),
+        }
+    }
+
+    pub fn negative(mut self, negative: bool) -> Self {
+        self.negative = negative;
+        self
+    }
+
+    /// A range outside the body is ignored.
+    pub fn echoing(mut self, echo: Option<Range<usize>>) -> Self {
+        self.echo = echo.filter(|range| self.body.get(range.clone()).is_some());
+        self
+    }
+
+    /// Tells this answer from any other in the process, a later one to the same question too.
+    pub fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    /// The body in three parts, with the caller's `text` in place of the first caller's.
+    pub fn parts<'a>(&'a self, text: &'a [u8]) -> [&'a [u8]; 3] {
+        match &self.echo {
+            Some(echo) => [&self.body[..echo.start], text, &self.body[echo.end..]],
+            None => [&self.body, &[], &[]],
+        }
+    }
+}

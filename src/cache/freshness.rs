@@ -1,0 +1,176 @@
+//! Generations and leases: how a write makes answers stale without finding them.
+//!
+//! A write moves the generations of its tags. A read notes the generations it starts under, and
+//! its answer is good for as long as they stand. So a write costs the same at any cache size.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
+
+use super::{Tag, Time};
+
+/// The state of every tag in use.
+///
+/// A tag is forgotten only once no lease or write refers to it. That bounds the table, and no
+/// eviction can set a generation back.
+#[derive(Default)]
+pub struct Generations {
+    tags: HashMap<Tag, Arc<TagState>>,
+    /// Tags whose write may still be running in the backend, and until when.
+    quarantined: HashMap<Tag, Time>,
+    prune_at: usize,
+    moves: u64,
+}
+
+#[derive(Debug, Default)]
+struct TagState {
+    generation: AtomicU64,
+    writers: AtomicU64,
+}
+
+/// The generations under which a read started.
+#[derive(Clone, Debug)]
+pub struct Lease {
+    stamps: Vec<(Arc<TagState>, u64)>,
+    started: Time,
+    /// Taken while one of its tags was quarantined.
+    void: bool,
+}
+
+/// Whether what was read under a lease can be served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Current,
+    /// A write is in flight. If the backend turns it away, the lease is current again.
+    Suspended,
+    Overtaken,
+}
+
+/// A write in flight. Give it back with [`Generations::release`].
+#[must_use]
+pub struct Hold(Vec<(Tag, Arc<TagState>)>);
+
+/// What a write did, as far as the sidecar can tell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// It was never sent, or was turned away before it ran.
+    None,
+    /// It was answered. A failure counts too: the server stores some writes it reports as failed.
+    Done,
+    /// It was sent and not answered, so it may land at any moment.
+    Unknown,
+}
+
+/// Past this many quarantined tags, everything is quarantined instead.
+const MAX_QUARANTINED: usize = 4096;
+
+impl Generations {
+    /// A lease on `tags` and [`Tag::ALL`].
+    pub fn lease(&mut self, tags: &[Tag], now: Time) -> Lease {
+        let tags = || tags.iter().chain([&Tag::ALL]);
+        let void = tags().any(|tag| self.quarantined.get(tag).is_some_and(|until| now < *until));
+        let stamp = |tag: &Tag| {
+            let state = self.state(*tag);
+            let generation = state.generation.load(SeqCst);
+            (state, generation)
+        };
+        Lease { stamps: tags().map(stamp).collect(), started: now, void }
+    }
+
+    pub fn hold(&mut self, tags: &[Tag]) -> Hold {
+        let hold = |tag: &Tag| {
+            let state = self.state(*tag);
+            state.writers.fetch_add(1, SeqCst);
+            (*tag, state)
+        };
+        Hold(tags.iter().map(hold).collect())
+    }
+
+    /// Ends a write. If its effect is unknown, its tags stay uncached until `quarantine_ends`.
+    pub fn release(&mut self, hold: Hold, effect: Effect, quarantine_ends: Time) {
+        for (tag, state) in hold.0 {
+            // In this order, a lease checked without the caller's lock never looks current.
+            if effect != Effect::None {
+                self.advance(tag);
+            }
+            if effect == Effect::Unknown {
+                self.quarantine(tag, quarantine_ends);
+            }
+            state.writers.fetch_sub(1, SeqCst);
+        }
+    }
+
+    /// Overtakes every lease on `tag`.
+    pub fn advance(&mut self, tag: Tag) {
+        if let Some(state) = self.tags.get(&tag) {
+            state.generation.fetch_add(1, SeqCst);
+            self.moves += 1;
+        }
+    }
+
+    /// Changes whenever some lease may have been overtaken.
+    pub fn moves(&self) -> u64 {
+        self.moves
+    }
+
+    /// Forgets the tags that nothing refers to, and the quarantines that are over.
+    pub fn sweep(&mut self, now: Time) {
+        self.quarantined.retain(|_, until| now < *until);
+        self.prune();
+    }
+
+    fn quarantine(&mut self, tag: Tag, ends: Time) {
+        let tag = if self.quarantined.len() < MAX_QUARANTINED { tag } else { Tag::ALL };
+        let until = self.quarantined.entry(tag).or_default();
+        *until = ends.max(*until);
+    }
+
+    fn state(&mut self, tag: Tag) -> Arc<TagState> {
+        if self.tags.len() >= self.prune_at {
+            self.prune();
+        }
+        self.tags.entry(tag).or_default().clone()
+    }
+
+    fn prune(&mut self) {
+        self.tags.retain(|_, state| Arc::strong_count(state) > 1);
+        self.prune_at = (self.tags.len() * 2).max(256);
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.tags.len()
+    }
+}
+
+impl Lease {
+    pub fn standing(&self) -> Standing {
+        let mut standing = if self.void { Standing::Overtaken } else { Standing::Current };
+        for (state, generation) in &self.stamps {
+            if state.writers.load(SeqCst) > 0 {
+                standing = standing.max(Standing::Suspended);
+            }
+            if state.generation.load(SeqCst) != *generation {
+                return Standing::Overtaken;
+            }
+        }
+        standing
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.standing() == Standing::Current
+    }
+
+    /// An answer's age counts from here: the backend may have read its data at once.
+    pub fn started(&self) -> Time {
+        self.started
+    }
+
+    pub fn weight(&self) -> usize {
+        size_of_val(self.stamps.as_slice())
+    }
+}

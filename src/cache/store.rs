@@ -1,0 +1,283 @@
+//! The entries: least recently used out, and checked for freshness on every read.
+
+use std::{sync::Arc, time::Duration};
+
+use lru::LruCache;
+
+use super::{Answer, Key, Lease, Standing, Time};
+
+/// Roughly what an entry takes beside its body and lease: table slot, list node and headers.
+const OVERHEAD: usize = 320;
+const ALIASES_PER_ENTRY: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub entries: usize,
+    pub bytes: usize,
+    pub idle: Duration,
+}
+
+pub struct Store {
+    entries: LruCache<Key, Slot>,
+    aliases: LruCache<Key, Alias>,
+    limits: Limits,
+    bytes: usize,
+    removals: Removals,
+    inserts_since_purge: usize,
+    moves_at_purge: u64,
+}
+
+#[derive(Debug)]
+pub struct Entry {
+    pub answer: Arc<Answer>,
+    pub lease: Lease,
+    pub expires: Time,
+}
+
+struct Slot {
+    entry: Entry,
+    used: Time,
+    weight: usize,
+}
+
+/// Another wording that an entry answers. It dies with that very answer.
+#[derive(Clone, Copy)]
+struct Alias {
+    source: Key,
+    serial: u64,
+    similarity: f32,
+}
+
+/// A live entry.
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub key: Key,
+    pub answer: Arc<Answer>,
+    pub age: Duration,
+    /// Set if it was found under another wording.
+    pub similarity: Option<f32>,
+}
+
+/// Why a key has no live entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    Unknown,
+    Expired,
+    Idle,
+    Invalidated,
+    /// The entry is kept, but not served while a write that touches it is in flight.
+    Suspended,
+}
+
+/// Entries removed so far, by cause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Removals {
+    pub capacity: u64,
+    pub bytes: u64,
+    pub expired: u64,
+    pub idle: u64,
+    pub invalidated: u64,
+}
+
+impl Store {
+    pub fn new(limits: Limits) -> Self {
+        Self {
+            entries: LruCache::unbounded(),
+            aliases: LruCache::unbounded(),
+            limits,
+            bytes: 0,
+            removals: Removals::default(),
+            inserts_since_purge: 0,
+            moves_at_purge: 0,
+        }
+    }
+
+    /// The entry under `key`, or the one that `key` is an alias of. Counts as a use.
+    pub fn get(&mut self, key: &Key, now: Time) -> Result<Found, Absence> {
+        let absence = match self.get_own(key, now) {
+            Ok(found) => return Ok(found),
+            Err(absence) => absence,
+        };
+        let alias = self.aliases.get(key).copied().ok_or(absence)?;
+        if !self.holds(&alias.source, alias.serial) {
+            self.aliases.pop(key);
+            return Err(absence);
+        }
+        let found = self.get_own(&alias.source, now)?;
+        Ok(Found { similarity: Some(alias.similarity), ..found })
+    }
+
+    /// Like [`Self::get`], but changes nothing.
+    pub fn peek(&self, key: &Key, now: Time) -> Result<Found, Absence> {
+        self.peek_own(key, now).or_else(|absence| {
+            let alias = self.aliases.peek(key).filter(|a| self.holds(&a.source, a.serial));
+            let alias = alias.ok_or(absence)?;
+            Ok(Found { similarity: Some(alias.similarity), ..self.peek_own(&alias.source, now)? })
+        })
+    }
+
+    /// Like [`Self::peek`], but follows no alias.
+    pub fn peek_own(&self, key: &Key, now: Time) -> Result<Found, Absence> {
+        let slot = self.entries.peek(key).ok_or(Absence::Unknown)?;
+        slot.check(self.limits.idle, now).map(|()| slot.found(*key, now))
+    }
+
+    /// Stores an entry unless it is too large or a later read's entry is there. `moves` is
+    /// [`super::Generations::moves`].
+    pub fn insert(&mut self, key: Key, entry: Entry, moves: u64, now: Time) -> bool {
+        let weight = entry.answer.body.len() + entry.lease.weight() + OVERHEAD;
+        self.supersede(&key, entry.lease.started(), now);
+        if weight > self.limits.bytes || self.entries.contains(&key) {
+            return false;
+        }
+        self.aliases.pop(&key);
+        self.entries.put(key, Slot { entry, used: now, weight });
+        self.bytes += weight;
+        self.inserts_since_purge += 1;
+
+        // Dead entries go before live ones, as often as keeps an insert's cost constant.
+        if self.is_over() && self.inserts_since_purge * 128 >= self.entries.len() {
+            self.purge_invalidated(moves, now);
+        }
+        self.evict(now);
+        true
+    }
+
+    /// Removes the entry under `key` if it is dead, or was read no later than `started`.
+    pub fn supersede(&mut self, key: &Key, started: Time, now: Time) {
+        let Some(slot) = self.entries.peek(key) else { return };
+        let death = slot.death(self.limits.idle, now);
+        if death.is_some() || slot.entry.lease.started() <= started {
+            self.remove(key, death);
+        }
+    }
+
+    /// Lets `source` answer `key` too.
+    pub fn alias(&mut self, key: Key, source: &Found, similarity: f32) {
+        let alias = Alias { source: source.key, serial: source.answer.serial(), similarity };
+        self.aliases.put(key, alias);
+        if self.aliases.len() > self.limits.entries * ALIASES_PER_ENTRY {
+            self.aliases.pop_lru();
+        }
+    }
+
+    pub fn unalias(&mut self, key: &Key) {
+        self.aliases.pop(key);
+    }
+
+    /// Counts `bytes` more against an answer that has gained an encoding.
+    pub fn charge(&mut self, key: &Key, serial: u64, bytes: usize, now: Time) {
+        if let Some(slot) = self.entries.peek_mut(key).filter(|slot| slot.serial() == serial) {
+            slot.weight += bytes;
+            self.bytes += bytes;
+            self.evict(now);
+        }
+    }
+
+    /// Removes every dead entry.
+    pub fn purge(&mut self, now: Time) {
+        let idle = self.limits.idle;
+        let dead = |(key, slot): (&Key, &Slot)| Some((*key, slot.death(idle, now)?));
+        for (key, death) in self.entries.iter().filter_map(dead).collect::<Vec<_>>() {
+            self.remove(&key, Some(death));
+        }
+        self.inserts_since_purge = 0;
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn removals(&self) -> Removals {
+        self.removals
+    }
+
+    /// Recounts from scratch, and panics if the books or a limit are off.
+    pub fn validate(&self) {
+        assert_eq!(self.bytes, self.entries.iter().map(|(_, slot)| slot.weight).sum::<usize>());
+        assert!(!self.is_over());
+        assert!(self.aliases.len() <= self.limits.entries * ALIASES_PER_ENTRY);
+    }
+
+    fn get_own(&mut self, key: &Key, now: Time) -> Result<Found, Absence> {
+        let slot = self.entries.get_mut(key).ok_or(Absence::Unknown)?;
+        match slot.check(self.limits.idle, now) {
+            Ok(()) => {
+                slot.used = now;
+                Ok(slot.found(*key, now))
+            }
+            Err(Absence::Suspended) => Err(Absence::Suspended),
+            Err(death) => {
+                self.remove(key, Some(death));
+                Err(death)
+            }
+        }
+    }
+
+    fn holds(&self, key: &Key, serial: u64) -> bool {
+        self.entries.peek(key).is_some_and(|slot| slot.serial() == serial)
+    }
+
+    fn purge_invalidated(&mut self, moves: u64, now: Time) {
+        if self.moves_at_purge != moves {
+            self.moves_at_purge = moves;
+            self.purge(now);
+        }
+    }
+
+    fn is_over(&self) -> bool {
+        self.entries.len() > self.limits.entries || self.bytes > self.limits.bytes
+    }
+
+    fn evict(&mut self, now: Time) {
+        while self.is_over() {
+            let Some((&key, slot)) = self.entries.peek_lru() else { return };
+            let death = slot.death(self.limits.idle, now);
+            match death {
+                Some(_) => {}
+                None if self.entries.len() > self.limits.entries => self.removals.capacity += 1,
+                None => self.removals.bytes += 1,
+            }
+            self.remove(&key, death);
+        }
+    }
+
+    fn remove(&mut self, key: &Key, death: Option<Absence>) {
+        self.bytes -= self.entries.pop(key).map_or(0, |slot| slot.weight);
+        match death {
+            Some(Absence::Expired) => self.removals.expired += 1,
+            Some(Absence::Idle) => self.removals.idle += 1,
+            Some(Absence::Invalidated) => self.removals.invalidated += 1,
+            Some(Absence::Unknown | Absence::Suspended) | None => {}
+        }
+    }
+}
+
+impl Slot {
+    fn check(&self, idle: Duration, now: Time) -> Result<(), Absence> {
+        match self.entry.lease.standing() {
+            Standing::Overtaken => Err(Absence::Invalidated),
+            _ if now >= self.entry.expires => Err(Absence::Expired),
+            _ if now >= self.used + idle => Err(Absence::Idle),
+            Standing::Suspended => Err(Absence::Suspended),
+            Standing::Current => Ok(()),
+        }
+    }
+
+    fn death(&self, idle: Duration, now: Time) -> Option<Absence> {
+        self.check(idle, now).err().filter(|absence| *absence != Absence::Suspended)
+    }
+
+    fn found(&self, key: Key, now: Time) -> Found {
+        let age = now.since(self.entry.lease.started());
+        Found { key, answer: self.entry.answer.clone(), age, similarity: None }
+    }
+
+    fn serial(&self) -> u64 {
+        self.entry.answer.serial()
+    }
+}

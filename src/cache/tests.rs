@@ -1,0 +1,172 @@
+use std::{sync::Arc, time::Duration};
+
+use proptest::{prelude::*, test_runner::RngSeed};
+
+use super::*;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+struct Rig {
+    clock: Clock,
+    generations: Generations,
+    store: Store,
+}
+
+impl Rig {
+    fn new(entries: usize, bytes: usize) -> Self {
+        let store = Store::new(Limits { entries, bytes, idle: 20 * SECOND });
+        Self { clock: Clock::manual(), generations: Generations::default(), store }
+    }
+
+    fn put(&mut self, name: u8, size: usize) -> bool {
+        let now = self.clock.now();
+        let lease = self.generations.lease(&[tag(name)], now);
+        let answer = Arc::new(Answer::new(&vec![name; size], Duration::ZERO));
+        let entry = Entry { answer, lease, expires: now + 30 * SECOND };
+        self.store.insert(key(name), entry, self.generations.moves(), now)
+    }
+
+    fn get(&mut self, name: u8) -> Result<Found, Absence> {
+        self.store.get(&key(name), self.clock.now())
+    }
+}
+
+fn key(name: u8) -> Key {
+    Key::of(&[&[name]])
+}
+
+fn tag(name: u8) -> Tag {
+    Tag::ALL.child(&[name])
+}
+
+#[test]
+fn hits_do_not_extend_the_ttl() {
+    let mut rig = Rig::new(10, 1 << 20);
+    rig.put(1, 10);
+    for _ in 0..2 {
+        rig.clock.advance(10 * SECOND);
+        assert!(rig.get(1).is_ok());
+    }
+    rig.clock.advance(10 * SECOND);
+    assert_eq!(rig.get(1).unwrap_err(), Absence::Expired);
+}
+
+#[test]
+fn an_unused_entry_goes_after_the_idle_window() {
+    let mut rig = Rig::new(10, 1 << 20);
+    rig.put(1, 10);
+    rig.clock.advance(20 * SECOND);
+    rig.store.purge(rig.clock.now());
+    assert_eq!((rig.store.len(), rig.store.bytes(), rig.store.removals().idle), (0, 0, 1));
+}
+
+#[test]
+fn the_least_recently_used_goes_first_by_count_and_by_bytes() {
+    let mut rig = Rig::new(2, 10_000);
+    rig.put(1, 10);
+    rig.put(2, 10);
+    rig.get(1).unwrap();
+    rig.put(3, 10);
+    assert!(rig.get(2).is_err() && rig.get(1).is_ok());
+    rig.put(4, 9_500);
+    assert_eq!((rig.store.removals().capacity, rig.store.removals().bytes), (2, 1));
+    assert!(!rig.put(5, 10_000), "too large to store");
+    assert!(rig.get(4).is_ok(), "and so it displaces nothing");
+}
+
+#[test]
+fn an_invalidated_entry_makes_room_before_a_live_one() {
+    let mut rig = Rig::new(2, 1 << 20);
+    rig.put(1, 10);
+    rig.put(2, 10);
+    rig.generations.advance(tag(2));
+    rig.put(3, 10);
+    assert!(rig.get(1).is_ok());
+    assert_eq!(rig.store.removals(), Removals { invalidated: 1, ..Removals::default() });
+}
+
+#[test]
+fn a_write_that_is_turned_away_drops_nothing() {
+    let mut rig = Rig::new(2, 1 << 20);
+    rig.put(1, 10);
+    let hold = rig.generations.hold(&[tag(1)]);
+    assert_eq!(rig.get(1).unwrap_err(), Absence::Suspended);
+    rig.generations.release(hold, Effect::None, rig.clock.now());
+    assert!(rig.get(1).is_ok());
+}
+
+#[test]
+fn a_lease_taken_in_quarantine_stays_void_after_it() {
+    let mut rig = Rig::new(2, 1 << 20);
+    let hold = rig.generations.hold(&[tag(1)]);
+    rig.generations.release(hold, Effect::Unknown, rig.clock.now() + SECOND);
+    rig.generations.sweep(rig.clock.now());
+    let during = rig.generations.lease(&[tag(1)], rig.clock.now());
+    rig.clock.advance(SECOND);
+    assert!(!during.is_current());
+    assert!(rig.generations.lease(&[tag(1)], rig.clock.now()).is_current());
+}
+
+#[test]
+fn tag_churn_neither_grows_the_table_nor_revives_a_lease() {
+    let mut rig = Rig::new(2, 1 << 20);
+    let lease = rig.generations.lease(&[tag(1)], rig.clock.now());
+    rig.generations.advance(tag(1));
+    for n in 0..50_000_u32 {
+        let hold = rig.generations.hold(&[Tag::ALL.child(&n.to_le_bytes())]);
+        rig.generations.release(hold, Effect::Done, rig.clock.now());
+    }
+    assert!(rig.generations.len() <= 256);
+    assert!(!lease.is_current());
+}
+
+#[test]
+fn an_alias_dies_with_its_source_answer() {
+    let mut rig = Rig::new(2, 1 << 20);
+    rig.put(1, 10);
+    let source = rig.get(1).unwrap();
+    rig.store.alias(key(2), &source, 0.97);
+    assert_eq!(rig.get(2).unwrap().similarity, Some(0.97));
+    rig.put(1, 10);
+    assert!(rig.get(2).is_err());
+}
+
+#[test]
+fn folding_keeps_what_changes_the_question() {
+    assert_eq!(fold("  Deploy\t\u{a0}CAFE\u{301}\n"), "deploy caf\u{e9}");
+    assert_ne!(fold("10\u{b2}"), fold("102"));
+    assert_ne!(Key::of(&[b"ab", b"c"]), Key::of(&[b"a", b"bc"]));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::with_cases(64)
+    })]
+
+    #[test]
+    fn the_books_balance_after_any_operations(
+        steps in prop::collection::vec((0..6_u8, 0..12_u8, 0..3000_usize), 1..300),
+    ) {
+        let mut rig = Rig::new(6, 8_000);
+        let mut written = [false; 12];
+        for (operation, name, size) in steps {
+            match operation {
+                0 | 1 => written[name as usize] &= !rig.put(name, size),
+                2 => prop_assert!(rig.get(name).is_err() || !written[name as usize]),
+                3 => {
+                    rig.generations.advance(tag(name));
+                    written[name as usize] = true;
+                }
+                4 => rig.clock.advance(SECOND * u32::from(name)),
+                _ => {
+                    if let Ok(found) = rig.get(name) {
+                        rig.store.charge(&found.key, found.answer.serial(), size, rig.clock.now());
+                    }
+                }
+            }
+            rig.store.validate();
+        }
+    }
+}

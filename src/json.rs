@@ -1,0 +1,258 @@
+//! Reads JSON without changing it: values stay slices of the input, so numbers keep their
+//! spelling, a duplicate key is noticed, and a part can be cut out or replaced.
+
+use std::{borrow::Cow, fmt, ops::Range};
+
+use serde::{
+    Deserialize, Deserializer,
+    de::{Error, MapAccess, Visitor},
+};
+use serde_json::value::RawValue;
+
+/// The deepest nesting that a request may have.
+pub const MAX_DEPTH: usize = 128;
+
+/// A valid JSON value, not yet looked into.
+#[derive(Clone, Copy, Debug)]
+pub struct Json<'a>(&'a str);
+
+/// An object's members in their order. No two have the same name.
+#[derive(Clone, Debug, Default)]
+pub struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
+
+/// Borrows a string unless it has escapes.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl<'a> Json<'a> {
+    pub const NULL: Json<'static> = Json("null");
+
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, serde_json::Error> {
+        serde_json::from_slice::<&RawValue>(bytes).map(|raw| Self(raw.get()))
+    }
+
+    /// The value as it was written.
+    pub fn raw(self) -> &'a str {
+        self.0
+    }
+
+    /// Where this value lies in `whole`, the bytes it was parsed from.
+    pub fn span(self, whole: &[u8]) -> Option<Range<usize>> {
+        let start = (self.0.as_ptr() as usize).checked_sub(whole.as_ptr() as usize)?;
+        let end = start + self.0.len();
+        (end <= whole.len()).then_some(start..end)
+    }
+
+    /// `None` also for a string with half a surrogate pair.
+    pub fn string(self) -> Option<Cow<'a, str>> {
+        let inner = self.0.strip_prefix('"')?.strip_suffix('"')?;
+        if !inner.contains('\\') {
+            return Some(inner.into());
+        }
+        serde_json::from_str::<String>(self.0).ok().map(Cow::Owned)
+    }
+
+    pub fn number(self) -> Option<f64> {
+        self.0.parse().ok()
+    }
+
+    /// `None` also for an object with a duplicate key.
+    pub fn object(self) -> Option<Object<'a>> {
+        self.0.starts_with('{').then(|| serde_json::from_str(self.0).ok())?
+    }
+
+    pub fn array(self) -> Option<Vec<Self>> {
+        let items: Vec<&RawValue> = self.0.starts_with('[').then(|| serde_json::from_str(self.0).ok())??;
+        Some(items.into_iter().map(|raw| Self(raw.get())).collect())
+    }
+
+    pub fn is_null(self) -> bool {
+        self.0 == "null"
+    }
+
+    /// Python's truth test, which the CSTP server applies to many parameters.
+    pub fn is_truthy(self) -> bool {
+        match self.0.as_bytes() {
+            b"null" | b"false" | b"\"\"" => false,
+            [b'[' | b'{', inner @ .., _] => !inner.trim_ascii().is_empty(),
+            _ => self.number() != Some(0.0),
+        }
+    }
+
+    /// Appends compact JSON with sorted keys and one spelling of each string. `None` if the
+    /// value has no such form: it holds a duplicate key or half a surrogate pair.
+    ///
+    /// Takes time in proportion to size times depth, and recurses: check both first.
+    pub fn write_canonical(self, out: &mut Vec<u8>) -> Option<()> {
+        match self.0.as_bytes().first()? {
+            b'{' => {
+                out.push(b'{');
+                for (name, value) in self.object()?.sorted() {
+                    write_member_name(out, &name);
+                    value.write_canonical(out)?;
+                }
+                out.push(b'}');
+            }
+            b'[' => {
+                out.push(b'[');
+                for item in self.array()? {
+                    separate(out);
+                    item.write_canonical(out)?;
+                }
+                out.push(b']');
+            }
+            b'"' if self.0.contains('\\') => write_string(out, &self.string()?),
+            _ => out.extend_from_slice(self.0.as_bytes()),
+        }
+        Some(())
+    }
+}
+
+impl<'a> Object<'a> {
+    /// `None` unless `bytes` is one JSON object with no duplicate among its own keys.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        serde_json::from_str(str::from_utf8(bytes).ok()?).ok()
+    }
+
+    pub fn get(&self, name: &str) -> Option<Json<'a>> {
+        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| *value)
+    }
+
+    pub fn string(&self, name: &str) -> Option<Cow<'a, str>> {
+        self.get(name)?.string()
+    }
+
+    pub fn object(&self, name: &str) -> Option<Self> {
+        self.get(name)?.object()
+    }
+
+    pub fn array(&self, name: &str) -> Option<Vec<Json<'a>>> {
+        self.get(name)?.array()
+    }
+
+    /// The first of `names` whose value is truthy.
+    pub fn first_truthy(&self, names: &[&str]) -> Option<Json<'a>> {
+        names.iter().find_map(|name| self.get(name).filter(|value| value.is_truthy()))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Json<'a>)> {
+        self.0.iter().map(|(name, value)| (name.as_ref(), *value))
+    }
+
+    fn sorted(mut self) -> Vec<(Cow<'a, str>, Json<'a>)> {
+        self.0.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        self.0
+    }
+
+    fn has_duplicate(&self) -> bool {
+        let members = &self.0;
+        if members.len() <= 16 {
+            return (1..members.len()).any(|at| members[..at].iter().any(|m| m.0 == members[at].0));
+        }
+        let mut names: Vec<&str> = self.iter().map(|(name, _)| name).collect();
+        names.sort_unstable();
+        names.windows(2).any(|pair| pair[0] == pair[1])
+    }
+}
+
+impl<'de> Deserialize<'de> for Object<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Members;
+
+        impl<'de> Visitor<'de> for Members {
+            type Value = Object<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+                let mut object = Object::default();
+                while let Some((Text(name), value)) = map.next_entry::<_, &RawValue>()? {
+                    object.0.push((name, Json(value.get())));
+                }
+                if object.has_duplicate() {
+                    return Err(A::Error::custom("duplicate key"));
+                }
+                Ok(object)
+            }
+        }
+
+        deserializer.deserialize_map(Members)
+    }
+}
+
+/// Whether `bytes`, valid JSON or not, nests deeper than [`MAX_DEPTH`].
+pub fn is_too_deep(bytes: &[u8]) -> bool {
+    if bytes.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_DEPTH {
+        return false;
+    }
+    let (mut depth, mut in_string, mut escaped) = (0_usize, false, false);
+    bytes.iter().any(|byte| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' if in_string => escaped = true,
+            b'"' => in_string = !in_string,
+            b'[' | b'{' if !in_string => depth += 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth > MAX_DEPTH
+    })
+}
+
+pub fn write_string(out: &mut Vec<u8>, text: &str) {
+    serde_json::to_writer(out, text).expect("writing to memory cannot fail");
+}
+
+/// Appends `"name":`, after a comma if the object has a member already.
+pub fn write_member_name(out: &mut Vec<u8>, name: &str) {
+    separate(out);
+    write_string(out, name);
+    out.push(b':');
+}
+
+/// Appends a comma, unless an object or array has just been opened.
+pub fn separate(out: &mut Vec<u8>) {
+    if !matches!(out.last(), None | Some(b'{' | b'[')) {
+        out.push(b',');
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn canonical(text: &str) -> Option<String> {
+        let mut out = Vec::new();
+        Json::parse(text.as_bytes()).unwrap().write_canonical(&mut out)?;
+        String::from_utf8(out).ok()
+    }
+
+    #[test]
+    fn the_canonical_form_sorts_keys_and_keeps_number_spellings() {
+        let text = r#" { "b": [1.10, 18446744073709551617, "\u0041\/"], "\u0061": { } } "#;
+        assert_eq!(canonical(text).unwrap(), r#"{"a":{},"b":[1.10,18446744073709551617,"A/"]}"#);
+    }
+
+    #[test]
+    fn ambiguous_values_have_no_canonical_form() {
+        assert_eq!(canonical(r#"[{"a":1,"\u0061":2}]"#), None);
+        assert_eq!(canonical(r#"["\ud800"]"#), None);
+    }
+
+    #[test]
+    fn truth_is_pythons() {
+        let truthy = |text: &str| Json::parse(text.as_bytes()).unwrap().is_truthy();
+        assert!(["true", "1", "\"false\"", "\" \"", "[0]", "1e-9"].into_iter().all(truthy));
+        assert!(!["null", "false", "0", "-0.0", "\"\"", "[ ]", "{}"].into_iter().any(truthy));
+    }
+
+    #[test]
+    fn depth_counts_only_brackets_outside_strings() {
+        assert!(!is_too_deep(("[".repeat(128) + &"]".repeat(128)).as_bytes()));
+        assert!(is_too_deep("[".repeat(129).as_bytes()));
+        assert!(!is_too_deep(format!(r#"["\"{}"]"#, "[".repeat(500)).as_bytes()));
+        assert!(!is_too_deep(format!("[{}[]]", "[],".repeat(500)).as_bytes()));
+    }
+}

@@ -1,0 +1,55 @@
+//! Joins the stored search of a `preAction` with a live guardrail check.
+
+use crate::json::{self, Json, Object};
+
+/// What `checkGuardrails` tells of a breaker and `preAction` does not.
+const BREAKER_DETAILS: [&str; 4] = ["type", "state", "failureRate", "resetAt"];
+
+/// The `checkGuardrails` request for the action in a `preAction` request.
+pub fn check_request(pre_action: &[u8]) -> Option<Vec<u8>> {
+    let action = Object::parse(pre_action)?.object("params")?.get("action")?.raw();
+    let envelope = r#"{"jsonrpc":"2.0","id":1,"method":"cstp.checkGuardrails","params":{"action":"#;
+    Some([envelope, action, "}}"].concat().into_bytes())
+}
+
+/// The stored result with the check's verdict in place of its own. `None` if there is no verdict.
+pub fn join(stored: &[u8], check: Json) -> Option<Vec<u8>> {
+    let (stored, check) = (Object::parse(stored)?, check.object()?);
+    let allowed = check.get("allowed").filter(|allowed| matches!(allowed.raw(), "true" | "false"))?;
+    let findings = |name| check.array(name)?.into_iter().map(Json::object).collect::<Option<Vec<_>>>();
+    let (violations, warnings) = (findings("violations")?, findings("warnings")?);
+
+    let mut out = format!(r#"{{"allowed":{}"#, allowed.raw()).into_bytes();
+    for (name, value) in stored.iter() {
+        match name {
+            "allowed" | "blockReasons" => {}
+            "guardrailResults" => write_findings(&mut out, violations.iter().chain(&warnings)),
+            _ => write_member(&mut out, name, value.raw()),
+        }
+    }
+    if !violations.is_empty() {
+        let messages = violations.iter().map(|violation| Some(violation.get("message")?.raw()));
+        let messages = messages.collect::<Option<Vec<_>>>()?.join(",");
+        write_member(&mut out, "blockReasons", &format!("[{messages}]"));
+    }
+    out.push(b'}');
+    Some(out)
+}
+
+fn write_findings<'a>(out: &mut Vec<u8>, findings: impl Iterator<Item = &'a Object<'a>>) {
+    write_member(out, "guardrailResults", "[");
+    for finding in findings {
+        json::separate(out);
+        out.push(b'{');
+        for (name, value) in finding.iter().filter(|(name, _)| !BREAKER_DETAILS.contains(name)) {
+            write_member(out, name, value.raw());
+        }
+        out.push(b'}');
+    }
+    out.push(b']');
+}
+
+fn write_member(out: &mut Vec<u8>, name: &str, raw: &str) {
+    json::write_member_name(out, name);
+    out.extend_from_slice(raw.as_bytes());
+}

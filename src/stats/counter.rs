@@ -1,0 +1,30 @@
+//! The plain counters, each declared once for JSON and Prometheus.
+
+macro_rules! counters {
+    ($($variant:ident = $name:literal, $help:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter {
+            $(#[doc = $help] $variant,)*
+        }
+
+        impl Counter {
+            /// Each counter, in order, with its name and description.
+            pub const ALL: &[(Self, &str, &str)] = &[$((Self::$variant, $name, $help),)*];
+        }
+    };
+}
+
+counters! {
+    BackendCalls = "backend_calls", "Requests sent to the backend, retries and replays included";
+    BackendFailures = "backend_failures", "Calls that got no answer from the backend";
+    Retries = "retries", "Reads sent again after a failure";
+    Replays = "replays", "Hits replayed to the backend for the deliberation trail";
+    ReplaysLost = "replays_lost", "Hits that could not be replayed before their record";
+    GuardrailChecks = "guardrail_checks", "Live guardrail checks made for preAction hits";
+    Embeddings = "embeddings", "Texts embedded by the model";
+    EmbeddingsShed = "embeddings_shed", "Embeddings given up because the queue was full or slow";
+    GuardRejections = "guard_rejections", "Semantic candidates that the guard turned down";
+    ShadowHits = "shadow_hits", "Reads that would have been semantic hits, in shadow mode";
+    Audits = "audits", "Semantic matches compared with the backend's answer";
+    AuditsFailed = "audits_failed", "Compared matches that shared too little, and were dropped";
+}

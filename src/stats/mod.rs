@@ -1,0 +1,128 @@
+//! What the sidecar has done. Every report is made from one [`Snapshot`], so they all agree.
+
+mod counter;
+mod prometheus;
+mod snapshot;
+mod status;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use self::prometheus::Exporter;
+pub use self::{
+    counter::Counter,
+    snapshot::{Levels, Snapshot},
+    status::{Outcome, Status, Why},
+};
+use crate::{cache::Time, policy::Label};
+
+/// Callers choose tool and namespace names, so further ones are counted as "other".
+const MAX_LABELS_PER_FAMILY: usize = 100;
+const MAX_RECENT: usize = 50;
+const MAX_RECENT_TEXT: usize = 200;
+
+/// Calls by outcome, in the order of [`Outcome::ALL`].
+pub type Tally = [u64; Outcome::ALL.len()];
+
+#[derive(Default)]
+pub struct Stats {
+    counters: [AtomicU64; Counter::ALL.len()],
+    calls: Mutex<Calls>,
+    exporter: Exporter,
+}
+
+#[derive(Default)]
+struct Calls {
+    tallies: BTreeMap<Label, Tally>,
+    saved: Duration,
+    overlap_sum: f64,
+    recent: VecDeque<Recent>,
+}
+
+/// One of the latest calls.
+#[derive(Clone, Debug)]
+pub struct Recent {
+    pub at: Time,
+    pub label: Label,
+    pub status: Status,
+    /// The start of its free text.
+    pub text: String,
+}
+
+impl Stats {
+    pub fn count(&self, counter: Counter) {
+        self.add(counter, 1);
+    }
+
+    pub fn add(&self, counter: Counter, amount: usize) {
+        self.counters[counter as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    /// Counts a finished call. `text` is its free text, if any.
+    pub fn call(&self, label: &Label, status: Status, text: &str, now: Time) {
+        tracing::debug!(call = ?label.name, outcome = status.outcome.name(), why = status.why.describe());
+        let mut calls = self.calls.lock();
+        calls.tally(label, status.outcome);
+        calls.saved += status.saved;
+
+        let oldest = (calls.recent.len() == MAX_RECENT).then(|| calls.recent.pop_front());
+        let mut kept = oldest.flatten().map(|oldest| oldest.text).unwrap_or_default();
+        text[..text.floor_char_boundary(MAX_RECENT_TEXT)].clone_into(&mut kept);
+        calls.recent.push_back(Recent { at: now, label: label.clone(), status, text: kept });
+    }
+
+    /// Counts a semantic match that was compared with the backend's answer.
+    pub fn audited(&self, overlap: f32) {
+        let mut calls = self.calls.lock();
+        calls.overlap_sum += f64::from(overlap);
+        self.count(Counter::Audits);
+    }
+
+    pub fn backend_answered(&self, after: Duration) {
+        self.exporter.backend_answered(after);
+    }
+
+    /// The latest calls, newest first.
+    pub fn recent(&self) -> Vec<Recent> {
+        self.calls.lock().recent.iter().rev().cloned().collect()
+    }
+
+    pub fn snapshot(&self, levels: Levels) -> Snapshot {
+        let calls = self.calls.lock();
+        Snapshot {
+            levels,
+            tallies: calls.tallies.clone(),
+            saved: calls.saved,
+            overlap_sum: calls.overlap_sum,
+            counters: self.counters.each_ref().map(|counter| counter.load(Relaxed)),
+        }
+    }
+
+    /// A snapshot in Prometheus's text format.
+    pub fn render(&self, snapshot: &Snapshot) -> String {
+        self.exporter.render(snapshot)
+    }
+}
+
+impl Calls {
+    fn tally(&mut self, label: &Label, outcome: Outcome) {
+        if let Some(tally) = self.tallies.get_mut(label) {
+            tally[outcome as usize] += 1;
+            return;
+        }
+        let siblings = self.tallies.keys().filter(|known| known.family == label.family).count();
+        let fits = siblings < MAX_LABELS_PER_FAMILY && is_plain_name(&label.name);
+        let label = if fits { label.clone() } else { Label::new(label.family, "other") };
+        self.tallies.entry(label).or_default()[outcome as usize] += 1;
+    }
+}
+
+fn is_plain_name(name: &str) -> bool {
+    let plain = |c: char| c.is_alphanumeric() || "_-./: ".contains(c);
+    (1..=128).contains(&name.len()) && name.chars().all(plain)
+}

@@ -1,0 +1,130 @@
+//! The metrics at one moment, and their JSON form.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use serde_json::{Map, Value, json};
+
+use super::{Counter, Outcome, Tally};
+use crate::{
+    cache::Removals,
+    policy::{Family, Label},
+};
+
+/// What is read from the sidecar's parts rather than counted.
+#[derive(Clone, Debug)]
+pub struct Levels {
+    pub enabled: bool,
+    pub entries: usize,
+    pub bytes: usize,
+    pub removals: Removals,
+    pub breaker_open: bool,
+    /// "off", "shadow" or "on".
+    pub semantic_mode: &'static str,
+    /// "unused", "loading", "ready" or "missing".
+    pub model: &'static str,
+}
+
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub levels: Levels,
+    pub tallies: BTreeMap<Label, Tally>,
+    pub saved: Duration,
+    pub overlap_sum: f64,
+    pub(super) counters: [u64; Counter::ALL.len()],
+}
+
+impl Snapshot {
+    pub fn counter(&self, counter: Counter) -> u64 {
+        self.counters[counter as usize]
+    }
+
+    pub fn total(&self, outcome: Outcome) -> u64 {
+        self.tallies.values().map(|tally| tally[outcome as usize]).sum()
+    }
+
+    pub fn hits(&self) -> u64 {
+        self.tallies.values().map(hits).sum()
+    }
+
+    pub fn misses(&self) -> u64 {
+        self.tallies.values().map(misses).sum()
+    }
+
+    pub fn evictions(&self) -> [(&'static str, u64); 4] {
+        let Removals { capacity, bytes, expired, idle, .. } = self.levels.removals;
+        [("capacity", capacity), ("bytes", bytes), ("expired", expired), ("idle", idle)]
+    }
+
+    /// Calls the backend did not get, less those it got only because of the cache.
+    pub fn backend_calls_saved(&self) -> u64 {
+        let added = self.counter(Counter::Replays) + self.counter(Counter::GuardrailChecks);
+        (self.hits() + self.total(Outcome::Collapsed)).saturating_sub(added)
+    }
+
+    pub fn mean_overlap(&self) -> Option<f64> {
+        let audits = self.counter(Counter::Audits);
+        (audits > 0).then(|| ratio(self.overlap_sum, audits))
+    }
+
+    /// The `cache` object of `cstp.getMetrics`.
+    pub fn to_json(&self) -> Value {
+        let (hits, misses, levels) = (self.hits(), self.misses(), &self.levels);
+        let saved_ms = self.saved.as_secs_f64() * 1e3;
+        let tiers = Outcome::ALL.into_iter().filter(|outcome| outcome.is_hit());
+        let mut cache = json!({
+            "entries": levels.entries,
+            "hits": hits,
+            "misses": misses,
+            "hit_rate": ratio(hits as f64, hits + misses),
+            "evictions": self.evictions().iter().map(|(_, count)| count).sum::<u64>(),
+            "invalidations": levels.removals.invalidated,
+            "avg_saved_ms": ratio(saved_ms, hits),
+            "total_saved_ms": saved_ms,
+            "bytes": levels.bytes,
+            "enabled": levels.enabled,
+            "collapsed": self.total(Outcome::Collapsed),
+            "bypassed": self.total(Outcome::Bypass),
+            "backend_calls_saved": self.backend_calls_saved(),
+            "breaker_open": levels.breaker_open,
+            "hits_by_tier": object(tiers.map(|tier| (tier.name(), self.total(tier)))),
+            "evictions_by_cause": object(self.evictions()),
+            "by_method": self.by(Family::Method),
+            "by_tool": self.by(Family::Tool),
+            "by_namespace": self.by(Family::Namespace),
+            "semantic": {
+                "mode": levels.semantic_mode,
+                "model": levels.model,
+                "mean_overlap": self.mean_overlap(),
+            },
+        });
+        for (counter, name, _) in Counter::ALL {
+            cache[name] = self.counter(*counter).into();
+        }
+        cache
+    }
+
+    fn by(&self, family: Family) -> Value {
+        let members = self.tallies.iter().filter(|(label, _)| label.family == family);
+        object(members.map(|(label, tally)| {
+            let bypassed = tally[Outcome::Bypass as usize];
+            (label.name.as_ref(), json!({"hits": hits(tally), "misses": misses(tally), "bypassed": bypassed}))
+        }))
+    }
+}
+
+fn hits(tally: &Tally) -> u64 {
+    Outcome::ALL.iter().zip(tally).filter(|(outcome, _)| outcome.is_hit()).map(|(_, count)| count).sum()
+}
+
+fn misses(tally: &Tally) -> u64 {
+    tally[Outcome::Miss as usize] + tally[Outcome::Collapsed as usize]
+}
+
+fn ratio(part: f64, whole: u64) -> f64 {
+    if whole == 0 { 0.0 } else { part / whole as f64 }
+}
+
+fn object<'a, V: Into<Value>>(members: impl IntoIterator<Item = (&'a str, V)>) -> Value {
+    let members = members.into_iter().map(|(name, value)| (name.to_owned(), value.into()));
+    members.collect::<Map<_, _>>().into()
+}

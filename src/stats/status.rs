@@ -1,0 +1,119 @@
+//! The one name for each way a call can go. Headers, metrics and explanations all come from it.
+
+use std::time::Duration;
+
+use crate::cache::Absence;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Exact,
+    Semantic,
+    Negative,
+    Miss,
+    /// A miss that shared the backend call of an equal read.
+    Collapsed,
+    Bypass,
+}
+
+/// Why a call had its outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Why {
+    Stored,
+    Reworded,
+    InFlight,
+    Absent(Absence),
+    NotAdmitted,
+    Refresh,
+    Shadow,
+    Audit,
+    TrailFull,
+    NoVerdict,
+    Write,
+    NotCached,
+    NoStore,
+    Disabled,
+    Local,
+    Refused,
+}
+
+/// How the cache took part in one call.
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    pub outcome: Outcome,
+    pub why: Why,
+    pub age: Duration,
+    pub similarity: Option<f32>,
+    pub saved: Duration,
+}
+
+impl Outcome {
+    pub const ALL: [Self; 6] = [Self::Exact, Self::Semantic, Self::Negative, Self::Miss, Self::Collapsed, Self::Bypass];
+
+    pub fn is_hit(self) -> bool {
+        matches!(self, Self::Exact | Self::Semantic | Self::Negative)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Exact => "exact",
+            Self::Semantic => "semantic",
+            Self::Negative => "negative",
+            Self::Miss => "miss",
+            Self::Collapsed => "collapsed",
+            Self::Bypass => "bypass",
+        }
+    }
+
+    /// The RFC 9211 `Cache-Status` value.
+    pub fn header(self) -> &'static str {
+        match self {
+            Self::Exact => "cstp-cache; hit; detail=exact",
+            Self::Semantic => "cstp-cache; hit; detail=semantic",
+            Self::Negative => "cstp-cache; hit; detail=negative",
+            Self::Miss => "cstp-cache; fwd=miss",
+            Self::Collapsed => "cstp-cache; fwd=miss; collapsed",
+            Self::Bypass => "cstp-cache; fwd=bypass",
+        }
+    }
+}
+
+impl Why {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Stored => "the same question is stored",
+            Self::Reworded => "a rewording of the question is stored",
+            Self::InFlight => "the same question was on its way to the backend",
+            Self::Absent(Absence::Unknown) => "no answer is stored",
+            Self::Absent(Absence::Expired) => "the stored answer outlived its TTL",
+            Self::Absent(Absence::Idle) => "the stored answer was unused for the idle window",
+            Self::Absent(Absence::Invalidated) => "a write dropped the stored answer",
+            Self::Absent(Absence::Suspended) => "a write that may change the answer is in flight",
+            Self::NotAdmitted => "the backend has not accepted this token within the TTL",
+            Self::Refresh => "the caller asked for a fresh answer",
+            Self::Shadow => "a rewording is stored, but semantic matching is in shadow mode",
+            Self::Audit => "a rewording is stored, and this hit was picked for an audit",
+            Self::TrailFull => "there is no room to remember another hit for the token's trail",
+            Self::NoVerdict => "the live guardrail check gave no verdict",
+            Self::Write => "it is a write, or may be one",
+            Self::NotCached => "calls of this kind are not cached",
+            Self::NoStore => "the caller asked to bypass the cache",
+            Self::Disabled => "the cache is switched off",
+            Self::Local => "the sidecar answers this itself",
+            Self::Refused => "the request was refused",
+        }
+    }
+}
+
+impl Status {
+    pub fn new(outcome: Outcome, why: Why) -> Self {
+        Self { outcome, why, age: Duration::ZERO, similarity: None, saved: Duration::ZERO }
+    }
+
+    pub fn miss(why: Why) -> Self {
+        Self::new(Outcome::Miss, why)
+    }
+
+    pub fn bypass(why: Why) -> Self {
+        Self::new(Outcome::Bypass, why)
+    }
+}

@@ -1,0 +1,43 @@
+//! Reads a reply into memory if it is small enough, and otherwise leaves it a stream.
+
+use std::error::Error;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http_body::{Body, Frame};
+use http_body_util::{BodyExt, BodyStream, StreamBody, combinators::UnsyncBoxBody};
+use hyper::body::Incoming;
+
+/// A larger reply is relayed as it arrives, and not stored.
+const MAX_BUFFERED: usize = 8 << 20;
+
+pub type BoxError = Box<dyn Error + Send + Sync>;
+pub type Streamed = UnsyncBoxBody<Bytes, BoxError>;
+
+/// A reply's body.
+pub enum Content {
+    Whole(Bytes),
+    Streamed(Streamed),
+}
+
+impl Content {
+    pub fn whole(&self) -> Option<&Bytes> {
+        match self {
+            Self::Whole(bytes) => Some(bytes),
+            Self::Streamed(_) => None,
+        }
+    }
+}
+
+pub async fn read(mut body: Incoming) -> Result<Content, hyper::Error> {
+    let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    let mut buffer = Vec::with_capacity(if expected <= MAX_BUFFERED { expected } else { 0 });
+    while expected.max(buffer.len()) <= MAX_BUFFERED {
+        match body.frame().await.transpose()? {
+            Some(frame) => buffer.extend_from_slice(&frame.into_data().unwrap_or_default()),
+            None => return Ok(Content::Whole(buffer.into())),
+        }
+    }
+    let frames = stream::iter([Ok(Frame::data(Bytes::from(buffer)))]).chain(BodyStream::new(body));
+    Ok(Content::Streamed(StreamBody::new(frames).map_err(BoxError::from).boxed_unsync()))
+}

@@ -1,0 +1,23 @@
+//! A concurrency limit with a bounded, first-come queue.
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+pub struct Limit {
+    running: Semaphore,
+    waiting: Semaphore,
+}
+
+impl Limit {
+    pub fn new(concurrency: usize, queue: usize) -> Self {
+        Self { running: Semaphore::new(concurrency), waiting: Semaphore::new(queue) }
+    }
+
+    /// Waits for a place. `None` at once if the queue is full.
+    pub async fn enter(&self) -> Option<SemaphorePermit<'_>> {
+        if let Ok(place) = self.running.try_acquire() {
+            return Some(place);
+        }
+        let _in_queue = self.waiting.try_acquire().ok()?;
+        self.running.acquire().await.ok()
+    }
+}

@@ -1,0 +1,275 @@
+//! The way to the backend: pooled HTTP behind a limit, a breaker and retries.
+
+mod body;
+mod breaker;
+pub mod headers;
+mod limit;
+
+use std::{
+    error::Error,
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{
+        Client,
+        connect::{HttpConnector, capture_connection},
+    },
+    rt::{TokioExecutor, TokioTimer},
+};
+use tokio::time::{Instant, sleep, timeout_at};
+
+pub use self::body::{BoxError, Content, Streamed};
+use self::{breaker::Breaker, limit::Limit};
+use crate::{
+    cache::{Clock, Effect},
+    config::Settings,
+    stats::{Counter, Stats},
+};
+
+/// Under uvicorn's five seconds, so that a write is not sent on a connection being closed.
+const POOL_IDLE: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_BACKOFF: Duration = Duration::from_millis(40);
+
+pub struct Upstream {
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    limit: Limit,
+    breaker: Breaker,
+    timeout: Duration,
+    retries: usize,
+    /// This process's name in `Via` headers.
+    via: String,
+    stats: Arc<Stats>,
+}
+
+/// A request that can be sent more than once.
+#[derive(Clone)]
+pub struct Outgoing {
+    pub method: Method,
+    pub uri: Uri,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+/// How a call may be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sending {
+    Once,
+    /// It has no effect, so it is sent again if no answer comes.
+    Repeatable,
+    /// Once, and past the breaker: a health check must show the backend as it is.
+    Probe,
+}
+
+/// A call that got no answer.
+#[derive(Debug, thiserror::Error)]
+#[error("backend {backend} {failure}")]
+pub struct UpstreamError {
+    backend: String,
+    pub failure: Failure,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("is unreachable: {0}")]
+    Unreachable(String),
+    #[error("is unavailable: its last calls failed, so the circuit breaker is open")]
+    BreakerOpen,
+    #[error("is overloaded: the queue of calls waiting for it is full or too slow")]
+    Overloaded,
+    #[error("did not answer within the deadline of {0:?}")]
+    TimedOut(Duration),
+    #[error("broke off the call: {0}")]
+    Broken(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot load the system's certificates to reach an https backend: {0}")]
+pub struct TlsError(std::io::Error);
+
+impl Upstream {
+    pub fn new(settings: &Settings, clock: Clock, stats: Arc<Stats>) -> Result<Self, TlsError> {
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(POOL_IDLE)
+            .pool_max_idle_per_host(settings.concurrency)
+            .build(connector(settings)?);
+        Ok(Self {
+            client,
+            limit: Limit::new(settings.concurrency, settings.queue),
+            breaker: Breaker::new(settings.breaker_failures, settings.breaker_cooldown, clock),
+            timeout: settings.timeout,
+            retries: settings.retries,
+            via: format!("1.1 cstp-cache-{:016x}", fastrand::u64(..)),
+            stats,
+        })
+    }
+
+    /// The deadline of a call that starts now.
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.timeout
+    }
+
+    /// Whether a request with these headers was sent by this very process.
+    pub fn is_own(&self, headers: &HeaderMap) -> bool {
+        let mut hops = headers.get_all(header::VIA).iter().filter_map(|via| via.to_str().ok());
+        hops.any(|via| via.contains(&self.via))
+    }
+
+    pub fn breaker_is_open(&self) -> bool {
+        self.breaker.is_open()
+    }
+
+    /// Makes a call and reads its reply.
+    pub async fn send(&self, call: &Outgoing, sending: Sending, deadline: Instant) -> Result<Response<Content>, UpstreamError> {
+        self.guarded(call, sending, deadline, body::read).await
+    }
+
+    /// Makes a call and returns at the reply's head. The limit and the deadline end there too.
+    pub async fn open(&self, call: &Outgoing, sending: Sending, deadline: Instant) -> Result<Response<Incoming>, UpstreamError> {
+        self.guarded(call, sending, deadline, |body| async { Ok(body) }).await
+    }
+
+    async fn guarded<B, F: Future<Output = Result<B, hyper::Error>>>(
+        &self,
+        call: &Outgoing,
+        sending: Sending,
+        deadline: Instant,
+        read: impl Fn(Incoming) -> F,
+    ) -> Result<Response<B>, UpstreamError> {
+        let fail = |failure| {
+            self.stats.count(Counter::BackendFailures);
+            let backend = call.uri.authority().map(ToString::to_string).unwrap_or_default();
+            UpstreamError { backend, failure }
+        };
+        let place = timeout_at(deadline, self.limit.enter()).await;
+        let _place = place.ok().flatten().ok_or_else(|| fail(Failure::Overloaded))?;
+        if Instant::now() >= deadline {
+            return Err(fail(Failure::TimedOut(self.timeout)));
+        }
+        if sending != Sending::Probe && !self.breaker.allows() {
+            return Err(fail(Failure::BreakerOpen));
+        }
+
+        let retries = if sending == Sending::Repeatable { self.retries } else { 0 };
+        let mut tried = 0;
+        let outcome = loop {
+            let attempt = timeout_at(deadline, self.attempt(call, &read)).await;
+            let outcome = attempt.unwrap_or(Err(Failure::TimedOut(self.timeout)));
+            let pause = (FIRST_BACKOFF * (1 << tried.min(6))).mul_f64(0.5 + fastrand::f64());
+            let answered = outcome.as_ref().is_ok_and(|reply| !is_gateway_failure(reply.status()));
+            if answered || tried >= retries || Instant::now() + pause >= deadline {
+                break outcome;
+            }
+            tried += 1;
+            self.stats.count(Counter::Retries);
+            sleep(pause).await;
+        };
+
+        if sending != Sending::Probe {
+            // Some malformed calls get a 500 from a healthy server, but no well-formed read does.
+            let sick = |status: StatusCode| match sending {
+                Sending::Repeatable => status.is_server_error(),
+                _ => is_gateway_failure(status),
+            };
+            self.breaker.record(outcome.as_ref().is_ok_and(|reply| !sick(reply.status())));
+        }
+        outcome.map_err(fail)
+    }
+
+    async fn attempt<B, F: Future<Output = Result<B, hyper::Error>>>(
+        &self,
+        call: &Outgoing,
+        read: impl Fn(Incoming) -> F,
+    ) -> Result<Response<B>, Failure> {
+        let mut request = Request::new(Full::new(call.body.clone()));
+        *request.method_mut() = call.method.clone();
+        *request.uri_mut() = call.uri.clone();
+        *request.headers_mut() = call.headers.clone();
+        if let Ok(via) = HeaderValue::from_str(&self.via) {
+            request.headers_mut().append(header::VIA, via);
+        }
+        let connection = capture_connection(&mut request);
+
+        self.stats.count(Counter::BackendCalls);
+        let started = Instant::now();
+        let response = self.client.request(request).await.map_err(|error| match error.is_connect() {
+            true => Failure::Unreachable(root_cause(&error)),
+            false => Failure::Broken(root_cause(&error)),
+        })?;
+        self.stats.backend_answered(started.elapsed());
+        // uvicorn closes the connection after a 500 without saying so, which would fail the next call.
+        if let Some(connected) = connection.connection_metadata().as_ref().filter(|_| response.status().is_server_error()) {
+            connected.poison();
+        }
+
+        let (mut head, body) = response.into_parts();
+        headers::strip_hop_by_hop(&mut head.headers);
+        let body = read(body).await.map_err(|error| Failure::Broken(root_cause(&error)))?;
+        Ok(Response::from_parts(head, body))
+    }
+}
+
+impl UpstreamError {
+    /// The HTTP status that reports it.
+    pub fn status(&self) -> StatusCode {
+        match self.failure {
+            Failure::Unreachable(_) | Failure::Broken(_) => StatusCode::BAD_GATEWAY,
+            Failure::BreakerOpen | Failure::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
+            Failure::TimedOut(_) => StatusCode::GATEWAY_TIMEOUT,
+        }
+    }
+}
+
+/// What a write did, going by how its call ended.
+pub fn effect<B>(outcome: &Result<Response<B>, UpstreamError>) -> Effect {
+    match outcome.as_ref().map(Response::status).map_err(|error| &error.failure) {
+        Ok(StatusCode::UNAUTHORIZED) => Effect::None,
+        // A proxy gave up on the server, which may still be at work.
+        Ok(StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT) => Effect::Unknown,
+        Ok(_) => Effect::Done,
+        Err(Failure::Unreachable(_) | Failure::BreakerOpen | Failure::Overloaded) => Effect::None,
+        Err(Failure::TimedOut(_) | Failure::Broken(_)) => Effect::Unknown,
+    }
+}
+
+fn is_gateway_failure(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 502..=504)
+}
+
+fn connector(settings: &Settings) -> Result<HttpsConnector<HttpConnector>, TlsError> {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    // Shorter than the deadline, so that a call that was never sent is known as such.
+    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT.min(settings.timeout / 2)));
+
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let tls = rustls::ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| TlsError(std::io::Error::other(error)))?;
+    let mcp_is_https = settings.mcp_upstream.as_ref().is_some_and(|url| url.scheme_str() == Some("https"));
+    // A slim container may have no certificates, and a plain backend needs none.
+    let tls = if settings.upstream.starts_with("https:") || mcp_is_https {
+        tls.with_native_roots().map_err(TlsError)?
+    } else {
+        tls.with_root_certificates(rustls::RootCertStore::empty())
+    };
+    let builder = HttpsConnectorBuilder::new().with_tls_config(tls.with_no_client_auth());
+    Ok(builder.https_or_http().enable_http1().wrap_connector(tcp))
+}
+
+/// The innermost error's message: the outer ones say only which layer failed.
+pub fn root_cause(mut error: &dyn Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
