@@ -1,20 +1,48 @@
-//! A caching sidecar for CSTP decision servers.
+//! A caching sidecar for CSTP decision servers and MCP servers. [`run`] is the `cstp-cache`
+//! command; other programs use it over gRPC, JSON-RPC or MCP.
+//!
+//! It keeps six promises, which outrank hit rate and speed: never stale, never someone else's
+//! answer, never a different question, invisible to the backend's records, never the reason a
+//! call fails, and bounded.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `server` | The front doors. They translate, and hold no cache logic |
+//! | `policy` | Says what a call is: a read, a write or neither |
+//! | `sidecar` | The way of a call: the pipeline, and the deliberation trail |
+//! | `cache` | Keys, entries, generations and flights, with no I/O |
+//! | `semantic` | The guard, the model and the audits |
+//! | `upstream` | The backend client: limit, breaker and retries |
+//! | `stats` | Outcomes and metrics |
+//! | `config`, `cli`, `demo` | Settings, commands and the sample backend |
 
+mod cache;
 mod cli;
 mod config;
 mod demo;
+mod json;
 mod policy;
 mod proto;
 mod semantic;
+mod server;
+mod sidecar;
+mod stats;
+mod upstream;
 
 pub use cli::run;
 
 /// What this crate's own tests and benchmarks need. Not an API: it changes without notice.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::cache::Clock;
     pub use crate::config::Settings;
     pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
     pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};
     pub use crate::semantic::guard::{Difference, Guard, SynonymError, Unreadable};
     pub use crate::semantic::{pairs, tune};
+    pub use crate::server::Server;
+
+    pub mod proto {
+        pub use crate::proto::*;
+    }
 }

@@ -1,6 +1,6 @@
 //! Reads in flight, so that equal ones share one backend call.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 
@@ -19,8 +19,10 @@ pub struct Flights {
 pub struct Flight {
     id: u64,
     lease: Arc<Lease>,
-    /// Nobody joins it, or waits for it, past this.
-    pub closes: Time,
+    /// Nobody joins it past this: its answer would be older than the TTL.
+    closes: Time,
+    /// Nobody waits for it past this.
+    pub gives_up: Time,
     landing: watch::Receiver<Option<Arc<Answer>>>,
 }
 
@@ -47,11 +49,13 @@ impl Flights {
         key: Key,
         credential: Option<Credential>,
         lease: Arc<Lease>,
-        closes: Time,
+        ttl: Duration,
+        patience: Duration,
     ) -> Pilot {
         self.next_id += 1;
         let (sender, landing) = watch::channel(None);
-        let flight = Flight { id: self.next_id, lease, closes, landing };
+        let (closes, gives_up) = (lease.started() + ttl.min(patience), lease.started() + patience);
+        let flight = Flight { id: self.next_id, lease, closes, gives_up, landing };
         self.flights.insert((key, credential), flight.clone());
         self.flights.insert((key, None), flight);
         Pilot { id: self.next_id, key, credential, landing: sender }

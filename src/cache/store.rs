@@ -203,7 +203,8 @@ impl Store {
         assert!(self.aliases.len() <= self.limits.entries * ALIASES_PER_ENTRY);
     }
 
-    fn get_own(&mut self, key: &Key, now: Time) -> Result<Found, Absence> {
+    /// Like [`Self::get`], but follows no alias.
+    pub fn get_own(&mut self, key: &Key, now: Time) -> Result<Found, Absence> {
         let slot = self.entries.get_mut(key).ok_or(Absence::Unknown)?;
         match slot.check(self.limits.idle, now) {
             Ok(()) => {

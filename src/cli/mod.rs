@@ -1,7 +1,9 @@
 //! The command line: one file a command.
 
+mod demo;
 mod explain;
 mod model;
+mod serve;
 mod settings;
 mod tune;
 
@@ -28,6 +30,8 @@ struct Cli {
 enum Command {
     /// Run the sidecar
     Serve,
+    /// Watch the cache at work on a sample backend; needs nothing else
+    Demo(demo::Args),
     /// Manage the model that semantic matching needs
     Model(model::Args),
     /// Say whether two texts would match by meaning, and why
@@ -49,7 +53,7 @@ pub fn run() -> ExitCode {
         }
     };
     // An error means that a provider is in place already.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = crate::upstream::crypto().install_default();
 
     dispatch(cli.command, &settings).unwrap_or_else(|error| {
         eprintln!("error: {error}");
@@ -59,9 +63,18 @@ pub fn run() -> ExitCode {
 
 fn dispatch(command: Command, settings: &Settings) -> CommandResult {
     match command {
-        Command::Serve => Err(format!("cannot serve on {} yet", settings.listen).into()),
+        Command::Serve => block_on(serve::run(settings)),
+        Command::Demo(args) => block_on(demo::run(args, settings)),
         Command::Model(args) => model::run(args, settings),
         Command::Explain(args) => explain::run(args, settings),
         Command::Tune(args) => tune::run(args, settings),
     }
+}
+
+fn block_on(command: impl Future<Output = CommandResult>) -> CommandResult {
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let result = runtime.block_on(command);
+    // A blocked read of standard input, or a slow name look-up, must not hold up the exit.
+    runtime.shutdown_background();
+    result
 }

@@ -1,3 +1,4 @@
-//! The demo and its sample backend.
+//! What `cstp-cache demo` runs: a sample backend, and three agents' work against it.
 
+pub mod agents;
 pub mod backend;

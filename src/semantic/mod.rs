@@ -1,7 +1,98 @@
-//! Matching rewordings.
+//! Matching rewordings. The guard picks candidates without the model; cosine similarity then
+//! decides among them.
 
+pub mod audit;
 pub mod embedder;
 pub mod guard;
+mod index;
 pub mod install;
 pub mod pairs;
 pub mod tune;
+mod vectors;
+
+use std::sync::Arc;
+
+use self::{
+    audit::Auditor,
+    embedder::cosine,
+    guard::{Guard, SynonymError, Unreadable},
+    index::Index,
+    vectors::Vectors,
+};
+pub use self::{
+    index::{Candidate, Phrase},
+    vectors::{ModelState, NoVector, Vector},
+};
+use crate::{
+    cache::Key,
+    config::{SemanticMode, Settings},
+    policy::Wording,
+    stats::Stats,
+};
+
+pub struct Semantic {
+    /// False in shadow mode.
+    pub serves: bool,
+    pub threshold: f32,
+    pub guard: Guard,
+    pub index: Index,
+    pub vectors: Vectors,
+    pub auditor: Auditor,
+}
+
+impl Semantic {
+    /// `None` if semantic matching is off. The model loads in the background.
+    pub fn start(settings: &Settings, stats: &Arc<Stats>) -> Result<Option<Self>, SynonymError> {
+        if !settings.enabled || settings.semantic == SemanticMode::Off {
+            return Ok(None);
+        }
+        Ok(Some(Self {
+            serves: settings.semantic == SemanticMode::On,
+            threshold: settings.sim_threshold,
+            guard: Guard::new(&settings.synonyms)?,
+            index: Index::new(settings.max),
+            vectors: Vectors::start(settings.model_dir.clone(), settings.max, stats.clone()),
+            auditor: Auditor::new(settings.audit_rate, settings.audit_min_overlap, stats.clone()),
+        }))
+    }
+
+    pub fn read(&self, wording: &Wording) -> Result<Arc<Phrase>, Unreadable> {
+        let reading = self.guard.read(&wording.text)?;
+        let group = Key::of(&[&wording.bucket.0, &reading.signature().to_le_bytes()]);
+        Ok(Arc::new(Phrase { group, reading, text: wording.text.as_str().into(), vector: wording.vector.clone() }))
+    }
+
+    /// Makes a stored answer findable by rewordings. Its text is embedded off the call's path.
+    pub fn add(&self, candidate: Candidate) {
+        if candidate.phrase.vector.is_none() {
+            self.vectors.prepare(candidate.phrase.reading.canonical());
+        }
+        self.index.add(candidate);
+    }
+
+    /// The caller's own vector, or else the model's.
+    pub async fn vector(&self, phrase: &Phrase) -> Result<Vector, NoVector> {
+        match &phrase.vector {
+            Some(vector) => Ok(vector.clone()),
+            None => self.vectors.get(phrase.reading.canonical()).await,
+        }
+    }
+
+    /// The candidate most similar to `phrase`. With no candidate, nothing is embedded.
+    pub async fn closest(&self, phrase: &Phrase, candidates: Vec<Candidate>) -> Result<Option<(Candidate, f32)>, NoVector> {
+        if candidates.is_empty() {
+            return Ok(None);
+        }
+        let asked = self.vector(phrase).await?;
+        let mut best: Option<(Candidate, f32)> = None;
+        for candidate in candidates {
+            let stored = self.vector(&candidate.phrase).await;
+            let Some(stored) = stored.ok().filter(|stored| stored.len() == asked.len()) else { continue };
+            let similarity = cosine(&asked, &stored);
+            if best.as_ref().is_none_or(|(_, best)| similarity > *best) {
+                best = Some((candidate, similarity));
+            }
+        }
+        Ok(best)
+    }
+}

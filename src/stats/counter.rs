@@ -17,6 +17,7 @@ macro_rules! counters {
 counters! {
     BackendCalls = "backend_calls", "Requests sent to the backend, retries and replays included";
     BackendFailures = "backend_failures", "Calls that got no answer from the backend";
+    Waits = "waits", "Times that a read waited for an equal read in flight";
     Retries = "retries", "Reads sent again after a failure";
     Replays = "replays", "Hits replayed to the backend for the deliberation trail";
     ReplaysLost = "replays_lost", "Hits that could not be replayed before their record";

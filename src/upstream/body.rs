@@ -27,6 +27,21 @@ impl Content {
             Self::Streamed(_) => None,
         }
     }
+
+    /// The whole body, or `None` if it is larger than `limit`.
+    pub async fn collect(self, limit: usize) -> Result<Option<Bytes>, BoxError> {
+        let (mut stream, mut buffer) = match self {
+            Self::Whole(bytes) => return Ok(Some(bytes)),
+            Self::Streamed(stream) => (stream, Vec::new()),
+        };
+        while let Some(frame) = stream.frame().await {
+            buffer.extend_from_slice(&frame?.into_data().unwrap_or_default());
+            if buffer.len() > limit {
+                return Ok(None);
+            }
+        }
+        Ok(Some(buffer.into()))
+    }
 }
 
 pub async fn read(mut body: Incoming) -> Result<Content, hyper::Error> {

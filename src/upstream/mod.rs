@@ -176,7 +176,7 @@ impl Upstream {
         if sending != Sending::Probe {
             // Some malformed calls get a 500 from a healthy server, but no well-formed read does.
             let sick = |status: StatusCode| match sending {
-                Sending::Repeatable => status.is_server_error(),
+                Sending::Repeatable => status.is_server_error() && status != StatusCode::LOOP_DETECTED,
                 _ => is_gateway_failure(status),
             };
             self.breaker.record(outcome.as_ref().is_ok_and(|reply| !sick(reply.status())));
@@ -240,6 +240,12 @@ pub fn effect<B>(outcome: &Result<Response<B>, UpstreamError>) -> Effect {
     }
 }
 
+/// The cryptography behind every TLS connection.
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds")]
+pub fn crypto() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
 fn is_gateway_failure(status: StatusCode) -> bool {
     matches!(status.as_u16(), 502..=504)
 }
@@ -251,7 +257,7 @@ fn connector(settings: &Settings) -> Result<HttpsConnector<HttpConnector>, TlsEr
     // Shorter than the deadline, so that a call that was never sent is known as such.
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT.min(settings.timeout / 2)));
 
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(crypto());
     let tls = rustls::ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|error| TlsError(std::io::Error::other(error)))?;

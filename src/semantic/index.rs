@@ -1,0 +1,58 @@
+//! Finds the stored questions that a text could be a rewording of, by one hash look-up.
+
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::{Vector, guard::Reading};
+use crate::cache::Key;
+
+/// Bounds the comparisons that one miss can cause. The oldest member makes room.
+const MAX_GROUP: usize = 8;
+
+/// A question's free text, as the guard has read it.
+pub struct Phrase {
+    /// Covers the rest of the question and the guard's signature: all that a match has in common.
+    pub group: Key,
+    pub reading: Reading,
+    pub text: Box<str>,
+    /// Set if the caller brought its own embedding.
+    pub vector: Option<Vector>,
+}
+
+/// A question that was stored. Only the store knows whether its entry still lives.
+#[derive(Clone)]
+pub struct Candidate {
+    pub key: Key,
+    pub phrase: Arc<Phrase>,
+}
+
+pub struct Index {
+    groups: Mutex<LruCache<Key, Vec<Candidate>>>,
+    capacity: usize,
+}
+
+impl Index {
+    /// Exact hits keep an entry alive without touching its group, hence room to spare.
+    pub fn new(entries: usize) -> Self {
+        Self { groups: Mutex::new(LruCache::unbounded()), capacity: entries * 2 }
+    }
+
+    pub fn add(&self, candidate: Candidate) {
+        let mut groups = self.groups.lock();
+        let group = groups.get_or_insert_mut(candidate.phrase.group, || Vec::with_capacity(1));
+        group.retain(|member| member.key != candidate.key);
+        if group.len() == MAX_GROUP {
+            group.remove(0);
+        }
+        group.push(candidate);
+        if groups.len() > self.capacity {
+            groups.pop_lru();
+        }
+    }
+
+    pub fn group_of(&self, phrase: &Phrase) -> Vec<Candidate> {
+        self.groups.lock().peek(&phrase.group).cloned().unwrap_or_default()
+    }
+}

@@ -1,0 +1,198 @@
+//! Embeddings on demand: a memo in front of a short queue to the model's own thread.
+
+use std::{collections::VecDeque, path::{Path, PathBuf}, sync::Arc, thread, time::Duration};
+
+use lru::LruCache;
+use parking_lot::{Condvar, Mutex};
+use tokio::{sync::oneshot, time::timeout};
+
+use super::embedder::{EmbedError, Embedder};
+use crate::{
+    cache::Key,
+    stats::{Counter, Stats},
+};
+
+/// At a few milliseconds a text, a longer wait would cost more than the search it saves.
+const MAX_URGENT: usize = 8;
+const MAX_BACKGROUND: usize = 256;
+/// For a machine so busy that the model's thread hardly runs.
+const MAX_WAIT: Duration = Duration::from_secs(2);
+const MIN_MEMO: usize = 256;
+
+/// An embedding of unit length.
+pub type Vector = Arc<[f32]>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ModelState {
+    Loading,
+    /// With the model's id.
+    Ready(Arc<str>),
+    Missing,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum NoVector {
+    #[error("the embedding model is not loaded")]
+    NoModel,
+    #[error("the embedding queue is full")]
+    Busy,
+    #[error(transparent)]
+    Model(#[from] EmbedError),
+}
+
+/// Dropping it ends the thread.
+pub struct Vectors(Arc<Shared>);
+
+struct Shared {
+    state: Mutex<State>,
+    work: Condvar,
+    stats: Arc<Stats>,
+}
+
+struct State {
+    model: ModelState,
+    /// By text, so it outlives invalidation. It also remembers the texts that have no vector.
+    memo: LruCache<Key, Result<Vector, EmbedError>>,
+    memo_capacity: usize,
+    /// Texts that a call is waiting for. They go first.
+    urgent: VecDeque<Job>,
+    background: VecDeque<Job>,
+    closed: bool,
+}
+
+struct Job {
+    text: String,
+    reply: Option<oneshot::Sender<Result<Vector, EmbedError>>>,
+}
+
+impl Vectors {
+    pub fn start(model_dir: PathBuf, entries: usize, stats: Arc<Stats>) -> Self {
+        let state = State {
+            model: ModelState::Loading,
+            memo: LruCache::unbounded(),
+            memo_capacity: (entries * 2).max(MIN_MEMO),
+            urgent: VecDeque::new(),
+            background: VecDeque::new(),
+            closed: false,
+        };
+        let shared = Arc::new(Shared { state: Mutex::new(state), work: Condvar::new(), stats });
+        let worker = shared.clone();
+        let spawned = thread::Builder::new().name("embedder".into()).spawn(move || worker.run(&model_dir));
+        if let Err(error) = spawned {
+            shared.give_up(&error);
+        }
+        Self(shared)
+    }
+
+    pub fn model(&self) -> ModelState {
+        self.0.state.lock().model.clone()
+    }
+
+    pub async fn get(&self, text: &str) -> Result<Vector, NoVector> {
+        let (reply, answer) = oneshot::channel();
+        {
+            let mut state = self.0.state.lock();
+            if let Some(known) = state.memo.get(&memo_key(text)) {
+                return Ok(known.clone()?);
+            }
+            if !matches!(state.model, ModelState::Ready(_)) {
+                return Err(NoVector::NoModel);
+            }
+            if state.urgent.len() >= MAX_URGENT {
+                return Err(self.shed());
+            }
+            state.urgent.push_back(Job { text: text.to_owned(), reply: Some(reply) });
+        }
+        self.0.work.notify_one();
+        match timeout(MAX_WAIT, answer).await {
+            Ok(Ok(embedded)) => Ok(embedded?),
+            _ => Err(self.shed()),
+        }
+    }
+
+    /// Embeds a text when the model has nothing more urgent to do.
+    pub fn prepare(&self, text: &str) {
+        let mut state = self.0.state.lock();
+        if state.model == ModelState::Missing || state.memo.get(&memo_key(text)).is_some() {
+            return;
+        }
+        // The text is then embedded if and when it is a candidate.
+        if state.background.len() >= MAX_BACKGROUND {
+            self.shed();
+            return;
+        }
+        state.background.push_back(Job { text: text.to_owned(), reply: None });
+        self.0.work.notify_one();
+    }
+
+    fn shed(&self) -> NoVector {
+        self.0.stats.count(Counter::EmbeddingsShed);
+        NoVector::Busy
+    }
+}
+
+impl Drop for Vectors {
+    fn drop(&mut self) {
+        self.0.state.lock().closed = true;
+        self.0.work.notify_one();
+    }
+}
+
+impl Shared {
+    fn run(&self, model_dir: &Path) {
+        let mut embedder = match Embedder::load(model_dir) {
+            Ok(embedder) => embedder,
+            Err(error) => return self.give_up(&error),
+        };
+        self.state.lock().model = ModelState::Ready(embedder.id().into());
+        tracing::info!("embedding model loaded");
+
+        while let Some(job) = self.next_job() {
+            let key = memo_key(&job.text);
+            let known = self.state.lock().memo.get(&key).cloned();
+            let embedded = known.unwrap_or_else(|| {
+                let embedded = embedder.embed(&job.text).map(Vector::from);
+                self.state.lock().remember(key, embedded.clone());
+                self.stats.count(Counter::Embeddings);
+                embedded
+            });
+            if let Some(reply) = job.reply {
+                let _ = reply.send(embedded);
+            }
+        }
+    }
+
+    fn next_job(&self) -> Option<Job> {
+        let mut state = self.state.lock();
+        while !state.closed {
+            match state.urgent.pop_front().or_else(|| state.background.pop_front()) {
+                Some(job) => return Some(job),
+                None => self.work.wait(&mut state),
+            }
+        }
+        None
+    }
+
+    fn give_up(&self, cause: &dyn std::error::Error) {
+        tracing::warn!("matching exact questions only: {cause}");
+        let mut state = self.state.lock();
+        state.model = ModelState::Missing;
+        state.background.clear();
+    }
+}
+
+impl State {
+    fn remember(&mut self, key: Key, embedded: Result<Vector, EmbedError>) {
+        // A failure of the model says nothing lasting about the text.
+        if !matches!(embedded, Err(EmbedError::Failed(_))) {
+            self.memo.put(key, embedded);
+        }
+        if self.memo.len() > self.memo_capacity {
+            self.memo.pop_lru();
+        }
+    }
+}
+
+fn memo_key(text: &str) -> Key {
+    Key::of(&[text.as_bytes()])
+}

@@ -1,0 +1,192 @@
+//! The `Decisions` service. Each RPC becomes the JSON-RPC request that it stands for, so both
+//! doors share entries.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, StatusCode};
+use hyper::body::Incoming;
+use prost::{Message, encoding};
+use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
+use tonic::{Request, Response, Status, metadata::MetadataValue, server::UnaryService};
+
+use super::{
+    codec::{Pieces, RawCodec},
+    status, transcode,
+};
+use crate::{
+    json::{self, Json, Object},
+    policy::cstp::reply::Payload,
+    proto::{CacheInfo, CallRequest, decisions_server::SERVICE_NAME},
+    sidecar::{
+        Sidecar,
+        engine::Hit,
+        rpc::{MAX_BODY, ReplyBody},
+    },
+    upstream::{BoxError, Content},
+};
+
+/// A gRPC message cannot be relayed as it arrives, so it has a limit that JSON-RPC lacks.
+const MAX_REPLY: usize = 64 << 20;
+const RESULT_JSON_FIELD: u32 = 1;
+
+pub struct Decisions {
+    sidecar: Arc<Sidecar>,
+    methods: Vec<Method>,
+}
+
+pub struct Method {
+    path: String,
+    /// The number of the response's `cache` field.
+    cache_field: u32,
+    /// `None` for `Call`.
+    typed: Option<Typed>,
+}
+
+struct Typed {
+    /// The server's name for the method.
+    name: String,
+    request: MessageDescriptor,
+    response: MessageDescriptor,
+    /// The number of the response's field that repeats the caller's text.
+    echo_field: Option<u32>,
+}
+
+/// One method of the service, as tonic calls it.
+struct Rpc<'a> {
+    service: &'a Decisions,
+    method: &'a Method,
+}
+
+impl Decisions {
+    pub fn new(sidecar: Arc<Sidecar>, descriptors: &DescriptorPool) -> Result<Self, BoxError> {
+        let service = descriptors.get_service_by_name(SERVICE_NAME).ok_or("no Decisions service")?;
+        let methods = service.methods().map(|rpc| {
+            let field = |name| rpc.output().get_field_by_name(name).map(|field| field.number());
+            let (initial, rest) = rpc.name().split_at(1);
+            let typed = (rpc.name() != "Call").then(|| Typed {
+                name: format!("cstp.{}{rest}", initial.to_lowercase()),
+                request: rpc.input(),
+                response: rpc.output(),
+                echo_field: field("query"),
+            });
+            let cache_field = field("cache").ok_or("a response has no cache field")?;
+            Ok(Method { path: format!("/{SERVICE_NAME}/{}", rpc.name()), cache_field, typed })
+        });
+        Ok(Self { sidecar, methods: methods.collect::<Result<_, BoxError>>()? })
+    }
+
+    pub fn method(&self, path: &str) -> Option<&Method> {
+        self.methods.iter().find(|method| method.path == path)
+    }
+
+    pub fn handle<'a>(&'a self, method: &'a Method, request: http::Request<Incoming>) -> impl Future<Output = http::Response<tonic::body::Body>> + Send + 'a {
+        let mut grpc = tonic::server::Grpc::new(RawCodec).max_decoding_message_size(MAX_BODY);
+        async move { grpc.unary(Rpc { service: self, method }, request).await }
+    }
+
+    async fn call(&self, method: &Method, message: Bytes, headers: &HeaderMap) -> Result<Pieces, Status> {
+        let body = method.request_body(message)?;
+        let reply = self.sidecar.call(&body, headers).await;
+        let encoded = match reply.body {
+            ReplyBody::Answer { hit, text } => self.encode_hit(method, &hit, text),
+            ReplyBody::Forwarded(response) => method.encode_forwarded(response).await,
+            ReplyBody::Failed(error) => Err(error.into()),
+            ReplyBody::Refused(refusal) => Err(refusal.into()),
+        };
+        let (shared, mut own) = encoded.map_err(|mut error| {
+            error.metadata_mut().insert("cache-status", MetadataValue::from_static(reply.status.outcome.header()));
+            error
+        })?;
+        encoding::message::encode(method.cache_field, &CacheInfo::from(reply.status), &mut own);
+        Ok([shared, own.into()])
+    }
+
+    /// The fields that every caller of this answer gets, and this caller's own.
+    fn encode_hit(&self, method: &Method, hit: &Hit, text: &str) -> Result<(Bytes, Vec<u8>), Status> {
+        let answer = &hit.answer;
+        if answer.negative {
+            return Err(Json::parse(&answer.body).map_or_else(|_| Status::not_found("not found"), status::from_rpc_error));
+        }
+        let mut own = Vec::with_capacity(if method.typed.is_some() { 0 } else { answer.body.len() } + text.len() + 96);
+        let Some(typed) = &method.typed else {
+            transcode::encode_parts(RESULT_JSON_FIELD, &answer.parts(text.as_bytes()), &mut own);
+            return Ok((Bytes::new(), own));
+        };
+        let shared = self.sidecar.engine.encoded(hit, || typed.encode(&answer.parts(b"null").concat()))?;
+        let text = Json::parse(text.as_bytes()).ok().and_then(Json::string);
+        if let (Some(field), Some(text), Some(_)) = (typed.echo_field, text, &answer.echo) {
+            transcode::encode_parts(field, &[text.as_bytes()], &mut own);
+        }
+        Ok((shared, own))
+    }
+}
+
+impl<'a> UnaryService<Bytes> for Rpc<'a> {
+    type Response = Pieces;
+    type Future = BoxFuture<'a, Result<Response<Pieces>, Status>>;
+
+    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
+        let Self { service, method } = *self;
+        let (metadata, _, message) = request.into_parts();
+        Box::pin(async move { service.call(method, message, &metadata.into_headers()).await.map(Response::new) })
+    }
+}
+
+impl Method {
+    fn request_body(&self, message: Bytes) -> Result<Bytes, Status> {
+        let undecodable = |error| Status::invalid_argument(format!("bad request message: {error}"));
+        let Some(typed) = &self.typed else {
+            let call = CallRequest::decode(message).map_err(undecodable)?;
+            return request_body(&call.method, &call.params_json);
+        };
+        let message = DynamicMessage::decode(typed.request.clone(), message).map_err(undecodable)?;
+        envelope(&typed.name, |body| transcode::write_json(&message, body))
+    }
+
+    async fn encode_forwarded(&self, response: http::Response<Content>) -> Result<(Bytes, Vec<u8>), Status> {
+        let (head, content) = response.into_parts();
+        let body = content.collect(MAX_REPLY).await.map_err(|error| Status::unavailable(format!("the backend's reply broke off: {error}")))?;
+        let body = body.ok_or_else(|| Status::resource_exhausted("the reply is larger than the limit of 64 MiB; use JSON-RPC"))?;
+        let result = match Payload::parse(&body).filter(|_| head.status == StatusCode::OK) {
+            Some(Payload::Result(result)) => result.raw().as_bytes(),
+            Some(Payload::Error(error)) => return Err(status::from_rpc_error(error)),
+            None => return Err(status::from_http(head.status, &body)),
+        };
+        let mut own = Vec::new();
+        match &self.typed {
+            Some(typed) => own = typed.encode(result)?,
+            None => transcode::encode_parts(RESULT_JSON_FIELD, &[result], &mut own),
+        }
+        Ok((Bytes::new(), own))
+    }
+}
+
+impl Typed {
+    fn encode(&self, result: &[u8]) -> Result<Vec<u8>, Status> {
+        let result = Object::parse(result).ok_or_else(|| Status::internal("the backend's result is not a JSON object; use Call"))?;
+        Ok(transcode::encode(&self.response, &result))
+    }
+}
+
+/// The JSON-RPC request for a method's full name and its parameters.
+pub fn request_body(method: &str, params_json: &[u8]) -> Result<Bytes, Status> {
+    // Checked first, so that the parameters cannot add members to the envelope.
+    let params = Json::parse(if params_json.is_empty() { b"{}" } else { params_json })
+        .map_err(|error| Status::invalid_argument(format!("params_json is not valid JSON: {error}")))?;
+    envelope(method, |body| {
+        body.extend_from_slice(params.raw().as_bytes());
+        Ok(())
+    })
+}
+
+fn envelope(method: &str, write_params: impl FnOnce(&mut Vec<u8>) -> Result<(), Status>) -> Result<Bytes, Status> {
+    let mut body = Vec::with_capacity(256);
+    body.extend_from_slice(br#"{"jsonrpc":"2.0","id":1,"method":"#);
+    json::write_string(&mut body, method);
+    body.extend_from_slice(br#","params":"#);
+    write_params(&mut body)?;
+    body.push(b'}');
+    Ok(body.into())
+}

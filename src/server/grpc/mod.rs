@@ -1,0 +1,89 @@
+//! The gRPC door: `Decisions`, `Cache`, health and reflection.
+
+mod cache;
+mod codec;
+mod decisions;
+mod health;
+mod status;
+mod transcode;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{body::Body, response::{IntoResponse, Response}};
+use http::{HeaderMap, Request, Version, header};
+use hyper::body::Incoming;
+use prost_reflect::DescriptorPool;
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status, service::Routes};
+use tonic_health::pb::health_server::HealthServer;
+use tower::ServiceExt;
+
+use self::{cache::CacheService, decisions::Decisions, health::Health};
+use crate::{
+    proto::{self, cache_server::CacheServer},
+    sidecar::Sidecar,
+    upstream::BoxError,
+};
+
+pub struct Grpc {
+    decisions: Decisions,
+    others: Routes,
+}
+
+impl Grpc {
+    pub fn new(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Result<Self, BoxError> {
+        let descriptors = DescriptorPool::decode(proto::DESCRIPTOR)?;
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(proto::DESCRIPTOR)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let others = Routes::new(CacheServer::new(CacheService::new(sidecar.clone(), &descriptors)?))
+            .add_service(HealthServer::new(Health::new(sidecar.clone(), stop.clone())))
+            .add_service(reflection().build_v1()?)
+            .add_service(reflection().build_v1alpha()?)
+            .prepare();
+        Ok(Self { decisions: Decisions::new(sidecar.clone(), &descriptors)?, others })
+    }
+
+    pub async fn handle(&self, request: Request<Incoming>) -> Response {
+        let deadline = timeout(request.headers());
+        let handled = async {
+            let mut response = match self.decisions.method(request.uri().path()) {
+                Some(method) => self.decisions.handle(method, request).await.map(Body::new),
+                None => self.others.clone().oneshot(request).await.into_response(),
+            };
+            // tonic calls an oversized message OUT_OF_RANGE, where gRPC's rules say RESOURCE_EXHAUSTED.
+            if let Some(code) = response.headers_mut().get_mut(Status::GRPC_STATUS).filter(|code| **code == "11") {
+                *code = (Code::ResourceExhausted as i32).into();
+            }
+            response
+        };
+        // The backend call goes on, so a write still invalidates and a read still fills.
+        let Some(deadline) = deadline else { return handled.await };
+        let late = |_| Status::deadline_exceeded("the caller's deadline passed").into_http();
+        tokio::time::timeout(deadline, handled).await.unwrap_or_else(late)
+    }
+}
+
+pub fn is_grpc<B>(request: &Request<B>) -> bool {
+    let content_type = request.headers().get(header::CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && content_type.is_some_and(|given| given.as_bytes().starts_with(b"application/grpc"))
+}
+
+/// The `grpc-timeout` header: at most eight digits, then a unit.
+fn timeout(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get("grpc-timeout")?.to_str().ok()?;
+    let (digits, unit) = text.split_at(text.len().checked_sub(1)?);
+    let unit = match unit {
+        "H" => Duration::from_secs(3600),
+        "M" => Duration::from_secs(60),
+        "S" => Duration::from_secs(1),
+        "m" => Duration::from_millis(1),
+        "u" => Duration::from_micros(1),
+        "n" => Duration::from_nanos(1),
+        _ => return None,
+    };
+    unit.checked_mul(digits.parse().ok()?)
+}

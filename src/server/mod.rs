@@ -1,0 +1,83 @@
+//! The front doors, all on one listener. They translate, and hold no cache logic.
+
+mod access;
+mod body;
+mod grpc;
+mod jsonrpc;
+mod listener;
+mod routes;
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{task::JoinHandle, time::timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use self::{listener::Listener, routes::Routes};
+use crate::{
+    cache::Clock,
+    config::{Listen, Settings},
+    sidecar::{Sidecar, rpc::Refusal},
+    upstream::BoxError,
+};
+
+/// Beyond the backend's deadline, for the last replies to be written.
+const DRAIN_MARGIN: Duration = Duration::from_secs(1);
+
+/// A running sidecar. Dropping it starts a shutdown.
+pub struct Server {
+    pub address: Listen,
+    pub sidecar: Arc<Sidecar>,
+    stop: DropGuard,
+    task: JoinHandle<()>,
+}
+
+impl Server {
+    pub async fn start(settings: Settings, clock: Clock) -> Result<Self, BoxError> {
+        let listener = Listener::bind(&settings).await?;
+        let address = listener.address().clone();
+        if is_own_address(&settings.upstream, &address) {
+            return Err(Refusal::Loop.into());
+        }
+        let sidecar = Sidecar::new(settings, clock).await?;
+        let stop = CancellationToken::new();
+        let routes = Arc::new(Routes::new(&sidecar, &stop)?);
+        let task = tokio::spawn(run(listener, routes, sidecar.clone(), stop.clone()));
+        Ok(Self { address, sidecar, stop: stop.drop_guard(), task })
+    }
+
+    /// The base URL of a TCP listener without TLS.
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// Stops accepting, and waits for the calls in flight, at most until their deadline.
+    pub async fn shutdown(self) {
+        drop(self.stop);
+        if let Err(error) = self.task.await {
+            tracing::error!("the server ended abnormally: {error}");
+        }
+    }
+}
+
+async fn run(listener: Listener, routes: Arc<Routes>, sidecar: Arc<Sidecar>, stop: CancellationToken) {
+    let connections = tokio::select! {
+        connections = listener.accept_until(stop, routes) => connections,
+        () = sidecar.sweep_forever() => return,
+    };
+    let drained = async {
+        connections.wait().await;
+        sidecar.close().await;
+    };
+    if timeout(sidecar.settings.timeout + DRAIN_MARGIN, drained).await.is_err() {
+        tracing::warn!("stopping with calls still in flight");
+    }
+}
+
+/// Catches the plain case at the start. A longer loop shows in a request's `Via` header.
+fn is_own_address(upstream: &str, listen: &Listen) -> bool {
+    let (Listen::Tcp(own), Ok(upstream)) = (listen, upstream.parse::<http::Uri>()) else { return false };
+    let host = upstream.host().unwrap_or_default().trim_matches(['[', ']']);
+    let ip = if host == "localhost" { Ok([127, 0, 0, 1].into()) } else { host.parse::<std::net::IpAddr>() };
+    upstream.port_u16() == Some(own.port())
+        && ip.is_ok_and(|ip| ip == own.ip() || ip.is_loopback() && own.ip().is_unspecified())
+}

@@ -1,0 +1,68 @@
+//! Sends each request to its door.
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::State,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use http::{Method, Request, StatusCode, header};
+use hyper::body::Incoming;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
+
+use super::{grpc::{self, Grpc}, jsonrpc};
+use crate::{semantic::ModelState, sidecar::Sidecar, upstream::BoxError};
+
+pub struct Routes {
+    sidecar: Arc<Sidecar>,
+    grpc: Grpc,
+    /// All that is not on a hit's path.
+    others: Router,
+}
+
+impl Routes {
+    /// Streams that never end by themselves must end on `stop`.
+    pub fn new(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Result<Self, BoxError> {
+        let others = Router::new()
+            .route("/livez", get("ok\n"))
+            .route("/readyz", get(ready))
+            .route("/metrics", get(metrics))
+            .route("/health", get(jsonrpc::health))
+            .route("/.well-known/agent.json", get(jsonrpc::agent_card))
+            .route("/cstp", get(wrong_method))
+            // Never forwarded: an unknown route could write without invalidating.
+            .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
+            .with_state(sidecar.clone());
+        Ok(Self { sidecar: sidecar.clone(), grpc: Grpc::new(sidecar, stop)?, others })
+    }
+
+    pub async fn handle(&self, request: Request<Incoming>) -> Response {
+        match (request.method(), request.uri().path()) {
+            (&Method::POST, "/cstp" | "/cstp/") => jsonrpc::call(&self.sidecar, request).await,
+            _ if grpc::is_grpc(&request) => Box::pin(self.grpc.handle(request)).await,
+            _ => Box::pin(self.others.clone().oneshot(request.map(Body::new))).await.into_response(),
+        }
+    }
+}
+
+async fn ready(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
+    match sidecar.engine.model() {
+        _ if !sidecar.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, "loading the model\n"),
+        Some(ModelState::Missing) => (StatusCode::OK, "ready, without the model: exact matches only\n"),
+        _ => (StatusCode::OK, "ready\n"),
+    }
+}
+
+async fn metrics(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
+    let content_type = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
+    (content_type, sidecar.stats.render(&sidecar.snapshot()))
+}
+
+async fn wrong_method() -> impl IntoResponse {
+    (StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "POST")], Json(json!({"detail": "Method Not Allowed"})))
+}

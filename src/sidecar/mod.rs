@@ -1,0 +1,88 @@
+//! The way of a call. [`engine`] is the pipeline; the modules beside it carry each protocol's
+//! calls through it and on to the backend.
+
+pub mod engine;
+pub mod rpc;
+mod trail;
+
+use std::{sync::Arc, time::Duration};
+
+use tokio_util::task::TaskTracker;
+
+use self::{engine::Engine, trail::Trails};
+use crate::{
+    cache::Clock,
+    config::Settings,
+    policy::cstp,
+    semantic::ModelState,
+    stats::{Snapshot, Stats},
+    upstream::{BoxError, Upstream},
+};
+
+/// Everything that the front doors share.
+pub struct Sidecar {
+    pub settings: Arc<Settings>,
+    pub clock: Clock,
+    pub stats: Arc<Stats>,
+    pub engine: Arc<Engine>,
+    pub upstream: Upstream,
+    pub cstp: cstp::Policy,
+    /// Backend calls that outlive their callers. A shutdown waits for them.
+    pub tasks: TaskTracker,
+    endpoint: http::Uri,
+    /// `None` if the trail is off.
+    trails: Option<Trails>,
+}
+
+impl Sidecar {
+    pub async fn new(settings: Settings, clock: Clock) -> Result<Arc<Self>, BoxError> {
+        let (settings, stats) = (Arc::new(settings), Arc::<Stats>::default());
+        Ok(Arc::new(Self {
+            engine: Engine::new(settings.clone(), clock.clone(), stats.clone())?,
+            upstream: Upstream::new(&settings, clock.clone(), stats.clone())?,
+            cstp: cstp::Policy::new(settings.clone()),
+            tasks: TaskTracker::new(),
+            endpoint: format!("{}/cstp", settings.upstream).parse()?,
+            trails: (settings.enabled && settings.trail).then(|| Trails::new(settings.max)),
+            settings,
+            clock,
+            stats,
+        }))
+    }
+
+    /// False while the model loads. A missing model must not keep calls away.
+    pub fn is_ready(&self) -> bool {
+        self.engine.model() != Some(ModelState::Loading)
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        self.stats.snapshot(self.engine.levels(self.upstream.breaker_is_open()))
+    }
+
+    /// Frees what has expired, every half of the idle window, until it is dropped.
+    pub async fn sweep_forever(&self) {
+        loop {
+            tokio::time::sleep((self.settings.idle / 2).max(Duration::from_millis(50))).await;
+            self.engine.sweep();
+            if let Some(trails) = &self.trails {
+                trails.sweep(self.clock.now());
+            }
+        }
+    }
+
+    /// Waits for the work that outlives calls. Call it once no new call can start.
+    pub async fn close(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    /// Runs `work` to its end even if the caller hangs up.
+    pub async fn detached<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> T {
+        match self.tasks.spawn(work).await {
+            Ok(output) => output,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            // The runtime is shutting down, and is about to drop this future too.
+            Err(_) => std::future::pending().await,
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! A CSTP JSON-RPC call, from the gRPC or the JSON-RPC door to its reply.
+
+mod read;
+mod write;
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, Response, StatusCode, header};
+use tokio::time::Instant;
+
+use super::{
+    Sidecar,
+    engine::{Explanation, Hit},
+};
+use crate::{
+    cache::{Answer, Credential},
+    json,
+    policy::{
+        Label,
+        cstp::{Call, Plan, reply::Payload},
+    },
+    stats::{Status, Why},
+    upstream::{Content, Outgoing, Sending, UpstreamError, headers},
+};
+
+/// The largest request body.
+pub const MAX_BODY: usize = 4 << 20;
+
+/// The end of a call. It borrows from the request.
+pub struct Reply<'a> {
+    /// The caller's JSON-RPC id, as written.
+    pub id: &'a str,
+    pub status: Status,
+    pub body: ReplyBody<'a>,
+}
+
+pub enum ReplyBody<'a> {
+    /// The `result`, or the `error` if the answer is negative. `text` goes in its echo.
+    Answer { hit: Hit, text: &'a str },
+    Forwarded(Response<Content>),
+    Failed(UpstreamError),
+    Refused(Refusal),
+}
+
+/// Why a request is not forwarded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the request is larger than the limit of 4 MiB ({MAX_BODY} bytes)")]
+    TooLarge,
+    #[error("the request is nested deeper than the limit of {} levels", json::MAX_DEPTH)]
+    TooDeep,
+    #[error("the sidecar is pointed at itself, in a loop; set CSTP_QUERY_CACHE_UPSTREAM to the server's URL")]
+    Loop,
+}
+
+/// One caller's request, as it is sent to the backend.
+#[derive(Clone)]
+struct Request {
+    outgoing: Outgoing,
+    credential: Credential,
+}
+
+type Forwarded = Result<Response<Content>, UpstreamError>;
+
+impl Sidecar {
+    /// Answers or forwards one JSON-RPC request.
+    pub async fn call<'a>(self: &Arc<Self>, body: &'a Bytes, headers: &HeaderMap) -> Reply<'a> {
+        if let Err(refusal) = Refusal::check(body) {
+            return self.refuse(refusal);
+        }
+        let credential = credential(headers.get(header::AUTHORIZATION).map_or(&[], |token| token.as_bytes()));
+        let Call { id, label, plan } = self.cstp.classify(body, &credential);
+        if self.upstream.is_own(headers) {
+            return Reply { id: id.raw(), ..self.refuse(Refusal::Loop) };
+        }
+        let request = || self.request(body.clone(), headers, credential);
+
+        let mut text = "";
+        let (status, body) = match plan {
+            Plan::Metrics => return self.metrics_reply(id.raw()),
+            // Even with the cache off, other replicas must hear of a write.
+            Plan::Write(write) => (Status::bypass(Why::Write), Box::pin(self.write(write, request())).await.into()),
+            Plan::Pass { repeatable } => {
+                let sending = if repeatable { Sending::Repeatable } else { Sending::Once };
+                (Status::bypass(Why::NotCached), Box::pin(self.pass(request(), sending)).await.into())
+            }
+            Plan::Read(question) => {
+                text = question.text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or_default();
+                self.read(&question, body, headers, credential).await
+            }
+        };
+        self.stats.call(&label, status, text, self.clock.now());
+        Reply { id: id.raw(), status, body }
+    }
+
+    /// Says what [`Self::call`] would do. With no `token`, the caller is taken to be admitted.
+    pub async fn explain(&self, body: &[u8], token: Option<&[u8]>) -> Result<Explanation, Refusal> {
+        Refusal::check(body)?;
+        let caller = credential(token.unwrap_or_default());
+        let why = match self.cstp.classify(body, &caller).plan {
+            Plan::Read(question) => match self.bypass_reason(&question, &HeaderMap::new()) {
+                Some(why) => why,
+                None => return Ok(self.engine.explain(&question.read, token.map(|_| caller)).await),
+            },
+            Plan::Write(_) => Why::Write,
+            Plan::Pass { .. } => Why::NotCached,
+            Plan::Metrics => Why::Local,
+        };
+        Ok(Explanation::of(Status::bypass(why)))
+    }
+
+    pub fn refuse(&self, refusal: Refusal) -> Reply<'static> {
+        let status = Status::bypass(Why::Refused);
+        self.stats.call(&Label::method("invalid"), status, "", self.clock.now());
+        Reply { id: "null", status, body: ReplyBody::Refused(refusal) }
+    }
+
+    /// Not counted as a call, so that looking at the metrics does not change them.
+    fn metrics_reply<'a>(&self, id: &'a str) -> Reply<'a> {
+        let result = serde_json::json!({"cache": self.snapshot().to_json()}).to_string();
+        let status = Status::bypass(Why::Local);
+        let hit = Hit::unstored(Answer::new(result.as_bytes(), Duration::ZERO), status);
+        Reply { id, status, body: ReplyBody::Answer { hit, text: "" } }
+    }
+
+    fn request(&self, body: Bytes, headers: &HeaderMap, credential: Credential) -> Request {
+        let headers = headers::forwarded(headers);
+        Request { outgoing: Outgoing { method: Method::POST, uri: self.endpoint.clone(), headers, body }, credential }
+    }
+
+    /// Forwards a call that the cache has no part in. One that has an effect outlives its caller.
+    async fn pass(self: &Arc<Self>, request: Request, sending: Sending) -> Forwarded {
+        let (sidecar, deadline) = (self.clone(), self.upstream.deadline());
+        self.detached(async move { sidecar.forward(&request, sending, deadline).await }).await
+    }
+
+    /// Every backend call goes through here, so each one tells whether the token is still good.
+    async fn forward(&self, request: &Request, sending: Sending, deadline: Instant) -> Forwarded {
+        let asked = self.clock.now();
+        let forwarded = self.upstream.send(&request.outgoing, sending, deadline).await;
+        match forwarded.as_ref().map(Response::status) {
+            Ok(StatusCode::OK) => self.engine.accept(request.credential, asked),
+            Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => self.engine.revoke(&request.credential),
+            Ok(_) => {}
+            Err(error) => tracing::debug!("{error}"),
+        }
+        forwarded
+    }
+}
+
+impl Refusal {
+    /// Checks a request body against the limits.
+    pub fn check(body: &[u8]) -> Result<(), Self> {
+        match body {
+            _ if body.len() > MAX_BODY => Err(Self::TooLarge),
+            _ if json::is_too_deep(body) => Err(Self::TooDeep),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn status(self) -> StatusCode {
+        match self {
+            Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::TooDeep => StatusCode::BAD_REQUEST,
+            Self::Loop => StatusCode::LOOP_DETECTED,
+        }
+    }
+}
+
+impl Request {
+    /// Another call by the same caller.
+    fn with_body(&self, body: Bytes) -> Self {
+        let mut request = self.clone();
+        request.outgoing.body = body;
+        request
+    }
+}
+
+impl From<Forwarded> for ReplyBody<'_> {
+    fn from(forwarded: Forwarded) -> Self {
+        forwarded.map_or_else(Self::Failed, Self::Forwarded)
+    }
+}
+
+fn credential(authorization: &[u8]) -> Credential {
+    Credential::new("rpc", authorization)
+}
+
+/// The JSON-RPC payload of a reply that the server's dispatcher gave.
+fn payload(forwarded: &Forwarded) -> Option<Payload<'_>> {
+    let response = forwarded.as_ref().ok().filter(|response| response.status() == StatusCode::OK)?;
+    Payload::parse(response.body().whole()?)
+}

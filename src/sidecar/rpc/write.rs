@@ -1,0 +1,89 @@
+//! A write: the caller's trail is replayed, the write is sent once, and what it touches is dropped.
+
+use std::sync::Arc;
+
+use super::{Forwarded, Request, payload};
+use crate::{
+    cache::Effect,
+    json::Json,
+    policy::cstp::{
+        Write,
+        reply::{PARSE_ERROR, Payload},
+    },
+    sidecar::{
+        Sidecar,
+        trail::{Debt, Recording},
+    },
+    stats::Counter,
+    upstream::{self, Sending},
+};
+
+impl Sidecar {
+    /// Detached, because the server finishes a write whose caller has hung up.
+    pub(super) async fn write(self: &Arc<Self>, write: Write, request: Request) -> Forwarded {
+        let sidecar = self.clone();
+        self.detached(async move {
+            let trails = sidecar.trails.as_ref().filter(|_| write.takes_trail);
+            let Some(recording) = trails.map(|trails| trails.begin_record(request.credential)) else {
+                return sidecar.send_write(&write, &request).await.1;
+            };
+            let (unpaid, covered) = sidecar.replay(&recording, &write, &request).await;
+            let (effect, forwarded) = sidecar.send_write(&write, &request).await;
+            if effect == Effect::None {
+                recording.give_back(unpaid.into_iter().chain(covered).collect());
+            } else if !unpaid.is_empty() {
+                tracing::warn!(reads = unpaid.len(), "a decision was recorded without all of its trail");
+                sidecar.stats.add(Counter::ReplaysLost, unpaid.len());
+            }
+            forwarded
+        })
+        .await
+    }
+
+    async fn send_write(&self, write: &Write, request: &Request) -> (Effect, Forwarded) {
+        let writing = self.engine.begin_write(&write.tags).await;
+        let forwarded = self.forward(request, Sending::Once, self.upstream.deadline()).await;
+        let payload = payload(&forwarded);
+        let effect = match payload.and_then(Payload::error_code) {
+            Some(PARSE_ERROR) if write.unreadable => Effect::None,
+            _ => upstream::effect(&forwarded),
+        };
+        writing.finish(effect).await;
+
+        if let (Some(category), Some(Payload::Result(result))) = (&write.records, payload)
+            && let Some(id) = result.object().and_then(|result| result.first_truthy(&["id", "decisionId"]))
+            && let Some(id) = Json::string(id)
+        {
+            self.cstp.categories.learn(&id, category);
+        }
+        (effect, forwarded)
+    }
+
+    /// Sends the token's hits to the server, in order. Returns those that could not be sent, and
+    /// the one that needs no replay because the write makes the same search itself.
+    async fn replay(&self, recording: &Recording<'_>, write: &Write, request: &Request) -> (Vec<Debt>, Vec<Debt>) {
+        let deadline = self.upstream.deadline();
+        // A second record that went first would take part of this one's trail.
+        let _turn = recording.gate.lock().await;
+        let debts = recording.take_debts(self.clock.now());
+        let (covered, debts): (Vec<_>, Vec<_>) = debts.into_iter().partition(|debt| Some(debt.line) == write.trail_line);
+
+        let (mut unpaid, mut debts) = (Vec::new(), debts.into_iter());
+        for debt in debts.by_ref() {
+            let sending = if debt.repeatable { Sending::Repeatable } else { Sending::Once };
+            let replayed = self.forward(&request.with_body(debt.request.clone()), sending, deadline).await;
+            self.stats.add(Counter::Replays, usize::from(replayed.is_ok()));
+            match payload(&replayed) {
+                Some(Payload::Result(_)) => {}
+                Some(Payload::Error(_)) => unpaid.push(debt),
+                // More failures could open the breaker, and so fail the write.
+                None => {
+                    unpaid.push(debt);
+                    break;
+                }
+            }
+        }
+        unpaid.extend(debts);
+        (unpaid, covered)
+    }
+}
