@@ -62,7 +62,8 @@ impl<'a> Json<'a> {
     }
 
     pub fn array(self) -> Option<Vec<Self>> {
-        let items: Vec<&RawValue> = self.0.starts_with('[').then(|| serde_json::from_str(self.0).ok())??;
+        let items: Vec<&RawValue> =
+            self.0.starts_with('[').then(|| serde_json::from_str(self.0).ok())??;
         Some(items.into_iter().map(|raw| Self(raw.get())).collect())
     }
 

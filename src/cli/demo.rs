@@ -57,20 +57,36 @@ pub async fn run(args: Args, given: &Settings) -> CommandResult {
     }
 
     let (url, mut out) = (server.url(), io::stdout());
-    writeln!(out, "Three agents call the sidecar over gRPC. Behind it is a sample backend, not a real")?;
-    writeln!(out, "CSTP server: it keeps decisions in memory, and adds {SEARCH_DELAY:?} to each search.")?;
+    writeln!(
+        out,
+        "Three agents call the sidecar over gRPC. Behind it is a sample backend, not a real"
+    )?;
+    writeln!(
+        out,
+        "CSTP server: it keeps decisions in memory, and adds {SEARCH_DELAY:?} to each search."
+    )?;
     let semantic = matches!(server.sidecar.engine.model(), Some(ModelState::Ready(_)));
     agents::play(url.clone(), semantic, &mut out).await?;
     if !semantic {
-        writeln!(out, "To match rewordings too: `cstp-cache model install`, then `cstp-cache demo --semantic`.")?;
+        writeln!(
+            out,
+            "To match rewordings too: `cstp-cache model install`, then `cstp-cache demo --semantic`."
+        )?;
     }
 
     if args.serve {
         let stop = stop_signal()?;
         writeln!(out, "\nThe sidecar is at {url}, and the sample backend at {}.", backend.url())?;
-        writeln!(out, "Tokens: {}. Send this twice, and stop with Ctrl-C:\n", TOKENS.map(|(_, token)| token).join(", "))?;
+        writeln!(
+            out,
+            "Tokens: {}. Send this twice, and stop with Ctrl-C:\n",
+            TOKENS.map(|(_, token)| token).join(", ")
+        )?;
         writeln!(out, "  curl -i {url}/cstp -H 'Authorization: Bearer {}' \\", TOKENS[0].1)?;
-        writeln!(out, r#"    -d '{{"jsonrpc":"2.0","id":1,"method":"cstp.queryDecisions","params":{{"query":"cache"}}}}'"#)?;
+        writeln!(
+            out,
+            r#"    -d '{{"jsonrpc":"2.0","id":1,"method":"cstp.queryDecisions","params":{{"query":"cache"}}}}'"#
+        )?;
         stop.await;
     }
     server.shutdown().await;

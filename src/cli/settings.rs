@@ -15,9 +15,10 @@ use crate::config::{ConfigError, SETTINGS, Setting, Settings, Sources};
 const MAIN_SETTINGS: usize = 8;
 
 pub fn with_flags(command: Command) -> Command {
-    let flags = SETTINGS.iter().enumerate().map(|(row, setting)| {
-        flag(setting).hide_short_help(row >= MAIN_SETTINGS)
-    });
+    let flags = SETTINGS
+        .iter()
+        .enumerate()
+        .map(|(row, setting)| flag(setting).hide_short_help(row >= MAIN_SETTINGS));
     let no_cache = Arg::new("no_cache").long("no-cache").action(ArgAction::SetTrue);
     let all = flags.chain([no_cache.help("Forward everything")]);
     command.args(all.map(|arg| arg.global(true).help_heading("Settings")))

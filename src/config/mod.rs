@@ -108,7 +108,9 @@ impl Settings {
             semantic: sources.get("semantic", semantic)?,
             sim_threshold: sources.get("sim_threshold", value::fraction)?,
             synonyms: sources.synonyms.clone(),
-            model_dir: sources.optional("model_dir", value::path)?.unwrap_or_else(default_model_dir),
+            model_dir: sources
+                .optional("model_dir", value::path)?
+                .unwrap_or_else(default_model_dir),
             audit_rate: sources.get("audit_rate", value::fraction)?,
             audit_min_overlap: sources.get("audit_min_overlap", value::fraction)?,
             admin_token: sources.optional("admin_token", value::token)?,
@@ -161,7 +163,11 @@ fn default_model_dir() -> PathBuf {
 }
 
 fn method_ttl((method, ttl): &(String, String)) -> Result<(ReadMethod, Duration), ConfigError> {
-    let fault = |name: String, value: &str, allowed| ConfigError::Value { name, value: value.to_owned(), allowed };
+    let fault = |name: String, value: &str, allowed| ConfigError::Value {
+        name,
+        value: value.to_owned(),
+        allowed,
+    };
     Ok((
         ReadMethod::spelled(method)
             .ok_or_else(|| fault("a key of method_ttl".into(), method, ReadMethod::CHOICES))?,

@@ -44,7 +44,9 @@ impl Sources {
         for (name, text) in variables {
             match SETTINGS.iter().find(|setting| setting.variable() == name) {
                 Some(setting) => sources.offer(setting, &text, Source::Variable),
-                None if name.to_uppercase().contains(PREFIX) && name != "CSTP_QUERY_CACHE_ADDRESS" => {
+                None if name.to_uppercase().contains(PREFIX)
+                    && name != "CSTP_QUERY_CACHE_ADDRESS" =>
+                {
                     sources.warnings.push(format!("{name:?} is not a setting and is ignored"));
                 }
                 None => {}
@@ -62,7 +64,11 @@ impl Sources {
         given.map_or((setting.default, &Source::Default), |(text, source)| (text, source))
     }
 
-    pub(super) fn get<T>(&self, name: &str, parse: fn(&str) -> Parsed<T>) -> Result<T, ConfigError> {
+    pub(super) fn get<T>(
+        &self,
+        name: &str,
+        parse: fn(&str) -> Parsed<T>,
+    ) -> Result<T, ConfigError> {
         let setting = Setting::named(name).expect("the table has every setting that is read");
         let (text, source) = self.text(setting);
         parse(text).map_err(|allowed| ConfigError::Value {
@@ -111,9 +117,12 @@ impl Sources {
                     })?;
                 }
                 (name, value) => {
-                    let setting = Setting::named(name).filter(|_| name != "config").ok_or_else(|| {
-                        fault(format!("{key:?} is not a setting; `cstp-cache config` lists them"))
-                    })?;
+                    let setting =
+                        Setting::named(name).filter(|_| name != "config").ok_or_else(|| {
+                            fault(format!(
+                                "{key:?} is not a setting; `cstp-cache config` lists them"
+                            ))
+                        })?;
                     self.offer(setting, &plain(value), Source::File(path.into()));
                 }
             }
@@ -140,7 +149,10 @@ pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, Confi
     toml::from_str(&text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let line = before.matches('\n').count() + 1;
-        ConfigError::File { path: path.into(), problem: format!("line {line}: {}", error.message()) }
+        ConfigError::File {
+            path: path.into(),
+            problem: format!("line {line}: {}", error.message()),
+        }
     })
 }
 

@@ -8,9 +8,9 @@ use tonic::{Request, Response, Status, transport::Channel};
 use super::backend::TOKENS;
 use crate::{
     proto::{
-        Action, CacheInfo, GetMetricsRequest, GetSessionContextRequest, PreActionOptions, PreActionRequest,
-        QueryDecisionsRequest, QueryFilters, RecordDecisionRequest, cache_client::CacheClient,
-        decisions_client::DecisionsClient,
+        Action, CacheInfo, GetMetricsRequest, GetSessionContextRequest, PreActionOptions,
+        PreActionRequest, QueryDecisionsRequest, QueryFilters, RecordDecisionRequest,
+        cache_client::CacheClient, decisions_client::DecisionsClient,
     },
     upstream::BoxError,
 };
@@ -38,29 +38,53 @@ type Scene = (&'static str, &'static [&'static [(Agent, Work)]]);
 const SCENES: &[Scene] = &[
     (
         "Each agent starts a session. A token's first call always goes to the backend.",
-        &[&[(ALICE, Context("ship the release"))], &[(BOB, Context("ship the release"))], &[(CAROL, Context("ship the release"))], &[(ALICE, Context("ship the release"))]],
+        &[
+            &[(ALICE, Context("ship the release"))],
+            &[(BOB, Context("ship the release"))],
+            &[(CAROL, Context("ship the release"))],
+            &[(ALICE, Context("ship the release"))],
+        ],
     ),
     (
         "Repeats are answered from memory, whoever asked first.",
-        &[&[(ALICE, Search("deploy config change"))], &[(BOB, Search("Deploy  CONFIG change"))], &[(BOB, SearchSecurity("rotate signing keys"))], &[(CAROL, SearchSecurity("rotate signing keys"))]],
+        &[
+            &[(ALICE, Search("deploy config change"))],
+            &[(BOB, Search("Deploy  CONFIG change"))],
+            &[(BOB, SearchSecurity("rotate signing keys"))],
+            &[(CAROL, SearchSecurity("rotate signing keys"))],
+        ],
     ),
     (
         "Equal reads in flight share one backend call.",
-        &[&[(ALICE, Search("retry failed webhooks")), (BOB, Search("retry failed webhooks")), (CAROL, Search("retry failed webhooks"))]],
+        &[&[
+            (ALICE, Search("retry failed webhooks")),
+            (BOB, Search("retry failed webhooks")),
+            (CAROL, Search("retry failed webhooks")),
+        ]],
     ),
     (
         "A repeated preAction reuses its search; its guardrails are checked live.",
-        &[&[(CAROL, Check("canary the config change"))], &[(CAROL, Check("canary the config change"))]],
+        &[
+            &[(CAROL, Check("canary the config change"))],
+            &[(CAROL, Check("canary the config change"))],
+        ],
     ),
     (
         "A write drops what it may change. The search filtered to another category stays.",
-        &[&[(ALICE, Record("Deploy each config change to one region first"))], &[(BOB, Search("deploy config change"))], &[(BOB, SearchSecurity("rotate signing keys"))]],
+        &[
+            &[(ALICE, Record("Deploy each config change to one region first"))],
+            &[(BOB, Search("deploy config change"))],
+            &[(BOB, SearchSecurity("rotate signing keys"))],
+        ],
     ),
 ];
 
 const SEMANTIC_SCENE: Scene = (
     "A rewording is a semantic hit. A different question is not.",
-    &[&[(CAROL, Search("deploying config changes"))], &[(CAROL, Search("do not deploy config change"))]],
+    &[
+        &[(CAROL, Search("deploying config changes"))],
+        &[(CAROL, Search("do not deploy config change"))],
+    ],
 );
 
 /// Plays the scenes against the sidecar at `url`, and sums up from its metrics.
@@ -100,7 +124,11 @@ async fn report(channel: Channel, (name, token): Agent, work: Work) -> Result<St
     Ok(format!("  {name:<5}  {call:<62} {outcome:<12} {took:5.1} ms{saved}"))
 }
 
-async fn send(mut client: DecisionsClient<Channel>, token: &str, work: Work) -> Result<(String, Option<CacheInfo>), Status> {
+async fn send(
+    mut client: DecisionsClient<Channel>,
+    token: &str,
+    work: Work,
+) -> Result<(String, Option<CacheInfo>), Status> {
     let search = |text: &str, category: Option<&str>| QueryDecisionsRequest {
         query: text.into(),
         filters: Some(QueryFilters { category: category.map(Into::into), ..Default::default() }),
@@ -108,7 +136,10 @@ async fn send(mut client: DecisionsClient<Channel>, token: &str, work: Work) -> 
     };
     Ok(match work {
         Context(task) => {
-            let request = GetSessionContextRequest { task_description: Some(task.into()), ..Default::default() };
+            let request = GetSessionContextRequest {
+                task_description: Some(task.into()),
+                ..Default::default()
+            };
             let reply = client.get_session_context(by(token, request)?).await?;
             (format!("getSessionContext {task:?}"), reply.into_inner().cache)
         }
@@ -126,11 +157,19 @@ async fn send(mut client: DecisionsClient<Channel>, token: &str, work: Work) -> 
                 options: Some(PreActionOptions { auto_record: Some(false), ..Default::default() }),
                 ..Default::default()
             };
-            (format!("preAction {text:?}"), client.pre_action(by(token, request)?).await?.into_inner().cache)
+            (
+                format!("preAction {text:?}"),
+                client.pre_action(by(token, request)?).await?.into_inner().cache,
+            )
         }
         Record(text) => {
-            let request = RecordDecisionRequest { decision: text.into(), category: Some("process".into()), ..Default::default() };
-            let reply = client.record_decision(by(token, request)?).await.map(Response::into_inner)?;
+            let request = RecordDecisionRequest {
+                decision: text.into(),
+                category: Some("process".into()),
+                ..Default::default()
+            };
+            let reply =
+                client.record_decision(by(token, request)?).await.map(Response::into_inner)?;
             (format!("recordDecision {text:?}"), reply.cache)
         }
     })
@@ -138,7 +177,8 @@ async fn send(mut client: DecisionsClient<Channel>, token: &str, work: Work) -> 
 
 fn by<T>(token: &str, message: T) -> Result<Request<T>, Status> {
     let mut request = Request::new(message);
-    let bearer = format!("Bearer {token}").parse().map_err(|_| Status::invalid_argument("bad token"))?;
+    let bearer =
+        format!("Bearer {token}").parse().map_err(|_| Status::invalid_argument("bad token"))?;
     request.metadata_mut().insert("authorization", bearer);
     Ok(request)
 }

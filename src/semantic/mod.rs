@@ -59,7 +59,12 @@ impl Semantic {
     pub fn read(&self, wording: &Wording) -> Result<Arc<Phrase>, Unreadable> {
         let reading = self.guard.read(&wording.text)?;
         let group = Key::of(&[&wording.bucket.0, &reading.signature().to_le_bytes()]);
-        Ok(Arc::new(Phrase { group, reading, text: wording.text.as_str().into(), vector: wording.vector.clone() }))
+        Ok(Arc::new(Phrase {
+            group,
+            reading,
+            text: wording.text.as_str().into(),
+            vector: wording.vector.clone(),
+        }))
     }
 
     /// Makes a stored answer findable by rewordings. Its text is embedded off the call's path.
@@ -79,7 +84,11 @@ impl Semantic {
     }
 
     /// The candidate most similar to `phrase`. With no candidate, nothing is embedded.
-    pub async fn closest(&self, phrase: &Phrase, candidates: Vec<Candidate>) -> Result<Option<(Candidate, f32)>, NoVector> {
+    pub async fn closest(
+        &self,
+        phrase: &Phrase,
+        candidates: Vec<Candidate>,
+    ) -> Result<Option<(Candidate, f32)>, NoVector> {
         if candidates.is_empty() {
             return Ok(None);
         }
@@ -87,7 +96,9 @@ impl Semantic {
         let mut best: Option<(Candidate, f32)> = None;
         for candidate in candidates {
             let stored = self.vector(&candidate.phrase).await;
-            let Some(stored) = stored.ok().filter(|stored| stored.len() == asked.len()) else { continue };
+            let Some(stored) = stored.ok().filter(|stored| stored.len() == asked.len()) else {
+                continue;
+            };
             let similarity = cosine(&asked, &stored);
             if best.as_ref().is_none_or(|(_, best)| similarity > *best) {
                 best = Some((candidate, similarity));

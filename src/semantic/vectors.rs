@@ -1,6 +1,12 @@
 //! Embeddings on demand: a memo in front of a short queue to the model's own thread.
 
-use std::{collections::VecDeque, path::{Path, PathBuf}, sync::Arc, thread, time::Duration};
+use std::{
+    collections::VecDeque,
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread,
+    time::Duration,
+};
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
@@ -77,7 +83,8 @@ impl Vectors {
         };
         let shared = Arc::new(Shared { state: Mutex::new(state), work: Condvar::new(), stats });
         let worker = shared.clone();
-        let spawned = thread::Builder::new().name("embedder".into()).spawn(move || worker.run(&model_dir));
+        let spawned =
+            thread::Builder::new().name("embedder".into()).spawn(move || worker.run(&model_dir));
         if let Err(error) = spawned {
             shared.give_up(&error);
         }

@@ -9,9 +9,13 @@ use crate::config::{Listen, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denied {
-    #[error("this needs the admin token (CSTP_QUERY_CACHE_ADMIN_TOKEN) as `Authorization: Bearer ...`")]
+    #[error(
+        "this needs the admin token (CSTP_QUERY_CACHE_ADMIN_TOKEN) as `Authorization: Bearer ...`"
+    )]
     Token,
-    #[error("the listener is not on loopback, so this needs CSTP_QUERY_CACHE_ADMIN_TOKEN to be set")]
+    #[error(
+        "the listener is not on loopback, so this needs CSTP_QUERY_CACHE_ADMIN_TOKEN to be set"
+    )]
     NoTokenSet,
     #[error("the Host is not allowed; add it to CSTP_QUERY_CACHE_ALLOWED_HOSTS")]
     Host,
@@ -33,8 +37,10 @@ pub fn admin(settings: &Settings, headers: &HeaderMap) -> Result<(), Denied> {
     let Some(expected) = &settings.admin_token else {
         return settings.listen.is_local().then_some(()).ok_or(Denied::NoTokenSet);
     };
-    let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or(Denied::Token)?.1;
+    let given =
+        headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let given =
+        given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or(Denied::Token)?.1;
     // Digests have one length, so not even the token's length shows in the time taken.
     let digest = |token: &str| *blake3::hash(token.trim().as_bytes()).as_bytes();
     bool::from(digest(given).ct_eq(&digest(expected.expose()))).then_some(()).ok_or(Denied::Token)
@@ -66,25 +72,37 @@ fn host(settings: &Settings, authority: Option<&str>) -> Result<(), Denied> {
         listen => !listen.is_local() && settings.allowed_hosts.is_empty(),
     };
     let allowed = |authority: Authority| {
-        let listed = |name: &String| name == "*" || name.eq_ignore_ascii_case(authority.host()) || authority == **name;
-        address(authority.host()).is_some() || is_loopback(authority.host()) || settings.allowed_hosts.iter().any(listed)
+        let listed = |name: &String| {
+            name == "*" || name.eq_ignore_ascii_case(authority.host()) || authority == **name
+        };
+        address(authority.host()).is_some()
+            || is_loopback(authority.host())
+            || settings.allowed_hosts.iter().any(listed)
     };
-    let passes = reached_by_any_name || authority.and_then(|text| text.parse().ok()).is_some_and(allowed);
+    let passes =
+        reached_by_any_name || authority.and_then(|text| text.parse().ok()).is_some_and(allowed);
     passes.then_some(()).ok_or(Denied::Host)
 }
 
-fn origin(settings: &Settings, headers: &HeaderMap, trusted: impl Fn(&Authority) -> bool) -> Result<(), Denied> {
+fn origin(
+    settings: &Settings,
+    headers: &HeaderMap,
+    trusted: impl Fn(&Authority) -> bool,
+) -> Result<(), Denied> {
     let allowed = |origin: &str| {
         let listed = |known: &String| known.trim_end_matches('/').eq_ignore_ascii_case(origin);
         let url = origin.parse::<Uri>().ok().filter(|url| url.scheme().is_some());
-        settings.allowed_origins.iter().any(listed) || url.as_ref().and_then(Uri::authority).is_some_and(&trusted)
+        settings.allowed_origins.iter().any(listed)
+            || url.as_ref().and_then(Uri::authority).is_some_and(&trusted)
     };
-    let passes = headers.get_all(header::ORIGIN).iter().all(|origin| origin.to_str().is_ok_and(allowed));
+    let passes =
+        headers.get_all(header::ORIGIN).iter().all(|origin| origin.to_str().is_ok_and(allowed));
     passes.then_some(()).ok_or(Denied::Origin)
 }
 
 fn is_loopback(host: &str) -> bool {
-    host.eq_ignore_ascii_case("localhost") || address(host).is_some_and(|address| address.is_loopback())
+    host.eq_ignore_ascii_case("localhost")
+        || address(host).is_some_and(|address| address.is_loopback())
 }
 
 fn address(host: &str) -> Option<IpAddr> {

@@ -30,7 +30,10 @@ pub async fn call(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Respons
     let (head, body) = request.into_parts();
     match body::read(&head.headers, body).await {
         Ok(body) => respond(sidecar.call(&body, &head.headers).await),
-        Err(fault) => with_status(error(fault.status(), "null", INVALID_REQUEST, &fault), Status::bypass(Why::Refused)),
+        Err(fault) => with_status(
+            error(fault.status(), "null", INVALID_REQUEST, &fault),
+            Status::bypass(Why::Refused),
+        ),
     }
 }
 
@@ -39,14 +42,21 @@ pub async fn health(State(sidecar): State<Arc<Sidecar>>, uri: Uri, headers: Head
 }
 
 /// The server's card with the sidecar's URL, so that a client that follows it stays on the sidecar.
-pub async fn agent_card(State(sidecar): State<Arc<Sidecar>>, uri: Uri, headers: HeaderMap) -> Response {
+pub async fn agent_card(
+    State(sidecar): State<Arc<Sidecar>>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Response {
     let mut reply = probe(&sidecar, &uri, &headers).await;
     if let ReplyBody::Forwarded(response) = &mut reply.body
         && let Some(card) = response.body().whole()
         && let Some(url) = Object::parse(card).and_then(|members| members.get("url")?.span(card))
     {
         let scheme = if sidecar.settings.tls_cert.is_some() { "https" } else { "http" };
-        let own = json!(format!("{scheme}://{}", access::authority(&uri, &headers).unwrap_or("localhost")));
+        let own = json!(format!(
+            "{scheme}://{}",
+            access::authority(&uri, &headers).unwrap_or("localhost")
+        ));
         let card = [&card[..url.start], own.to_string().as_bytes(), &card[url.end..]].concat();
         response.headers_mut().remove(header::CONTENT_LENGTH);
         *response.body_mut() = Content::Whole(card.into());
@@ -65,9 +75,12 @@ pub fn error(status: StatusCode, id: &str, code: i64, cause: &dyn std::error::Er
 /// A JSON-RPC response around a result or an error, given in parts. `id` is JSON.
 pub fn envelope(id: &str, is_error: bool, [start, middle, end]: [&[u8]; 3]) -> Response {
     let member: &[u8] = if is_error { br#","error":"# } else { br#","result":"# };
-    let body = [br#"{"jsonrpc":"2.0","id":"#, id.as_bytes(), member, start, middle, end, b"}"].concat();
+    let body =
+        [br#"{"jsonrpc":"2.0","id":"#, id.as_bytes(), member, start, middle, end, b"}"].concat();
     let mut response = Response::new(body.into());
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     response
 }
 
@@ -88,7 +101,9 @@ pub fn with_status(mut response: Response, status: Status) -> Response {
 
 fn respond(reply: Reply) -> Response {
     let response = match reply.body {
-        ReplyBody::Answer { hit, text } => envelope(reply.id, hit.answer.negative, hit.answer.parts(text.as_bytes())),
+        ReplyBody::Answer { hit, text } => {
+            envelope(reply.id, hit.answer.negative, hit.answer.parts(text.as_bytes()))
+        }
         ReplyBody::Forwarded(response) => response.map(|content| match content {
             Content::Whole(bytes) => bytes.into(),
             Content::Streamed(stream) => Body::new(stream),
@@ -105,7 +120,12 @@ async fn probe(sidecar: &Sidecar, uri: &Uri, incoming: &HeaderMap) -> Reply<'sta
     let (Ok(uri), false) = (uri, sidecar.upstream.is_own(incoming)) else {
         return sidecar.refuse(Refusal::Loop);
     };
-    let call = Outgoing { method: Method::GET, uri, headers: headers::forwarded(incoming), body: Bytes::new() };
+    let call = Outgoing {
+        method: Method::GET,
+        uri,
+        headers: headers::forwarded(incoming),
+        body: Bytes::new(),
+    };
     let forwarded = sidecar.upstream.send(&call, Sending::Probe, sidecar.upstream.deadline()).await;
     Reply { id: "null", status: Status::bypass(Why::NotCached), body: forwarded.into() }
 }

@@ -1,6 +1,9 @@
 //! Accepts connections on a port or a Unix socket, and speaks HTTP/1.1 or HTTP/2 on each.
 
-use std::{convert::Infallible, io, os::unix::fs::FileTypeExt, path::Path, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible, io, os::unix::fs::FileTypeExt, path::Path, pin::pin, sync::Arc,
+    time::Duration,
+};
 
 use hyper::service::service_fn;
 use hyper_util::{
@@ -34,11 +37,17 @@ impl Listener {
             Ok(match &settings.listen {
                 Listen::Tcp(address) => {
                     let socket = TcpListener::bind(address).await?;
-                    Self { address: Listen::Tcp(socket.local_addr()?), socket: Either::Left(socket) }
+                    Self {
+                        address: Listen::Tcp(socket.local_addr()?),
+                        socket: Either::Left(socket),
+                    }
                 }
                 Listen::Unix(path) => {
                     remove_if_abandoned(path).await?;
-                    Self { address: settings.listen.clone(), socket: Either::Right(UnixListener::bind(path)?) }
+                    Self {
+                        address: settings.listen.clone(),
+                        socket: Either::Right(UnixListener::bind(path)?),
+                    }
                 }
             })
         };
@@ -55,7 +64,9 @@ impl Listener {
         let connections = TaskTracker::new();
         while let Some(accepted) = stop.run_until_cancelled(self.accept()).await {
             match accepted {
-                Ok(stream) => drop(connections.spawn(serve(stream, routes.clone(), stop.child_token()))),
+                Ok(stream) => {
+                    drop(connections.spawn(serve(stream, routes.clone(), stop.child_token())))
+                }
                 Err(error) => {
                     // Most often it is out of file descriptors, which takes a moment to pass.
                     tracing::warn!("cannot accept a connection: {error}");
@@ -88,7 +99,11 @@ impl Drop for Listener {
     }
 }
 
-async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, routes: Arc<Routes>, stop: CancellationToken) {
+async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    routes: Arc<Routes>,
+    stop: CancellationToken,
+) {
     let service = service_fn(move |request| {
         let routes = routes.clone();
         async move { Ok::<_, Infallible>(routes.handle(request).await) }

@@ -59,7 +59,12 @@ impl Server {
     }
 }
 
-async fn run(listener: Listener, routes: Arc<Routes>, sidecar: Arc<Sidecar>, stop: CancellationToken) {
+async fn run(
+    listener: Listener,
+    routes: Arc<Routes>,
+    sidecar: Arc<Sidecar>,
+    stop: CancellationToken,
+) {
     let connections = tokio::select! {
         connections = listener.accept_until(stop, routes) => connections,
         () = sidecar.sweep_forever() => return,
@@ -75,9 +80,15 @@ async fn run(listener: Listener, routes: Arc<Routes>, sidecar: Arc<Sidecar>, sto
 
 /// Catches the plain case at the start. A longer loop shows in a request's `Via` header.
 fn is_own_address(upstream: &str, listen: &Listen) -> bool {
-    let (Listen::Tcp(own), Ok(upstream)) = (listen, upstream.parse::<http::Uri>()) else { return false };
+    let (Listen::Tcp(own), Ok(upstream)) = (listen, upstream.parse::<http::Uri>()) else {
+        return false;
+    };
     let host = upstream.host().unwrap_or_default().trim_matches(['[', ']']);
-    let ip = if host == "localhost" { Ok([127, 0, 0, 1].into()) } else { host.parse::<std::net::IpAddr>() };
+    let ip = if host == "localhost" {
+        Ok([127, 0, 0, 1].into())
+    } else {
+        host.parse::<std::net::IpAddr>()
+    };
     upstream.port_u16() == Some(own.port())
         && ip.is_ok_and(|ip| ip == own.ip() || ip.is_loopback() && own.ip().is_unspecified())
 }

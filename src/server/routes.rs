@@ -15,7 +15,10 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
-use super::{grpc::{self, Grpc}, jsonrpc};
+use super::{
+    grpc::{self, Grpc},
+    jsonrpc,
+};
 use crate::{semantic::ModelState, sidecar::Sidecar, upstream::BoxError};
 
 pub struct Routes {
@@ -45,7 +48,9 @@ impl Routes {
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/cstp" | "/cstp/") => jsonrpc::call(&self.sidecar, request).await,
             _ if grpc::is_grpc(&request) => Box::pin(self.grpc.handle(request)).await,
-            _ => Box::pin(self.others.clone().oneshot(request.map(Body::new))).await.into_response(),
+            _ => {
+                Box::pin(self.others.clone().oneshot(request.map(Body::new))).await.into_response()
+            }
         }
     }
 }
@@ -53,7 +58,9 @@ impl Routes {
 async fn ready(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
     match sidecar.engine.model() {
         _ if !sidecar.is_ready() => (StatusCode::SERVICE_UNAVAILABLE, "loading the model\n"),
-        Some(ModelState::Missing) => (StatusCode::OK, "ready, without the model: exact matches only\n"),
+        Some(ModelState::Missing) => {
+            (StatusCode::OK, "ready, without the model: exact matches only\n")
+        }
         _ => (StatusCode::OK, "ready\n"),
     }
 }
@@ -64,5 +71,9 @@ async fn metrics(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
 }
 
 async fn wrong_method() -> impl IntoResponse {
-    (StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "POST")], Json(json!({"detail": "Method Not Allowed"})))
+    (
+        StatusCode::METHOD_NOT_ALLOWED,
+        [(header::ALLOW, "POST")],
+        Json(json!({"detail": "Method Not Allowed"})),
+    )
 }

@@ -107,7 +107,14 @@ impl Trails {
     }
 
     /// Notes a read that the server answered for this token.
-    pub fn forwarded(&self, credential: &Credential, epoch: Epoch, line: Key, serial: u64, asked: Time) {
+    pub fn forwarded(
+        &self,
+        credential: &Credential,
+        epoch: Epoch,
+        line: Key,
+        serial: u64,
+        asked: Time,
+    ) {
         let state = &mut *self.state.lock();
         if state.epochs.peek(credential) != Some(&epoch) {
             return;
@@ -120,9 +127,18 @@ impl Trails {
     }
 
     /// Notes a hit. False if there is no room to, in which case it must be forwarded.
-    pub fn absorb(&self, credential: Credential, line: Key, serial: u64, request: &[u8], repeatable: bool, now: Time) -> bool {
+    pub fn absorb(
+        &self,
+        credential: Credential,
+        line: Key,
+        serial: u64,
+        request: &[u8],
+        repeatable: bool,
+        now: Time,
+    ) -> bool {
         let state = &mut *self.state.lock();
-        let seen = state.epochs.peek(&credential).and_then(|epoch| state.seen.peek(&(*epoch, line)));
+        let seen =
+            state.epochs.peek(&credential).and_then(|epoch| state.seen.peek(&(*epoch, line)));
         let seen = seen.filter(|seen| seen.serial == serial).map(|seen| seen.at);
         if let Some(debts) = state.debts.get_mut(&credential)
             && let Some(debt) = debts.lines.get_mut(&line)
@@ -136,14 +152,18 @@ impl Trails {
 
         let has_room = |state: &State| {
             let unseen = state.debts.get(&credential).map_or(0, |debts| debts.unseen);
-            state.bytes + weight(request) <= self.max_bytes && (seen.is_some() || unseen < self.max_unseen)
+            state.bytes + weight(request) <= self.max_bytes
+                && (seen.is_some() || unseen < self.max_unseen)
         };
         if !has_room(state) && now.since(state.last_sweep) >= Duration::from_secs(1) {
             state.sweep(now);
         }
         let fits = has_room(state);
         if fits {
-            state.add(credential, Debt { line, request: Bytes::copy_from_slice(request), repeatable, hit: now, seen });
+            state.add(
+                credential,
+                Debt { line, request: Bytes::copy_from_slice(request), repeatable, hit: now, seen },
+            );
         }
         fits
     }
@@ -167,7 +187,9 @@ impl Recording<'_> {
         let Some(debts) = state.debts.remove(&self.credential) else { return Vec::new() };
         let mut debts: Vec<Debt> = debts.lines.into_iter().map(|(_, debt)| debt).collect();
         state.bytes -= debts.iter().map(|debt| weight(&debt.request)).sum::<usize>();
-        debts.retain(|debt| now < debt.hit + LINE_LIFE && debt.seen.is_none_or(|seen| now >= seen + LINE_FADES));
+        debts.retain(|debt| {
+            now < debt.hit + LINE_LIFE && debt.seen.is_none_or(|seen| now >= seen + LINE_FADES)
+        });
         debts
     }
 
@@ -193,7 +215,10 @@ impl Drop for Recording<'_> {
 
 impl State {
     fn add(&mut self, credential: Credential, debt: Debt) {
-        let debts = self.debts.entry(credential).or_insert_with(|| Debts { lines: LruCache::unbounded(), unseen: 0 });
+        let debts = self
+            .debts
+            .entry(credential)
+            .or_insert_with(|| Debts { lines: LruCache::unbounded(), unseen: 0 });
         self.bytes += weight(&debt.request);
         self.bytes -= debts.remove(&debt.line);
         debts.unseen += usize::from(debt.seen.is_none());
@@ -203,7 +228,9 @@ impl State {
     fn sweep(&mut self, now: Time) {
         self.last_sweep = now;
         self.debts.retain(|_, debts| {
-            while let Some((&line, _)) = debts.lines.peek_lru().filter(|(_, debt)| now >= debt.hit + LINE_LIFE) {
+            while let Some((&line, _)) =
+                debts.lines.peek_lru().filter(|(_, debt)| now >= debt.hit + LINE_LIFE)
+            {
                 self.bytes -= debts.remove(&line);
             }
             !debts.lines.is_empty()

@@ -5,12 +5,16 @@ use std::{
     time::Duration,
 };
 
-use metrics::{Histogram, Label, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
+use metrics::{
+    Histogram, Label, counter, describe_counter, describe_gauge, describe_histogram, gauge,
+    histogram,
+};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::{Counter, Outcome, Snapshot};
 
-const SECONDS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
+const SECONDS: [f64; 12] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 /// The recorder keeps raw samples until it is asked to fold them into buckets.
 const MAX_RAW_SAMPLES: usize = 1024;
 
@@ -26,7 +30,10 @@ impl Default for Exporter {
         let builder = PrometheusBuilder::new().set_buckets(&SECONDS).expect("there are buckets");
         let recorder = builder.build_recorder();
         let backend_seconds = metrics::with_local_recorder(&recorder, || {
-            describe_histogram!("cstp_cache_backend_seconds", "Time until the backend began to answer");
+            describe_histogram!(
+                "cstp_cache_backend_seconds",
+                "Time until the backend began to answer"
+            );
             histogram!("cstp_cache_backend_seconds")
         });
         Self { recorder, backend_seconds, samples: AtomicUsize::new(0) }
@@ -53,7 +60,12 @@ impl Exporter {
 fn publish_totals(snapshot: &Snapshot) {
     total("hits", "Reads answered from the cache", &[], snapshot.hits());
     total("misses", "Cacheable reads that waited for the backend", &[], snapshot.misses());
-    total("invalidations", "Entries dropped by writes or by hand", &[], snapshot.levels.removals.invalidated);
+    total(
+        "invalidations",
+        "Entries dropped by writes or by hand",
+        &[],
+        snapshot.levels.removals.invalidated,
+    );
     for (cause, count) in snapshot.evictions() {
         total("evictions", "Entries dropped for room or age", &[("cause", cause)], count);
     }
@@ -62,7 +74,8 @@ fn publish_totals(snapshot: &Snapshot) {
     }
     for (label, tally) in &snapshot.tallies {
         for (outcome, count) in Outcome::ALL.iter().zip(tally) {
-            let labels = [("kind", label.family.name()), ("name", &label.name), ("outcome", outcome.name())];
+            let labels =
+                [("kind", label.family.name()), ("name", &label.name), ("outcome", outcome.name())];
             total("calls", "Calls by method, tool or namespace, and outcome", &labels, *count);
         }
     }
@@ -74,18 +87,39 @@ fn publish_levels(snapshot: &Snapshot) {
     level("entries", "Entries in memory", levels.entries as f64);
     level("bytes", "Size of the entries in memory", levels.bytes as f64);
     level("enabled", "1 unless the cache is switched off", flag(levels.enabled));
-    level("breaker_open", "1 while the backend's circuit breaker is open", flag(levels.breaker_open));
+    level(
+        "breaker_open",
+        "1 while the backend's circuit breaker is open",
+        flag(levels.breaker_open),
+    );
     level("model_loaded", "1 while the embedding model is loaded", flag(levels.model == "ready"));
-    level("model_missing", "1 if semantic matching is wanted and has no model", flag(levels.model == "missing"));
-    level("audit_mean_overlap", "Mean share of results that audited matches had in common", snapshot.mean_overlap().unwrap_or(f64::NAN));
-    level("backend_calls_saved", "Calls the backend was spared, less replays and live checks", snapshot.backend_calls_saved() as f64);
+    level(
+        "model_missing",
+        "1 if semantic matching is wanted and has no model",
+        flag(levels.model == "missing"),
+    );
+    level(
+        "audit_mean_overlap",
+        "Mean share of results that audited matches had in common",
+        snapshot.mean_overlap().unwrap_or(f64::NAN),
+    );
+    level(
+        "backend_calls_saved",
+        "Calls the backend was spared, less replays and live checks",
+        snapshot.backend_calls_saved() as f64,
+    );
     // A gauge, because this crate's counters hold whole numbers only.
-    level("saved_seconds", "Backend time that hits have saved since the start", snapshot.saved.as_secs_f64());
+    level(
+        "saved_seconds",
+        "Backend time that hits have saved since the start",
+        snapshot.saved.as_secs_f64(),
+    );
 }
 
 fn total(name: &str, help: &'static str, labels: &[(&'static str, &str)], count: u64) {
     let name = format!("cstp_cache_{name}_total");
-    let labels: Vec<Label> = labels.iter().map(|(key, value)| Label::new(*key, (*value).to_owned())).collect();
+    let labels: Vec<Label> =
+        labels.iter().map(|(key, value)| Label::new(*key, (*value).to_owned())).collect();
     describe_counter!(name.clone(), help);
     counter!(name, labels).absolute(count);
 }

@@ -107,13 +107,21 @@ impl Snapshot {
         let members = self.tallies.iter().filter(|(label, _)| label.family == family);
         object(members.map(|(label, tally)| {
             let bypassed = tally[Outcome::Bypass as usize];
-            (label.name.as_ref(), json!({"hits": hits(tally), "misses": misses(tally), "bypassed": bypassed}))
+            (
+                label.name.as_ref(),
+                json!({"hits": hits(tally), "misses": misses(tally), "bypassed": bypassed}),
+            )
         }))
     }
 }
 
 fn hits(tally: &Tally) -> u64 {
-    Outcome::ALL.iter().zip(tally).filter(|(outcome, _)| outcome.is_hit()).map(|(_, count)| count).sum()
+    Outcome::ALL
+        .iter()
+        .zip(tally)
+        .filter(|(outcome, _)| outcome.is_hit())
+        .map(|(_, count)| count)
+        .sum()
 }
 
 fn misses(tally: &Tally) -> u64 {

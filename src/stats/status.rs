@@ -47,7 +47,8 @@ pub struct Status {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 6] = [Self::Exact, Self::Semantic, Self::Negative, Self::Miss, Self::Collapsed, Self::Bypass];
+    pub const ALL: [Self; 6] =
+        [Self::Exact, Self::Semantic, Self::Negative, Self::Miss, Self::Collapsed, Self::Bypass];
 
     pub fn is_hit(self) -> bool {
         matches!(self, Self::Exact | Self::Semantic | Self::Negative)

@@ -66,7 +66,10 @@ pub fn cache_control(headers: &HeaderMap, directive: &str) -> bool {
     directives(headers, &header::CACHE_CONTROL).any(|given| given.eq_ignore_ascii_case(directive))
 }
 
-fn directives<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
+fn directives<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a str> + use<'a> {
     let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
     values.flat_map(|value| value.split(',')).map(str::trim)
 }

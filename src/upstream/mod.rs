@@ -5,11 +5,7 @@ mod breaker;
 pub mod headers;
 mod limit;
 
-use std::{
-    error::Error,
-    sync::Arc,
-    time::Duration,
-};
+use std::{error::Error, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
@@ -128,12 +124,22 @@ impl Upstream {
     }
 
     /// Makes a call and reads its reply.
-    pub async fn send(&self, call: &Outgoing, sending: Sending, deadline: Instant) -> Result<Response<Content>, UpstreamError> {
+    pub async fn send(
+        &self,
+        call: &Outgoing,
+        sending: Sending,
+        deadline: Instant,
+    ) -> Result<Response<Content>, UpstreamError> {
         self.guarded(call, sending, deadline, body::read).await
     }
 
     /// Makes a call and returns at the reply's head. The limit and the deadline end there too.
-    pub async fn open(&self, call: &Outgoing, sending: Sending, deadline: Instant) -> Result<Response<Incoming>, UpstreamError> {
+    pub async fn open(
+        &self,
+        call: &Outgoing,
+        sending: Sending,
+        deadline: Instant,
+    ) -> Result<Response<Incoming>, UpstreamError> {
         self.guarded(call, sending, deadline, |body| async { Ok(body) }).await
     }
 
@@ -176,7 +182,9 @@ impl Upstream {
         if sending != Sending::Probe {
             // Some malformed calls get a 500 from a healthy server, but no well-formed read does.
             let sick = |status: StatusCode| match sending {
-                Sending::Repeatable => status.is_server_error() && status != StatusCode::LOOP_DETECTED,
+                Sending::Repeatable => {
+                    status.is_server_error() && status != StatusCode::LOOP_DETECTED
+                }
                 _ => is_gateway_failure(status),
             };
             self.breaker.record(outcome.as_ref().is_ok_and(|reply| !sick(reply.status())));
@@ -200,13 +208,18 @@ impl Upstream {
 
         self.stats.count(Counter::BackendCalls);
         let started = Instant::now();
-        let response = self.client.request(request).await.map_err(|error| match error.is_connect() {
-            true => Failure::Unreachable(root_cause(&error)),
-            false => Failure::Broken(root_cause(&error)),
-        })?;
+        let response =
+            self.client.request(request).await.map_err(|error| match error.is_connect() {
+                true => Failure::Unreachable(root_cause(&error)),
+                false => Failure::Broken(root_cause(&error)),
+            })?;
         self.stats.backend_answered(started.elapsed());
         // uvicorn closes the connection after a 500 without saying so, which would fail the next call.
-        if let Some(connected) = connection.connection_metadata().as_ref().filter(|_| response.status().is_server_error()) {
+        if let Some(connected) = connection
+            .connection_metadata()
+            .as_ref()
+            .filter(|_| response.status().is_server_error())
+        {
             connected.poison();
         }
 
@@ -261,7 +274,8 @@ fn connector(settings: &Settings) -> Result<HttpsConnector<HttpConnector>, TlsEr
     let tls = rustls::ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|error| TlsError(std::io::Error::other(error)))?;
-    let mcp_is_https = settings.mcp_upstream.as_ref().is_some_and(|url| url.scheme_str() == Some("https"));
+    let mcp_is_https =
+        settings.mcp_upstream.as_ref().is_some_and(|url| url.scheme_str() == Some("https"));
     // A slim container may have no certificates, and a plain backend needs none.
     let tls = if settings.upstream.starts_with("https:") || mcp_is_https {
         tls.with_native_roots().map_err(TlsError)?

@@ -12,18 +12,11 @@ pub fn get_calibration(store: &mut Store, _: &Caller, params: &Value) -> Answer 
     let window = [("30d", 30), ("60d", 60), ("90d", 90)]
         .into_iter()
         .find(|(name, _)| params["window"] == *name);
-    let days_ago = |days: u64| {
-        clip(
-            &timestamp(SystemTime::now() - Duration::from_secs(days * 86_400)),
-            10,
-        )
-    };
+    let days_ago =
+        |days: u64| clip(&timestamp(SystemTime::now() - Duration::from_secs(days * 86_400)), 10);
     let (from, to) = match window {
         Some((_, days)) => (days_ago(days), days_ago(0)),
-        None => (
-            filters.text(&["since"])?.to_owned(),
-            filters.text(&["until"])?.to_owned(),
-        ),
+        None => (filters.text(&["since"])?.to_owned(), filters.text(&["until"])?.to_owned()),
     };
     let mut chosen = select(store, filters);
     chosen.retain(|decision| decision.within(&from, &to));
@@ -53,29 +46,19 @@ pub fn get_calibration(store: &mut Store, _: &Caller, params: &Value) -> Answer 
 
 pub fn select<'a>(store: &'a Store, filters: &Value) -> Vec<&'a Decision> {
     let names = ["agent", "category", "stakes", "project", "feature"];
-    store
-        .decisions
-        .iter()
-        .filter(|decision| decision.matches(filters, &names))
-        .collect()
+    store.decisions.iter().filter(|decision| decision.matches(filters, &names)).collect()
 }
 
 /// Accuracy and Brier score, or null when fewer than `minimum` are reviewed.
 pub fn summary(decisions: &[&Decision], minimum: usize) -> Value {
-    let reviewed: Vec<_> = decisions
-        .iter()
-        .filter_map(|d| Some((d.confidence(), d.score()?)))
-        .collect();
+    let reviewed: Vec<_> =
+        decisions.iter().filter_map(|d| Some((d.confidence(), d.score()?))).collect();
     if reviewed.len() < minimum.max(1) {
         return Value::Null;
     }
     let accuracy = mean(reviewed.iter().map(|(_, score)| *score));
     let gap = accuracy - mean(reviewed.iter().map(|(confidence, _)| *confidence));
-    let brier = mean(
-        reviewed
-            .iter()
-            .map(|(confidence, score)| (confidence - score).powi(2)),
-    );
+    let brier = mean(reviewed.iter().map(|(confidence, score)| (confidence - score).powi(2)));
     json!({
         "brierScore": round(brier, 3), "accuracy": round(accuracy, 3), "totalDecisions": decisions.len(),
         "reviewedDecisions": reviewed.len(), "calibrationGap": round(gap, 3), "interpretation": verdict(gap),
@@ -94,9 +77,7 @@ fn verdict(gap: f64) -> &'static str {
 
 fn buckets(decisions: &[&Decision]) -> Vec<Value> {
     let bucket = |(low, high): (f64, f64)| {
-        let inside = decisions
-            .iter()
-            .filter(|decision| between(decision.confidence(), low, high));
+        let inside = decisions.iter().filter(|decision| between(decision.confidence(), low, high));
         let scores: Vec<_> = inside.filter_map(|decision| decision.score()).collect();
         let (rate, expected) = (mean(scores.iter().copied()), (low + high) / 2.0);
         (scores.len() >= 3).then(|| {
@@ -107,10 +88,7 @@ fn buckets(decisions: &[&Decision]) -> Vec<Value> {
             })
         })
     };
-    [(0.9, 1.0), (0.7, 0.9), (0.5, 0.7), (0.0, 0.5)]
-        .into_iter()
-        .filter_map(bucket)
-        .collect()
+    [(0.9, 1.0), (0.7, 0.9), (0.5, 0.7), (0.0, 0.5)].into_iter().filter_map(bucket).collect()
 }
 
 fn confidence_stats(decisions: &[&Decision]) -> Value {
@@ -118,10 +96,7 @@ fn confidence_stats(decisions: &[&Decision]) -> Value {
     let average = mean(values());
     let counts = (5..10).map(|tenth| {
         let (low, high) = (f64::from(tenth) / 10.0, f64::from(tenth + 1) / 10.0);
-        (
-            format!("{low:.1}-{high:.1}"),
-            values().filter(|value| between(*value, low, high)).count(),
-        )
+        (format!("{low:.1}-{high:.1}"), values().filter(|value| between(*value, low, high)).count())
     });
     json!({
         "mean": round(average, 3), "stdDev": round(mean(values().map(|value| (value - average).powi(2))).sqrt(), 3),

@@ -63,15 +63,11 @@ pub fn pre_action(store: &mut Store, caller: &Caller, params: &Value) -> Answer 
     let chosen = select(store, &filters);
     let mut calibration = summary(&chosen, 3);
     remove(&mut calibration, &["totalDecisions"]);
-    let reviewed = chosen
-        .iter()
-        .filter_map(|decision| decision.score())
-        .count();
+    let reviewed = chosen.iter().filter_map(|decision| decision.score()).count();
     let mut seen = Vec::new();
     if options.flag(&["includePatterns", "include_patterns"], true) {
         seen = patterns(items(&relevant).iter());
-        seen.iter_mut()
-            .for_each(|pattern| remove(pattern, &["categories"]));
+        seen.iter_mut().for_each(|pattern| remove(pattern, &["categories"]));
     }
     let mut result = json!({
         "allowed": violations.is_empty(), "decisionId": null, "relevantDecisions": relevant,
@@ -80,10 +76,8 @@ pub fn pre_action(store: &mut Store, caller: &Caller, params: &Value) -> Answer 
         "patternsSummary": seen, "queryTimeMs": 0,
     });
     if !violations.is_empty() {
-        result["blockReasons"] = violations
-            .iter()
-            .map(|violation| violation["message"].clone())
-            .collect();
+        result["blockReasons"] =
+            violations.iter().map(|violation| violation["message"].clone()).collect();
     } else if options.flag(&["autoRecord", "auto_record"], true) {
         let mut fields = pick(params, &["reasons", "tags", "pattern"]);
         fields["decision"] = json!(description);
@@ -156,15 +150,9 @@ fn markdown(agent: &str, context: &Value) -> String {
             format!("[{}] {}", text(&rule["action"]), text(&rule["description"]))
         }),
     );
-    let categories = context["calibrationByCategory"]
-        .as_object()
-        .into_iter()
-        .flatten();
+    let categories = context["calibrationByCategory"].as_object().into_iter().flatten();
     let line = |(name, summary): (&String, &Value)| {
-        format!(
-            "{name}: accuracy {}, Brier {}",
-            summary["accuracy"], summary["brierScore"]
-        )
+        format!("{name}: accuracy {}, Brier {}", summary["accuracy"], summary["brierScore"])
     };
     section("Calibration by Category", categories.map(line).collect());
     section(
@@ -185,9 +173,6 @@ fn markdown(agent: &str, context: &Value) -> String {
             )
         }),
     );
-    section(
-        "Protocol",
-        vec!["Call `pre_action` before a decision that matters.".into()],
-    );
+    section("Protocol", vec!["Call `pre_action` before a decision that matters.".into()]);
     page
 }

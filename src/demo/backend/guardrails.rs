@@ -54,9 +54,7 @@ pub fn action(params: &Value) -> Answer<(&Value, &str)> {
         return Err(Fault::missing("action"));
     }
     match action.text(&["description"])? {
-        "" => Err(Fault::Invalid(
-            "Missing required field: action.description".into(),
-        )),
+        "" => Err(Fault::Invalid("Missing required field: action.description".into())),
         description => Ok((action, description)),
     }
 }
@@ -71,9 +69,7 @@ pub fn check_guardrails(store: &mut Store, caller: &Caller, params: &Value) -> A
         count => format!("blocked ({count} violations)"),
     };
     let line = format!("Checked '{}': {verdict}", clip(description, 50));
-    store
-        .trails
-        .add(&caller.trail, Kind::Guardrail, &line, Vec::new());
+    store.trails.add(&caller.trail, Kind::Guardrail, &line, Vec::new());
     // A stock server also warns on every check, so callers must not take a warning for a block.
     let warning = json!({
         "guardrailId": "sample-rules", "name": "Sample rules", "severity": "warn",

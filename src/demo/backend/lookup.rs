@@ -11,26 +11,14 @@ pub fn get_decision(store: &mut Store, caller: &Caller, params: &Value) -> Answe
     if !id.chars().all(|c| c.is_alphanumeric() || c == '-') {
         return Err(Fault::Invalid(format!("Invalid decision ID: {id}")));
     }
-    let found = (store
-        .decisions
-        .iter()
-        .find(|decision| decision.text("id").starts_with(id)))
-    .ok_or_else(|| Fault::Invalid(format!("Decision not found: {id}")))?;
-    let mut body = if found.text("id") == id {
-        found.row.clone()
-    } else {
-        file_shape(found)
-    };
+    let found = (store.decisions.iter().find(|decision| decision.text("id").starts_with(id)))
+        .ok_or_else(|| Fault::Invalid(format!("Decision not found: {id}")))?;
+    let mut body = if found.text("id") == id { found.row.clone() } else { file_shape(found) };
     if !(found.inputs.is_empty() && found.steps.is_empty()) {
         body["deliberation"] = json!({"inputs": found.inputs, "steps": found.steps});
     }
-    let line = format!(
-        "Retrieved decision {id}: {}",
-        clip(found.text("decision"), 50)
-    );
-    store
-        .trails
-        .add(&caller.trail, Kind::Lookup, &line, Vec::new());
+    let line = format!("Retrieved decision {id}: {}", clip(found.text("decision"), 50));
+    store.trails.add(&caller.trail, Kind::Lookup, &line, Vec::new());
     Ok(json!({"found": true, "decision": body}))
 }
 
@@ -51,18 +39,14 @@ fn file_shape(decision: &Decision) -> Value {
 pub fn list_decisions(store: &mut Store, _: &Caller, params: &Value) -> Answer {
     let limit = integer(params, "limit", 20)?.clamp(1, 500) as usize;
     let offset = integer(params, "offset", 0)?.max(0) as usize;
-    let (from, to) = (
-        params.text(&["dateFrom", "date_from"])?,
-        params.text(&["dateTo", "date_to"])?,
-    );
+    let (from, to) =
+        (params.text(&["dateFrom", "date_from"])?, params.text(&["dateTo", "date_to"])?);
     let search = params.text(&["search"])?.to_lowercase();
     let mut found: Vec<_> = (store.decisions.iter())
         .filter(|decision| {
             let mentions = |field: &&str| decision.text(field).to_lowercase().contains(&search);
-            decision.matches(
-                params,
-                &["category", "stakes", "status", "agent", "project"],
-            ) && (!params["tags"].is_array() || decision.matches(params, &["tags"]))
+            decision.matches(params, &["category", "stakes", "status", "agent", "project"])
+                && (!params["tags"].is_array() || decision.matches(params, &["tags"]))
                 && decision.within(from, to)
                 && ["decision", "context", "pattern"].iter().any(mentions)
         })
@@ -77,12 +61,8 @@ pub fn list_decisions(store: &mut Store, _: &Caller, params: &Value) -> Answer {
     if params["order"] != "asc" {
         found.reverse();
     }
-    let page: Vec<_> = found
-        .iter()
-        .skip(offset)
-        .take(limit)
-        .map(|decision| &decision.row)
-        .collect();
+    let page: Vec<_> =
+        found.iter().skip(offset).take(limit).map(|decision| &decision.row).collect();
     Ok(json!({"decisions": page, "total": found.len(), "limit": limit, "offset": offset}))
 }
 
@@ -90,13 +70,9 @@ pub fn list_decisions(store: &mut Store, _: &Caller, params: &Value) -> Answer {
 fn integer(params: &Value, name: &'static str, default: i64) -> Answer<i64> {
     match params.get(name) {
         None => Ok(default),
-        Some(Value::String(text)) => text
-            .trim()
-            .parse()
-            .map_err(|_| Fault::Invalid(format!("{name} is not an integer"))),
-        Some(other) => other
-            .as_f64()
-            .map(|number| number as i64)
-            .ok_or(Fault::WrongType(name)),
+        Some(Value::String(text)) => {
+            text.trim().parse().map_err(|_| Fault::Invalid(format!("{name} is not an integer")))
+        }
+        Some(other) => other.as_f64().map(|number| number as i64).ok_or(Fault::WrongType(name)),
     }
 }

@@ -38,11 +38,8 @@ use tokio::time::{Instant, sleep};
 use store::Store;
 
 /// The agents the sample backend knows, each with its bearer token.
-pub const TOKENS: [(&str, &str); 3] = [
-    ("alice", "alice-token"),
-    ("bob", "bob-token"),
-    ("carol", "carol-token"),
-];
+pub const TOKENS: [(&str, &str); 3] =
+    [("alice", "alice-token"), ("bob", "bob-token"), ("carol", "carol-token")];
 
 const NAME: &str = "cstp-sample-backend";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -75,29 +72,20 @@ struct Shared {
 
 impl Default for SampleOptions {
     fn default() -> Self {
-        Self {
-            search_delay: Duration::ZERO,
-            seeded: true,
-        }
+        Self { search_delay: Duration::ZERO, seeded: true }
     }
 }
 
 impl SampleBackend {
     /// Serves `listener` on a task of the current Tokio runtime.
     pub fn start(listener: TcpListener, options: SampleOptions) -> Self {
-        let url = listener
-            .local_addr()
-            .map(|address| format!("http://{address}"))
-            .unwrap_or_default();
+        let url =
+            listener.local_addr().map(|address| format!("http://{address}")).unwrap_or_default();
         let shared = Shared {
             url: url.clone(),
             started: Instant::now(),
             search_delay: options.search_delay,
-            store: Mutex::new(if options.seeded {
-                seed::store()
-            } else {
-                Store::default()
-            }),
+            store: Mutex::new(if options.seeded { seed::store() } else { Store::default() }),
             sessions: mcp::Sessions::default(),
         };
         let router = Router::new()
@@ -110,10 +98,7 @@ impl SampleBackend {
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .layer(DefaultBodyLimit::max(MAX_BODY))
             .with_state(Arc::new(shared));
-        Self {
-            url,
-            task: tokio::spawn(serve(listener, router)),
-        }
+        Self { url, task: tokio::spawn(serve(listener, router)) }
     }
 
     /// The base URL, without a trailing slash.
@@ -142,8 +127,7 @@ impl Shared {
             }
             work(&mut self.store.lock())
         });
-        task.await
-            .map_err(|error| params::Fault::Runtime(error.to_string()))?
+        task.await.map_err(|error| params::Fault::Runtime(error.to_string()))?
     }
 }
 
@@ -172,10 +156,7 @@ async fn redirect(headers: HeaderMap, path: &str) -> Redirect {
 }
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
-    headers
-        .get(name)
-        .and_then(|value| value.to_str().ok())
-        .unwrap_or_default()
+    headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }
 
 async fn health(State(shared): State<Arc<Shared>>) -> Json<Value> {

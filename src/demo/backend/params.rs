@@ -93,11 +93,7 @@ pub fn truthy(value: &Value) -> bool {
 
 /// `value`, unless it is unset or empty.
 pub fn or(value: &Value, default: impl Into<Value>) -> Value {
-    if truthy(value) {
-        value.clone()
-    } else {
-        default.into()
-    }
+    if truthy(value) { value.clone() } else { default.into() }
 }
 
 pub fn items(value: &Value) -> &[Value] {
@@ -110,10 +106,7 @@ pub fn text(value: &Value) -> &str {
 
 /// An object holding those of the named fields that `source` has.
 pub fn pick(source: &Value, names: &[&str]) -> Value {
-    names
-        .iter()
-        .filter_map(|name| Some((*name, source.get(name)?.clone())))
-        .collect()
+    names.iter().filter_map(|name| Some((*name, source.get(name)?.clone()))).collect()
 }
 
 pub fn remove(object: &mut Value, names: &[&str]) {

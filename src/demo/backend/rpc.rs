@@ -48,11 +48,7 @@ pub async fn handle(
         Ok(agent) => agent,
         Err(detail) => {
             let challenge = [(WWW_AUTHENTICATE, "Bearer")];
-            return (
-                StatusCode::UNAUTHORIZED,
-                challenge,
-                Json(json!({"detail": detail})),
-            )
+            return (StatusCode::UNAUTHORIZED, challenge, Json(json!({"detail": detail})))
                 .into_response();
         }
     };
@@ -88,17 +84,13 @@ pub fn error(code: i32, message: &str) -> Value {
 }
 
 fn authenticate(headers: &HeaderMap) -> Result<&'static str, &'static str> {
-    let header = headers
-        .get(AUTHORIZATION)
-        .ok_or("Authorization header required")?;
+    let header = headers.get(AUTHORIZATION).ok_or("Authorization header required")?;
     let token = header
         .as_bytes()
         .strip_prefix(b"Bearer ")
         .ok_or("Invalid authorization scheme, expected Bearer")?;
     let known = TOKENS.iter().find(|(_, known)| known.as_bytes() == token);
-    known
-        .map(|(agent, _)| *agent)
-        .ok_or("Invalid or expired token")
+    known.map(|(agent, _)| *agent).ok_or("Invalid or expired token")
 }
 
 async fn dispatch(shared: Arc<Shared>, agent: &str, mut request: Value) -> Result<Value, Value> {
@@ -117,19 +109,11 @@ async fn dispatch(shared: Arc<Shared>, agent: &str, mut request: Value) -> Resul
         return Err(error(-32600, "Method is required"));
     }
     if !name.starts_with("cstp.") {
-        return Err(detailed(
-            -32601,
-            &format!("Unknown method: {name}"),
-            json!({"method": name}),
-        ));
+        return Err(detailed(-32601, &format!("Unknown method: {name}"), json!({"method": name})));
     }
     if !params.is_object() {
         let got = json!({"got": python_type(&params)});
-        return Err(detailed(
-            -32602,
-            "Params must be an object (named parameters only)",
-            got,
-        ));
+        return Err(detailed(-32602, "Params must be an object (named parameters only)", got));
     }
     let Some(&(_, method)) = METHODS.iter().find(|(known, _)| *known == name) else {
         let data = json!({"method": name, "available": method_names()});
@@ -140,13 +124,8 @@ async fn dispatch(shared: Arc<Shared>, agent: &str, mut request: Value) -> Resul
         "cstp.getSessionContext" => params.flag(&["taskDescription", "task_description"], false),
         _ => name == "cstp.preAction",
     };
-    let caller = Caller {
-        agent: agent.to_owned(),
-        trail: format!("rpc:{agent}"),
-    };
-    let answer = shared
-        .run(embeds, move |store| method(store, &caller, &params))
-        .await;
+    let caller = Caller { agent: agent.to_owned(), trail: format!("rpc:{agent}") };
+    let answer = shared.run(embeds, move |store| method(store, &caller, &params)).await;
     answer.map_err(|fault| fault.to_error())
 }
 

@@ -9,9 +9,7 @@ use super::params::{Answer, Fault, Params, clip, items, pick, round, text, truth
 use super::store::{Caller, Decision, Store};
 use super::trail::Kind;
 
-const FILTERS: [&str; 7] = [
-    "category", "project", "feature", "pr", "stakes", "status", "tags",
-];
+const FILTERS: [&str; 7] = ["category", "project", "feature", "pr", "stakes", "status", "tags"];
 const KEYWORD_FILTERS: [&str; 2] = ["category", "project"];
 
 /// A decision and its distance from the query, from 0 to 1.
@@ -37,23 +35,14 @@ pub fn embeds(params: &Value) -> bool {
 
 /// Searches without leaving a trail.
 pub fn search(store: &Store, params: &Value) -> Answer {
-    let (query, filters, mode) = (
-        params.text(&["query"])?,
-        params.object("filters")?,
-        mode(params),
-    );
+    let (query, filters, mode) =
+        (params.text(&["query"])?, params.object("filters")?, mode(params));
     if params.get("query").is_some_and(Value::is_null) {
         return Err(Fault::WrongType("query"));
     }
-    let limit = params.limit(
-        &["limit", "top_k"],
-        10,
-        if mode == "list" { 500 } else { 50 },
-    )?;
+    let limit = params.limit(&["limit", "top_k"], 10, if mode == "list" { 500 } else { 50 })?;
     if mode == "semantic" && store.decisions.is_empty() {
-        return Err(Fault::Runtime(
-            "Nothing is indexed yet: record a decision first".into(),
-        ));
+        return Err(Fault::Runtime("Nothing is indexed yet: record a decision first".into()));
     }
     let wanted = words([query]);
     let mut ranked: Vec<Ranked> = (store.decisions.iter().rev())
@@ -61,16 +50,7 @@ pub fn search(store: &Store, params: &Value) -> Answer {
             "keyword" => decision.matches(filters, &KEYWORD_FILTERS),
             _ => passes(decision, filters),
         })
-        .map(|decision| {
-            (
-                decision,
-                if mode == "list" {
-                    0.0
-                } else {
-                    distance(&wanted, decision)
-                },
-            )
-        })
+        .map(|decision| (decision, if mode == "list" { 0.0 } else { distance(&wanted, decision) }))
         // Like a vector index, the other modes return the nearest however far away they are.
         .filter(|(_, distance)| mode != "keyword" || *distance < 1.0)
         .collect();
@@ -113,14 +93,8 @@ pub fn track(
         let distance = round(hit["distance"].as_f64().unwrap_or_default(), 3);
         json!({"id": hit["id"], "summary": clip(text(&hit["title"]), summary_chars), "distance": distance})
     });
-    let line = format!(
-        "Queried '{}': {} results ({mode})",
-        clip(query, 50),
-        items(hits).len()
-    );
-    store
-        .trails
-        .add(&caller.trail, Kind::Query, &line, related.collect());
+    let line = format!("Queried '{}': {} results ({mode})", clip(query, 50), items(hits).len());
+    store.trails.add(&caller.trail, Kind::Query, &line, related.collect());
 }
 
 fn mode(params: &Value) -> &'static str {
@@ -134,21 +108,15 @@ fn mode(params: &Value) -> &'static str {
 
 fn passes(decision: &Decision, filters: &Value) -> bool {
     decision.matches(filters, &FILTERS)
-        && filters["minConfidence"]
-            .as_f64()
-            .is_none_or(|least| decision.confidence() >= least)
-        && filters["hasOutcome"]
-            .as_bool()
-            .is_none_or(|has| has == decision.score().is_some())
+        && filters["minConfidence"].as_f64().is_none_or(|least| decision.confidence() >= least)
+        && filters["hasOutcome"].as_bool().is_none_or(|has| has == decision.score().is_some())
 }
 
 fn words<'a>(texts: impl IntoIterator<Item = &'a str>) -> BTreeSet<String> {
-    (texts
-        .into_iter()
-        .flat_map(|text| text.split(|c: char| !c.is_alphanumeric())))
-    .filter(|word| !word.is_empty())
-    .map(str::to_lowercase)
-    .collect()
+    (texts.into_iter().flat_map(|text| text.split(|c: char| !c.is_alphanumeric())))
+        .filter(|word| !word.is_empty())
+        .map(str::to_lowercase)
+        .collect()
 }
 
 /// Cosine distance between two sets of words. It owes nothing to other decisions, so a write in
@@ -157,9 +125,7 @@ fn distance(wanted: &BTreeSet<String>, decision: &Decision) -> f64 {
     let fields =
         ["decision", "context", "category", "pattern", "lessons"].map(|field| decision.text(field));
     let tags = items(&decision.row["tags"]).iter().map(text);
-    let reasons = items(&decision.row["reasons"])
-        .iter()
-        .map(|reason| text(&reason["text"]));
+    let reasons = items(&decision.row["reasons"]).iter().map(|reason| text(&reason["text"]));
     let held = words(fields.into_iter().chain(tags).chain(reasons));
     let shared = wanted.intersection(&held).count() as f64;
     1.0 - shared / ((wanted.len() * held.len()).max(1) as f64).sqrt()
@@ -171,34 +137,20 @@ fn hit((decision, distance): Ranked, params: &Value) -> Value {
         "id": row["id"], "title": row["decision"], "category": row["category"], "confidence": row["confidence"],
         "stakes": row["stakes"], "status": row["status"], "date": row["date"], "distance": round(distance, 4),
     });
-    let reasons = items(&row["reasons"])
-        .iter()
-        .map(|reason| pick(reason, &["type", "text"]));
+    let reasons = items(&row["reasons"]).iter().map(|reason| pick(reason, &["type", "text"]));
     let optional = [
         ("outcome", true, row["outcome"].clone()),
-        (
-            "reasons",
-            params.flag(&["includeReasons"], false),
-            reasons.collect(),
-        ),
+        ("reasons", params.flag(&["includeReasons"], false), reasons.collect()),
         ("tags", true, row["tags"].clone()),
         ("pattern", true, row["pattern"].clone()),
-        (
-            "compactionLevel",
-            params.flag(&["compacted"], false),
-            json!("full"),
-        ),
+        ("compactionLevel", params.flag(&["compacted"], false), json!("full")),
         ("lessons", true, row["lessons"].clone()),
         (
             "actualResult",
             params.flag(&["includeDetail", "include_detail"], false),
             row["actual_result"].clone(),
         ),
-        (
-            "bridge",
-            true,
-            pick(&row["bridge"], &["structure", "function"]),
-        ),
+        ("bridge", true, pick(&row["bridge"], &["structure", "function"])),
     ];
     for (name, wanted, value) in optional {
         if wanted && truthy(&value) {

@@ -36,15 +36,9 @@ const DECISIONS: [[&str; 4]; 24] = [
 
 /// A store with every other decision reviewed, and the same ids on every start.
 pub fn store() -> Store {
-    let mut store = Store {
-        ids: fastrand::Rng::with_seed(1),
-        ..Store::default()
-    };
+    let mut store = Store { ids: fastrand::Rng::with_seed(1), ..Store::default() };
     for (n, [category, decision, pattern, tag]) in DECISIONS.into_iter().enumerate() {
-        let caller = Caller {
-            agent: TOKENS[n % TOKENS.len()].0.to_owned(),
-            trail: String::new(),
-        };
+        let caller = Caller { agent: TOKENS[n % TOKENS.len()].0.to_owned(), trail: String::new() };
         let record = json!({
             "decision": decision, "category": category, "pattern": pattern, "tags": [tag], "project": "acme/shop",
             "confidence": (60 + n * 7 % 36) as f64 / 100.0, "stakes": writes::STAKES[n % 3],

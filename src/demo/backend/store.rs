@@ -33,9 +33,7 @@ pub struct Caller {
 
 impl Store {
     pub fn find(&mut self, id: &str) -> Option<&mut Decision> {
-        self.decisions
-            .iter_mut()
-            .find(|decision| decision.text("id") == id)
+        self.decisions.iter_mut().find(|decision| decision.text("id") == id)
     }
 
     pub fn unused_id(&mut self) -> Answer<String> {
@@ -101,7 +99,5 @@ pub fn now() -> String {
 
 pub fn timestamp(time: SystemTime) -> String {
     let time = time.max(SystemTime::UNIX_EPOCH);
-    humantime::format_rfc3339_micros(time)
-        .to_string()
-        .replace('Z', "+00:00")
+    humantime::format_rfc3339_micros(time).to_string().replace('Z', "+00:00")
 }

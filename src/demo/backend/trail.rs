@@ -61,12 +61,7 @@ impl Trails {
         if trail.len() == MAX_ENTRIES {
             trail.pop_front();
         }
-        trail.push_back(Entry {
-            input,
-            related,
-            kind,
-            added: Instant::now(),
-        });
+        trail.push_back(Entry { input, related, kind, added: Instant::now() });
     }
 
     /// Empties a trail and returns its unexpired entries.
@@ -84,14 +79,12 @@ impl Entry {
 /// The trail a thought or record addresses: `agentId` and `decisionId` replace the caller's own.
 pub fn scoped_key(caller: &Caller, params: &Value) -> Answer<String> {
     let agent = params.text(&["agentId", "agent_id"])?;
-    Ok(
-        match (agent, params.text(&["decisionId", "decision_id"])?) {
-            ("", "") => caller.trail.clone(),
-            (agent, "") => format!("agent:{agent}"),
-            ("", decision) => format!("decision:{decision}"),
-            (agent, decision) => format!("agent:{agent}:decision:{decision}"),
-        },
-    )
+    Ok(match (agent, params.text(&["decisionId", "decision_id"])?) {
+        ("", "") => caller.trail.clone(),
+        (agent, "") => format!("agent:{agent}"),
+        ("", decision) => format!("decision:{decision}"),
+        (agent, decision) => format!("agent:{agent}:decision:{decision}"),
+    })
 }
 
 pub fn debug_tracker(store: &mut Store, _: &Caller, params: &Value) -> Answer {
@@ -103,21 +96,11 @@ pub fn debug_tracker(store: &mut Store, _: &Caller, params: &Value) -> Answer {
         })
     };
     let mut detail = Map::new();
-    for (key, trail) in store
-        .trails
-        .0
-        .iter()
-        .filter(|(key, _)| wanted.is_empty() || *key == wanted)
+    for (key, trail) in store.trails.0.iter().filter(|(key, _)| wanted.is_empty() || *key == wanted)
     {
-        let inputs: Vec<_> = trail
-            .iter()
-            .filter(|entry| entry.is_live())
-            .map(describe)
-            .collect();
-        detail.insert(
-            key.clone(),
-            json!({"key": key, "inputCount": inputs.len(), "inputs": inputs}),
-        );
+        let inputs: Vec<_> = trail.iter().filter(|entry| entry.is_live()).map(describe).collect();
+        detail
+            .insert(key.clone(), json!({"key": key, "inputCount": inputs.len(), "inputs": inputs}));
     }
     let sessions: Vec<_> = detail.keys().collect();
     Ok(json!({"sessions": sessions, "sessionCount": sessions.len(), "detail": detail}))

@@ -6,24 +6,11 @@ use super::params::{Answer, Fault, Params, clip, items, or, round, text, truthy}
 use super::store::{Caller, Decision, Store, now};
 use super::trail::{Entry, Kind, scoped_key};
 
-pub const CATEGORIES: [&str; 5] = [
-    "architecture",
-    "process",
-    "integration",
-    "tooling",
-    "security",
-];
+pub const CATEGORIES: [&str; 5] = ["architecture", "process", "integration", "tooling", "security"];
 pub const STAKES: [&str; 4] = ["low", "medium", "high", "critical"];
 pub const OUTCOMES: [&str; 4] = ["success", "partial", "failure", "abandoned"];
-const UPDATABLE: [&str; 7] = [
-    "decision",
-    "confidence",
-    "tags",
-    "pattern",
-    "context",
-    "reasons",
-    "bridge",
-];
+const UPDATABLE: [&str; 7] =
+    ["decision", "confidence", "tags", "pattern", "context", "reasons", "bridge"];
 const MAX_STEPS: usize = 10_000;
 
 pub fn record_decision(store: &mut Store, caller: &Caller, params: &Value) -> Answer {
@@ -32,9 +19,7 @@ pub fn record_decision(store: &mut Store, caller: &Caller, params: &Value) -> An
     if params.text(&["decision"])?.trim().is_empty() {
         return Err(invalid("decision: is required"));
     }
-    if !or(&params["confidence"], 0.5)
-        .as_f64()
-        .is_some_and(|number| (0.0..=1.0).contains(&number))
+    if !or(&params["confidence"], 0.5).as_f64().is_some_and(|number| (0.0..=1.0).contains(&number))
     {
         return Err(invalid("confidence: must be a number from 0 to 1"));
     }
@@ -60,18 +45,10 @@ pub fn insert(store: &mut Store, caller: &Caller, params: &Value, trail: Vec<Ent
         "tags": sorted(&params["tags"]), "reasons": reasons(&params["reasons"]), "bridge": or(&params["bridge"], bridge),
     });
     let given = |part: &str| items(&params["deliberation"][part]).to_vec();
-    let mut decision = Decision {
-        row,
-        inputs: given("inputs"),
-        steps: given("steps"),
-        related: links(&trail),
-    };
+    let mut decision =
+        Decision { row, inputs: given("inputs"), steps: given("steps"), related: links(&trail) };
     for Entry { input, kind, .. } in &trail {
-        let kind = if matches!(kind, Kind::Reasoning) {
-            "reasoning"
-        } else {
-            "analysis"
-        };
+        let kind = if matches!(kind, Kind::Reasoning) { "reasoning" } else { "analysis" };
         decision.steps.push(json!({
             "step": decision.steps.len() + 1, "thought": input["text"], "inputs_used": [input["id"]],
             "timestamp": input["timestamp"], "type": kind,
@@ -106,17 +83,11 @@ pub fn insert(store: &mut Store, caller: &Caller, params: &Value, trail: Vec<Ent
 
 pub fn update_decision(store: &mut Store, _: &Caller, params: &Value) -> Answer {
     let id = params.required(&["id", "decision_id"])?;
-    let updates = params
-        .object("updates")?
-        .as_object()
-        .ok_or_else(|| Fault::missing("updates"))?;
+    let updates = params.object("updates")?.as_object().ok_or_else(|| Fault::missing("updates"))?;
     let Some(decision) = store.find(id) else {
         return Ok(json!({"success": false, "error": format!("Decision {id} not found")}));
     };
-    let fields: Vec<_> = updates
-        .keys()
-        .filter(|name| UPDATABLE.contains(&name.as_str()))
-        .collect();
+    let fields: Vec<_> = updates.keys().filter(|name| UPDATABLE.contains(&name.as_str())).collect();
     if fields.is_empty() {
         return Ok(json!({"success": false, "error": "No field that can be updated was given"}));
     }
@@ -129,10 +100,7 @@ pub fn update_decision(store: &mut Store, _: &Caller, params: &Value) -> Answer 
     }
     decision.row["updated_at"] = json!(now());
     // The real server fails here too, after storing: a cache must not trust a write's error.
-    if !items(&params["updates"]["tags"])
-        .iter()
-        .all(Value::is_string)
-    {
+    if !items(&params["updates"]["tags"]).iter().all(Value::is_string) {
         return Err(Fault::WrongType("tags"));
     }
     Ok(json!({"success": true, "id": id, "updated_fields": fields, "indexed": true}))
@@ -141,9 +109,8 @@ pub fn update_decision(store: &mut Store, _: &Caller, params: &Value) -> Answer 
 pub fn review_decision(store: &mut Store, _: &Caller, params: &Value) -> Answer {
     let id = params.required(&["id"])?;
     one_of("outcome", &params["outcome"], &OUTCOMES)?;
-    let decision = store
-        .find(id)
-        .ok_or_else(|| Fault::Runtime(format!("Decision not found: {id}")))?;
+    let decision =
+        store.find(id).ok_or_else(|| Fault::Runtime(format!("Decision not found: {id}")))?;
     let time = now();
     decision.row["status"] = json!("reviewed");
     decision.row["reviewed_at"] = json!(time);
@@ -169,22 +136,16 @@ pub fn record_thought(store: &mut Store, caller: &Caller, params: &Value) -> Ans
     let key = scoped_key(caller, params)?;
     if id.is_empty() || key != caller.trail {
         store.trails.add(&key, Kind::Reasoning, thought, Vec::new());
-        let agent = or(
-            &json!(params.text(&["agentId", "agent_id"])?),
-            caller.agent.as_str(),
-        );
+        let agent = or(&json!(params.text(&["agentId", "agent_id"])?), caller.agent.as_str());
         return Ok(
             json!({"success": true, "mode": "pre-decision", "tracker_key": key, "agent_id": agent}),
         );
     }
-    let decision = store
-        .find(id)
-        .ok_or_else(|| Fault::Invalid(format!("Decision {id} not found")))?;
+    let decision =
+        store.find(id).ok_or_else(|| Fault::Invalid(format!("Decision {id} not found")))?;
     let (step, time) = (decision.steps.len() + 1, now());
     if step > MAX_STEPS {
-        return Err(Fault::Runtime(format!(
-            "A sample decision holds at most {MAX_STEPS} steps"
-        )));
+        return Err(Fault::Runtime(format!("A sample decision holds at most {MAX_STEPS} steps")));
     }
     decision
         .steps
@@ -208,11 +169,7 @@ fn links(trail: &[Entry]) -> Vec<Value> {
     let mut links: Vec<_> = trail.iter().flat_map(|entry| &entry.related).collect();
     links.sort_by(|a, b| distance(a).total_cmp(&distance(b)));
     let mut seen = std::collections::HashSet::new();
-    links
-        .into_iter()
-        .filter(|link| seen.insert(text(&link["id"])))
-        .cloned()
-        .collect()
+    links.into_iter().filter(|link| seen.insert(text(&link["id"]))).cloned().collect()
 }
 
 fn quality(decision: &Decision) -> Value {
@@ -230,11 +187,7 @@ fn sorted(tags: &Value) -> Value {
     let mut tags = items(tags).to_vec();
     tags.sort_by(|a, b| text(a).cmp(text(b)));
     let as_text = |tag: Value| {
-        if tag.is_string() {
-            tag
-        } else {
-            tag.to_string().into()
-        }
+        if tag.is_string() { tag } else { tag.to_string().into() }
     };
     tags.into_iter().map(as_text).collect()
 }
@@ -248,10 +201,7 @@ fn one_of(name: &str, value: &Value, allowed: &[&str]) -> Answer<()> {
     if allowed.contains(&text(value)) {
         return Ok(());
     }
-    Err(invalid(&format!(
-        "{name}: must be one of {}",
-        allowed.join(", ")
-    )))
+    Err(invalid(&format!("{name}: must be one of {}", allowed.join(", "))))
 }
 
 fn invalid(reason: &str) -> Fault {

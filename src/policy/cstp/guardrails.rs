@@ -15,8 +15,10 @@ pub fn check_request(pre_action: &[u8]) -> Option<Vec<u8>> {
 /// The stored result with the check's verdict in place of its own. `None` if there is no verdict.
 pub fn join(stored: &[u8], check: Json) -> Option<Vec<u8>> {
     let (stored, check) = (Object::parse(stored)?, check.object()?);
-    let allowed = check.get("allowed").filter(|allowed| matches!(allowed.raw(), "true" | "false"))?;
-    let findings = |name| check.array(name)?.into_iter().map(Json::object).collect::<Option<Vec<_>>>();
+    let allowed =
+        check.get("allowed").filter(|allowed| matches!(allowed.raw(), "true" | "false"))?;
+    let findings =
+        |name| check.array(name)?.into_iter().map(Json::object).collect::<Option<Vec<_>>>();
     let (violations, warnings) = (findings("violations")?, findings("warnings")?);
 
     let mut out = format!(r#"{{"allowed":{}"#, allowed.raw()).into_bytes();

@@ -73,7 +73,8 @@ const LIST: &[Field] = &[
     field("order", "", Value("\"desc\"")),
 ];
 
-const ACTION: &[Field] = &[field("description", "", Text), field("stakes", "", Value("\"medium\""))];
+const ACTION: &[Field] =
+    &[field("description", "", Text), field("stakes", "", Value("\"medium\""))];
 
 const OPTIONS: &[Field] = &[
     field("queryLimit", "query_limit", Value("5")),
@@ -81,10 +82,15 @@ const OPTIONS: &[Field] = &[
     field("includePatterns", "include_patterns", Value("true")),
 ];
 
-const PRE_ACTION: &[Field] = &[field("action", "", Nested(ACTION)), field("options", "", Nested(OPTIONS))];
+const PRE_ACTION: &[Field] =
+    &[field("action", "", Nested(ACTION)), field("options", "", Nested(OPTIONS))];
 
 /// `None` if the parameters cannot be keyed faithfully. `owner` keeps the entry to one caller.
-pub fn of<'a>(method: ReadMethod, params: &Object<'a>, owner: Option<&Credential>) -> Option<Keyed<'a>> {
+pub fn of<'a>(
+    method: ReadMethod,
+    params: &Object<'a>,
+    owner: Option<&Credential>,
+) -> Option<Keyed<'a>> {
     let fields = match method {
         ReadMethod::Query => QUERY,
         ReadMethod::Calibration => CALIBRATION,
@@ -150,7 +156,8 @@ fn write_members<'a>(
         }
     }
 
-    let mut others: Vec<_> = object.iter().filter(|(name, _)| !fields.iter().any(|f| f.has(name))).collect();
+    let mut others: Vec<_> =
+        object.iter().filter(|(name, _)| !fields.iter().any(|f| f.has(name))).collect();
     others.sort_unstable_by_key(|(name, _)| *name);
     for (name, value) in others {
         json::write_member_name(out, name);

@@ -41,7 +41,9 @@ pub enum Plan<'a> {
     Read(Question<'a>),
     Write(Write),
     /// Forwarded. It changes no cached answer.
-    Pass { repeatable: bool },
+    Pass {
+        repeatable: bool,
+    },
     /// `cstp.getMetrics`, which the server lacks.
     Metrics,
 }
@@ -78,7 +80,11 @@ impl Policy {
         // Python reads more than JSON allows (NaN, UTF-16, duplicate keys), so this may be a write.
         let Some(envelope) = Object::parse(body) else {
             let write = Write { unreadable: true, takes_trail: true, ..Write::sweeping() };
-            return Call { id: Json::NULL, label: Label::method("invalid"), plan: Plan::Write(write) };
+            return Call {
+                id: Json::NULL,
+                label: Label::method("invalid"),
+                plan: Plan::Write(write),
+            };
         };
         let id = envelope.get("id").unwrap_or(Json::NULL);
         let name = envelope.string("method").unwrap_or_default();
@@ -90,20 +96,33 @@ impl Policy {
         Call { id, label: Label::method(label), plan }
     }
 
-    fn plan<'a>(&self, kind: Kind, envelope: &Object<'a>, size: usize, caller: &Credential) -> Plan<'a> {
+    fn plan<'a>(
+        &self,
+        kind: Kind,
+        envelope: &Object<'a>,
+        size: usize,
+        caller: &Credential,
+    ) -> Plan<'a> {
         let params = envelope.get("params").map_or(Some(Object::default()), Json::object);
         let question = |method| {
-            let params = params.as_ref().filter(|_| size <= MAX_KEYED_BYTES && is_plain(envelope))?;
+            let params =
+                params.as_ref().filter(|_| size <= MAX_KEYED_BYTES && is_plain(envelope))?;
             self.question(method, params, caller)
         };
         let tags = match (kind, &params) {
-            (Kind::Read(_) | Kind::LiveRead | Kind::Harmless, None) if kind != PRE_ACTION => Vec::new(),
+            (Kind::Read(_) | Kind::LiveRead | Kind::Harmless, None) if kind != PRE_ACTION => {
+                Vec::new()
+            }
             (_, None) => Write::sweeping().tags,
-            (_, Some(params)) => tags::through_backend(tags::of_write(kind, params, &self.categories)),
+            (_, Some(params)) => {
+                tags::through_backend(tags::of_write(kind, params, &self.categories))
+            }
         };
         if tags.is_empty() {
             // A guardrail check can use up a half-open breaker's one probe, so it is never repeated.
-            let pass = Plan::Pass { repeatable: matches!(kind, Kind::Read(_) | Kind::LiveRead) && kind != PRE_ACTION };
+            let pass = Plan::Pass {
+                repeatable: matches!(kind, Kind::Read(_) | Kind::LiveRead) && kind != PRE_ACTION,
+            };
             return match kind {
                 Kind::Read(method) => question(method).map_or(pass, Plan::Read),
                 _ => pass,
@@ -112,14 +131,22 @@ impl Policy {
         let scoped = |params: &Object| params.first_truthy(&tags::TRAIL_SCOPES).is_some();
         Plan::Write(Write {
             tags,
-            takes_trail: kind == PRE_ACTION || kind == Kind::Record && !params.as_ref().is_some_and(scoped),
-            trail_line: (kind == PRE_ACTION).then(|| key::pre_action_line(params.as_ref()?)).flatten(),
+            takes_trail: kind == PRE_ACTION
+                || kind == Kind::Record && !params.as_ref().is_some_and(scoped),
+            trail_line: (kind == PRE_ACTION)
+                .then(|| key::pre_action_line(params.as_ref()?))
+                .flatten(),
             records: params.as_ref().and_then(|params| tags::recorded_category(kind, params)),
             unreadable: false,
         })
     }
 
-    fn question<'a>(&self, method: ReadMethod, params: &Object<'a>, caller: &Credential) -> Option<Question<'a>> {
+    fn question<'a>(
+        &self,
+        method: ReadMethod,
+        params: &Object<'a>,
+        caller: &Credential,
+    ) -> Option<Question<'a>> {
         // Markdown session context names the token's agent.
         let names_caller = method == ReadMethod::SessionContext
             && params.string("format").is_some_and(|format| format == "markdown");
@@ -173,7 +200,8 @@ fn is_keyword_search(method: ReadMethod, params: &Object) -> bool {
     let either = |name, alias| params.get(name).or_else(|| params.get(alias));
     let mode = either("retrievalMode", "retrieval_mode").and_then(Json::string);
     let weight = either("hybridWeight", "hybrid_weight");
-    let keywords_only = weight.is_some_and(|weight| weight.number().is_none_or(|number| number <= 0.0));
+    let keywords_only =
+        weight.is_some_and(|weight| weight.number().is_none_or(|number| number <= 0.0));
     method == ReadMethod::Query
         && mode.is_some_and(|mode| mode == "keyword" || mode == "hybrid" && keywords_only)
 }

@@ -79,9 +79,12 @@ pub fn is_lasting(method: ReadMethod, searched: bool, result: &Object) -> bool {
         (ReadMethod::Query, _) => has("decisions"),
         (ReadMethod::PreAction, _) => has("relevantDecisions") && !has("decisionId"),
         (ReadMethod::SessionContext, Some(markdown)) => {
-            !markdown.contains(BREAKERS_HEADING) && (!searched || markdown.contains(DECISIONS_HEADING))
+            !markdown.contains(BREAKERS_HEADING)
+                && (!searched || markdown.contains(DECISIONS_HEADING))
         }
-        (ReadMethod::SessionContext, None) => !has("circuitBreakers") && (!searched || has("relevantDecisions")),
+        (ReadMethod::SessionContext, None) => {
+            !has("circuitBreakers") && (!searched || has("relevantDecisions"))
+        }
         (ReadMethod::Calibration | ReadMethod::Decision | ReadMethod::List, _) => true,
     }
 }
@@ -117,7 +120,9 @@ pub fn overlap(a: &[u8], b: &[u8]) -> Option<f32> {
 fn listed(result: &[u8]) -> Option<Vec<String>> {
     let result = Object::parse(result)?;
     let Some(markdown) = result.string("markdown") else {
-        return Some(rows(&result).iter().filter_map(|row| Some(row.string("id")?.into_owned())).collect());
+        return Some(
+            rows(&result).iter().filter_map(|row| Some(row.string("id")?.into_owned())).collect(),
+        );
     };
     let section = markdown.rsplit_once(DECISIONS_HEADING).map_or("", |(_, section)| section);
     Some(section.lines().take_while(|line| !line.is_empty()).map(str::to_owned).collect())
@@ -132,5 +137,6 @@ fn rows<'a>(result: &Object<'a>) -> Vec<Object<'a>> {
 pub fn searches(params: &Object) -> bool {
     let task = params.get("taskDescription").or_else(|| params.get("task_description"));
     let is_decisions = |part: &Json| part.string().is_some_and(|part| part == "decisions");
-    task.is_some_and(Json::is_truthy) && params.array("include").is_none_or(|parts| parts.iter().any(is_decisions))
+    task.is_some_and(Json::is_truthy)
+        && params.array("include").is_none_or(|parts| parts.iter().any(is_decisions))
 }

@@ -64,9 +64,13 @@ pub fn method(method: ReadMethod) -> Tag {
 /// What a read with these JSON-RPC parameters depends on.
 pub fn of_read(read: ReadMethod, params: &Object) -> Vec<Tag> {
     let subject = match read {
-        ReadMethod::Query | ReadMethod::Calibration => params.object("filters").and_then(|f| f.string("category")),
+        ReadMethod::Query | ReadMethod::Calibration => {
+            params.object("filters").and_then(|f| f.string("category"))
+        }
         ReadMethod::List => params.string("category"),
-        ReadMethod::PreAction => params.object("action").and_then(|action| action.string("category")),
+        ReadMethod::PreAction => {
+            params.object("action").and_then(|action| action.string("category"))
+        }
         ReadMethod::SessionContext => None,
         ReadMethod::Decision => params.first_truthy(&["id", "decision_id"]).and_then(Json::string),
     };
@@ -93,18 +97,23 @@ pub fn of_negative(read: ReadMethod) -> Vec<Tag> {
 pub fn of_write(kind: Kind, params: &Object, categories: &Categories) -> Vec<Tag> {
     match kind {
         Kind::Read(ReadMethod::PreAction) if !auto_records(params) => Vec::new(),
-        Kind::Record | Kind::Read(ReadMethod::PreAction) => of_record(recorded_category(kind, params).as_deref()),
+        Kind::Record | Kind::Read(ReadMethod::PreAction) => {
+            of_record(recorded_category(kind, params).as_deref())
+        }
         Kind::Amend => {
             let id = params.first_truthy(&["id", "decision_id"]).and_then(Json::string);
             // Today's server ignores a new category. One that took it must not be served stale.
-            let moves = params.object("updates").is_some_and(|updates| updates.get("category").is_some());
+            let moves =
+                params.object("updates").is_some_and(|updates| updates.get("category").is_some());
             if let Some(id) = id.as_deref().filter(|_| moves) {
                 categories.forget(id);
             }
             of_amendment(id.as_deref(), categories)
         }
         Kind::Thought => match params.first_truthy(&["id"]) {
-            Some(id) if params.first_truthy(&TRAIL_SCOPES).is_none() => of_thought(id.string().as_deref()),
+            Some(id) if params.first_truthy(&TRAIL_SCOPES).is_none() => {
+                of_thought(id.string().as_deref())
+            }
             _ => Vec::new(),
         },
         Kind::ResetCircuit => vec![method(ReadMethod::SessionContext)],

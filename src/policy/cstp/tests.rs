@@ -31,9 +31,21 @@ fn spellings_of_one_question_share_a_key() {
     for (method, a, b) in [
         ("queryDecisions", r#"{"query":" Use  REDIS "}"#, r#"{"query":"use\u0020redis"}"#),
         ("queryDecisions", r#"{"query":"a","top_k":3}"#, r#"{"limit":3,"top_k":9,"query":"a"}"#),
-        ("queryDecisions", r#"{"limit":10,"filters":{},"retrieval_mode":"semantic"}"#, r#"{"query":" "}"#),
-        ("queryDecisions", r#"{"filters":{"pr":1,"project":"p"}}"#, r#"{"filters":{"project":"p","pr":1}}"#),
-        ("getSessionContext", r#"{"task_description":"A"}"#, r#"{"taskDescription":"a","format":"json"}"#),
+        (
+            "queryDecisions",
+            r#"{"limit":10,"filters":{},"retrieval_mode":"semantic"}"#,
+            r#"{"query":" "}"#,
+        ),
+        (
+            "queryDecisions",
+            r#"{"filters":{"pr":1,"project":"p"}}"#,
+            r#"{"filters":{"project":"p","pr":1}}"#,
+        ),
+        (
+            "getSessionContext",
+            r#"{"task_description":"A"}"#,
+            r#"{"taskDescription":"a","format":"json"}"#,
+        ),
         ("getDecision", r#"{"id":"","decision_id":"0a"}"#, r#"{"id":"0a"}"#),
         ("getCalibration", r#"{"filters":{"minDecisions":5}}"#, "{}"),
     ] {
@@ -62,8 +74,11 @@ fn different_questions_never_share_a_key() {
 
 #[test]
 fn a_pre_action_records_unless_the_server_reads_it_as_off() {
-    let records = |rest: &str| is_write("preAction", &format!(r#"{{"action":{{"description":"a"}}{rest}}}"#));
-    for off in [r#""autoRecord":false"#, r#""auto_record":null"#, r#""autoRecord":0,"auto_record":true"#] {
+    let records =
+        |rest: &str| is_write("preAction", &format!(r#"{{"action":{{"description":"a"}}{rest}}}"#));
+    for off in
+        [r#""autoRecord":false"#, r#""auto_record":null"#, r#""autoRecord":0,"auto_record":true"#]
+    {
         assert!(!records(&format!(r#","options":{{{off}}}"#)), "{off}");
     }
     for on in [
@@ -114,7 +129,8 @@ fn a_lookup_by_prefix_is_kept_for_nobody() {
 
 #[test]
 fn a_joined_pre_action_has_only_the_live_verdict() {
-    let stored = br#"{"allowed":true,"relevantDecisions":[1.10],"guardrailResults":[{"message":"old"}]}"#;
+    let stored =
+        br#"{"allowed":true,"relevantDecisions":[1.10],"guardrailResults":[{"message":"old"}]}"#;
     let check = br#"{"allowed":false,"violations":[{"message":"no","state":"open"}],"warnings":[{"message":"hm"}]}"#;
     let joined = guardrails::join(stored, Json::parse(check).unwrap()).unwrap();
     let expected = r#"{"allowed":false,"relevantDecisions":[1.10],"guardrailResults":[{"message":"no"},{"message":"hm"}],"blockReasons":["no"]}"#;

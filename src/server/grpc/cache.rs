@@ -15,8 +15,8 @@ use crate::{
         tool_tag,
     },
     proto::{
-        self, ExplainRequest, ExplainResponse, GetMetricsRequest, GetMetricsResponse, InvalidateRequest,
-        InvalidateResponse, cache_server::Cache, invalidate_request::Target,
+        self, ExplainRequest, ExplainResponse, GetMetricsRequest, GetMetricsResponse,
+        InvalidateRequest, InvalidateResponse, cache_server::Cache, invalidate_request::Target,
     },
     server::access,
     sidecar::Sidecar,
@@ -48,17 +48,23 @@ impl CacheService {
 impl Cache for CacheService {
     async fn get_metrics(&self, _: Request<GetMetricsRequest>) -> Answered<GetMetricsResponse> {
         let json = self.sidecar.snapshot().to_json().to_string();
-        let encoded = transcode::encode(&self.metrics, &Object::parse(json.as_bytes()).unwrap_or_default());
+        let encoded =
+            transcode::encode(&self.metrics, &Object::parse(json.as_bytes()).unwrap_or_default());
         let decoded = GetMetricsResponse::decode(encoded.as_slice());
         decoded.map(Response::new).map_err(|error| Status::internal(error.to_string()))
     }
 
-    async fn invalidate(&self, request: Request<InvalidateRequest>) -> Answered<InvalidateResponse> {
+    async fn invalidate(
+        &self,
+        request: Request<InvalidateRequest>,
+    ) -> Answered<InvalidateResponse> {
         let tags = match self.admitted(request)?.target {
             Some(Target::All(true)) => vec![Tag::ALL],
             Some(Target::Method(name)) => {
                 let method = ReadMethod::spelled(&name);
-                let method = method.ok_or_else(|| Status::invalid_argument(format!("method must be {}", ReadMethod::CHOICES)))?;
+                let method = method.ok_or_else(|| {
+                    Status::invalid_argument(format!("method must be {}", ReadMethod::CHOICES))
+                })?;
                 tags::through_backend(vec![tags::method(method)])
             }
             Some(Target::DecisionId(id)) if !id.is_empty() => {
@@ -67,7 +73,9 @@ impl Cache for CacheService {
             Some(Target::Tool(name)) if !name.is_empty() => vec![tool_tag(&name)],
             _ => return Err(Status::invalid_argument("name what to invalidate")),
         };
-        Ok(Response::new(InvalidateResponse { dropped: self.sidecar.engine.invalidate_and_count(&tags).await }))
+        Ok(Response::new(InvalidateResponse {
+            dropped: self.sidecar.engine.invalidate_and_count(&tags).await,
+        }))
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Answered<ExplainResponse> {

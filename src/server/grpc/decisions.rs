@@ -61,7 +61,8 @@ struct Rpc<'a> {
 
 impl Decisions {
     pub fn new(sidecar: Arc<Sidecar>, descriptors: &DescriptorPool) -> Result<Self, BoxError> {
-        let service = descriptors.get_service_by_name(SERVICE_NAME).ok_or("no Decisions service")?;
+        let service =
+            descriptors.get_service_by_name(SERVICE_NAME).ok_or("no Decisions service")?;
         let methods = service.methods().map(|rpc| {
             let field = |name| rpc.output().get_field_by_name(name).map(|field| field.number());
             let (initial, rest) = rpc.name().split_at(1);
@@ -81,12 +82,21 @@ impl Decisions {
         self.methods.iter().find(|method| method.path == path)
     }
 
-    pub fn handle<'a>(&'a self, method: &'a Method, request: http::Request<Incoming>) -> impl Future<Output = http::Response<tonic::body::Body>> + Send + 'a {
+    pub fn handle<'a>(
+        &'a self,
+        method: &'a Method,
+        request: http::Request<Incoming>,
+    ) -> impl Future<Output = http::Response<tonic::body::Body>> + Send + 'a {
         let mut grpc = tonic::server::Grpc::new(RawCodec).max_decoding_message_size(MAX_BODY);
         async move { grpc.unary(Rpc { service: self, method }, request).await }
     }
 
-    async fn call(&self, method: &Method, message: Bytes, headers: &HeaderMap) -> Result<Pieces, Status> {
+    async fn call(
+        &self,
+        method: &Method,
+        message: Bytes,
+        headers: &HeaderMap,
+    ) -> Result<Pieces, Status> {
         let body = method.request_body(message)?;
         let reply = self.sidecar.call(&body, headers).await;
         let encoded = match reply.body {
@@ -96,7 +106,9 @@ impl Decisions {
             ReplyBody::Refused(refusal) => Err(refusal.into()),
         };
         let (shared, mut own) = encoded.map_err(|mut error| {
-            error.metadata_mut().insert("cache-status", MetadataValue::from_static(reply.status.outcome.header()));
+            error
+                .metadata_mut()
+                .insert("cache-status", MetadataValue::from_static(reply.status.outcome.header()));
             error
         })?;
         encoding::message::encode(method.cache_field, &CacheInfo::from(reply.status), &mut own);
@@ -104,17 +116,26 @@ impl Decisions {
     }
 
     /// The fields that every caller of this answer gets, and this caller's own.
-    fn encode_hit(&self, method: &Method, hit: &Hit, text: &str) -> Result<(Bytes, Vec<u8>), Status> {
+    fn encode_hit(
+        &self,
+        method: &Method,
+        hit: &Hit,
+        text: &str,
+    ) -> Result<(Bytes, Vec<u8>), Status> {
         let answer = &hit.answer;
         if answer.negative {
-            return Err(Json::parse(&answer.body).map_or_else(|_| Status::not_found("not found"), status::from_rpc_error));
+            return Err(Json::parse(&answer.body)
+                .map_or_else(|_| Status::not_found("not found"), status::from_rpc_error));
         }
-        let mut own = Vec::with_capacity(if method.typed.is_some() { 0 } else { answer.body.len() } + text.len() + 96);
+        let mut own = Vec::with_capacity(
+            if method.typed.is_some() { 0 } else { answer.body.len() } + text.len() + 96,
+        );
         let Some(typed) = &method.typed else {
             transcode::encode_parts(RESULT_JSON_FIELD, &answer.parts(text.as_bytes()), &mut own);
             return Ok((Bytes::new(), own));
         };
-        let shared = self.sidecar.engine.encoded(hit, || typed.encode(&answer.parts(b"null").concat()))?;
+        let shared =
+            self.sidecar.engine.encoded(hit, || typed.encode(&answer.parts(b"null").concat()))?;
         let text = Json::parse(text.as_bytes()).ok().and_then(Json::string);
         if let (Some(field), Some(text), Some(_)) = (typed.echo_field, text, &answer.echo) {
             transcode::encode_parts(field, &[text.as_bytes()], &mut own);
@@ -130,7 +151,9 @@ impl<'a> UnaryService<Bytes> for Rpc<'a> {
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
         let Self { service, method } = *self;
         let (metadata, _, message) = request.into_parts();
-        Box::pin(async move { service.call(method, message, &metadata.into_headers()).await.map(Response::new) })
+        Box::pin(async move {
+            service.call(method, message, &metadata.into_headers()).await.map(Response::new)
+        })
     }
 }
 
@@ -141,14 +164,22 @@ impl Method {
             let call = CallRequest::decode(message).map_err(undecodable)?;
             return request_body(&call.method, &call.params_json);
         };
-        let message = DynamicMessage::decode(typed.request.clone(), message).map_err(undecodable)?;
+        let message =
+            DynamicMessage::decode(typed.request.clone(), message).map_err(undecodable)?;
         envelope(&typed.name, |body| transcode::write_json(&message, body))
     }
 
-    async fn encode_forwarded(&self, response: http::Response<Content>) -> Result<(Bytes, Vec<u8>), Status> {
+    async fn encode_forwarded(
+        &self,
+        response: http::Response<Content>,
+    ) -> Result<(Bytes, Vec<u8>), Status> {
         let (head, content) = response.into_parts();
-        let body = content.collect(MAX_REPLY).await.map_err(|error| Status::unavailable(format!("the backend's reply broke off: {error}")))?;
-        let body = body.ok_or_else(|| Status::resource_exhausted("the reply is larger than the limit of 64 MiB; use JSON-RPC"))?;
+        let body = content.collect(MAX_REPLY).await.map_err(|error| {
+            Status::unavailable(format!("the backend's reply broke off: {error}"))
+        })?;
+        let body = body.ok_or_else(|| {
+            Status::resource_exhausted("the reply is larger than the limit of 64 MiB; use JSON-RPC")
+        })?;
         let result = match Payload::parse(&body).filter(|_| head.status == StatusCode::OK) {
             Some(Payload::Result(result)) => result.raw().as_bytes(),
             Some(Payload::Error(error)) => return Err(status::from_rpc_error(error)),
@@ -165,7 +196,9 @@ impl Method {
 
 impl Typed {
     fn encode(&self, result: &[u8]) -> Result<Vec<u8>, Status> {
-        let result = Object::parse(result).ok_or_else(|| Status::internal("the backend's result is not a JSON object; use Call"))?;
+        let result = Object::parse(result).ok_or_else(|| {
+            Status::internal("the backend's result is not a JSON object; use Call")
+        })?;
         Ok(transcode::encode(&self.response, &result))
     }
 }
@@ -173,15 +206,20 @@ impl Typed {
 /// The JSON-RPC request for a method's full name and its parameters.
 pub fn request_body(method: &str, params_json: &[u8]) -> Result<Bytes, Status> {
     // Checked first, so that the parameters cannot add members to the envelope.
-    let params = Json::parse(if params_json.is_empty() { b"{}" } else { params_json })
-        .map_err(|error| Status::invalid_argument(format!("params_json is not valid JSON: {error}")))?;
+    let params =
+        Json::parse(if params_json.is_empty() { b"{}" } else { params_json }).map_err(|error| {
+            Status::invalid_argument(format!("params_json is not valid JSON: {error}"))
+        })?;
     envelope(method, |body| {
         body.extend_from_slice(params.raw().as_bytes());
         Ok(())
     })
 }
 
-fn envelope(method: &str, write_params: impl FnOnce(&mut Vec<u8>) -> Result<(), Status>) -> Result<Bytes, Status> {
+fn envelope(
+    method: &str,
+    write_params: impl FnOnce(&mut Vec<u8>) -> Result<(), Status>,
+) -> Result<Bytes, Status> {
     let mut body = Vec::with_capacity(256);
     body.extend_from_slice(br#"{"jsonrpc":"2.0","id":1,"method":"#);
     json::write_string(&mut body, method);

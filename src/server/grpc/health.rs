@@ -2,10 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream::{self, BoxStream}};
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
-use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server};
+use tonic_health::pb::{
+    HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server,
+};
 
 use crate::{
     proto::{cache_server, decisions_server},
@@ -52,18 +57,27 @@ impl Health {
 impl health_server::Health for Health {
     type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
 
-    async fn check(&self, request: Request<HealthCheckRequest>) -> Result<Response<HealthCheckResponse>, Status> {
+    async fn check(
+        &self,
+        request: Request<HealthCheckRequest>,
+    ) -> Result<Response<HealthCheckResponse>, Status> {
         match self.status(&request.get_ref().service) {
             ServingStatus::ServiceUnknown => Err(Status::not_found("no such service")),
             status => Ok(Response::new(HealthCheckResponse { status: status.into() })),
         }
     }
 
-    async fn watch(&self, request: Request<HealthCheckRequest>) -> Result<Response<Self::WatchStream>, Status> {
+    async fn watch(
+        &self,
+        request: Request<HealthCheckRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
         let start = (self.clone(), request.into_inner().service, None);
         let changes = stream::unfold(start, async |(health, service, last)| {
             let status = health.change(&service, last).await?;
-            Some((Ok(HealthCheckResponse { status: status.into() }), (health, service, Some(status))))
+            Some((
+                Ok(HealthCheckResponse { status: status.into() }),
+                (health, service, Some(status)),
+            ))
         });
         Ok(Response::new(changes.boxed()))
     }

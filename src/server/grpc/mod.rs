@@ -9,7 +9,10 @@ mod transcode;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{body::Body, response::{IntoResponse, Response}};
+use axum::{
+    body::Body,
+    response::{IntoResponse, Response},
+};
 use http::{HeaderMap, Request, Version, header};
 use hyper::body::Incoming;
 use prost_reflect::DescriptorPool;
@@ -38,11 +41,12 @@ impl Grpc {
                 .register_encoded_file_descriptor_set(proto::DESCRIPTOR)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let others = Routes::new(CacheServer::new(CacheService::new(sidecar.clone(), &descriptors)?))
-            .add_service(HealthServer::new(Health::new(sidecar.clone(), stop.clone())))
-            .add_service(reflection().build_v1()?)
-            .add_service(reflection().build_v1alpha()?)
-            .prepare();
+        let others =
+            Routes::new(CacheServer::new(CacheService::new(sidecar.clone(), &descriptors)?))
+                .add_service(HealthServer::new(Health::new(sidecar.clone(), stop.clone())))
+                .add_service(reflection().build_v1()?)
+                .add_service(reflection().build_v1alpha()?)
+                .prepare();
         Ok(Self { decisions: Decisions::new(sidecar.clone(), &descriptors)?, others })
     }
 
@@ -54,7 +58,9 @@ impl Grpc {
                 None => self.others.clone().oneshot(request).await.into_response(),
             };
             // tonic calls an oversized message OUT_OF_RANGE, where gRPC's rules say RESOURCE_EXHAUSTED.
-            if let Some(code) = response.headers_mut().get_mut(Status::GRPC_STATUS).filter(|code| **code == "11") {
+            if let Some(code) =
+                response.headers_mut().get_mut(Status::GRPC_STATUS).filter(|code| **code == "11")
+            {
                 *code = (Code::ResourceExhausted as i32).into();
             }
             response

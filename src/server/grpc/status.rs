@@ -5,7 +5,9 @@ use tonic::{Code, Status, metadata::MetadataValue};
 
 use crate::{
     json::{Json, Object},
-    policy::cstp::reply::{self, INVALID_PARAMS, INVALID_REQUEST, METHOD_NOT_FOUND, PARSE_ERROR, Payload},
+    policy::cstp::reply::{
+        self, INVALID_PARAMS, INVALID_REQUEST, METHOD_NOT_FOUND, PARSE_ERROR, Payload,
+    },
     proto::{self, CacheInfo},
     server::access::Denied,
     sidecar::rpc::Refusal,
@@ -46,7 +48,9 @@ impl From<Outcome> for proto::Outcome {
 impl From<UpstreamError> for Status {
     fn from(error: UpstreamError) -> Self {
         let code = match error.failure {
-            Failure::Unreachable(_) | Failure::BreakerOpen | Failure::Broken(_) => Code::Unavailable,
+            Failure::Unreachable(_) | Failure::BreakerOpen | Failure::Broken(_) => {
+                Code::Unavailable
+            }
             Failure::Overloaded => Code::ResourceExhausted,
             Failure::TimedOut(_) => Code::DeadlineExceeded,
         };
@@ -67,14 +71,16 @@ impl From<Refusal> for Status {
 
 impl From<Denied> for Status {
     fn from(denied: Denied) -> Self {
-        let code = if denied == Denied::Token { Code::Unauthenticated } else { Code::PermissionDenied };
+        let code =
+            if denied == Denied::Token { Code::Unauthenticated } else { Code::PermissionDenied };
         Self::new(code, denied.to_string())
     }
 }
 
 /// The backend's JSON-RPC error object.
 pub fn from_rpc_error(error: Json) -> Status {
-    let message = error.object().and_then(|error| error.string("message")).unwrap_or(error.raw().into());
+    let message =
+        error.object().and_then(|error| error.string("message")).unwrap_or(error.raw().into());
     let code = match Payload::Error(error).error_code() {
         // The server reports an unknown id under two codes.
         _ if reply::is_not_found(&message) => Code::NotFound,
@@ -97,8 +103,13 @@ pub fn from_http(status: StatusCode, body: &[u8]) -> Status {
         _ => Code::Internal,
     };
     let detail = Object::parse(body).and_then(|body| body.string("detail"));
-    let detail = detail.unwrap_or_else(|| String::from_utf8_lossy(&body[..body.len().min(MAX_MESSAGE)]));
-    detailed(code, &format!("the backend answered {status} with no JSON-RPC result: {detail}"), body)
+    let detail =
+        detail.unwrap_or_else(|| String::from_utf8_lossy(&body[..body.len().min(MAX_MESSAGE)]));
+    detailed(
+        code,
+        &format!("the backend answered {status} with no JSON-RPC result: {detail}"),
+        body,
+    )
 }
 
 fn detailed(code: Code, message: &str, detail: &[u8]) -> Status {

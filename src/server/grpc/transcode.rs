@@ -3,7 +3,9 @@
 //! A member that has no field, or does not fit its field, travels in the message's `extra`.
 
 use prost::encoding::{self, WireType};
-use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, ReflectMessage, Value};
+use prost_reflect::{
+    DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, ReflectMessage, Value,
+};
 use prost_types::{ListValue, Struct, value::Kind as Dynamic};
 use tonic::Status;
 
@@ -27,9 +29,13 @@ pub fn write_json(message: &DynamicMessage, out: &mut Vec<u8>) -> Result<(), Sta
         match value {
             Value::Message(extra) if field.name() == EXTRA => {
                 let extra = as_struct(extra)?;
-                let is_set = |name: &&String| message.fields().any(|(field, _)| field.json_name() == *name && *name != EXTRA);
+                let is_set = |name: &&String| {
+                    message.fields().any(|(field, _)| field.json_name() == *name && *name != EXTRA)
+                };
                 if let Some(name) = extra.fields.keys().find(is_set) {
-                    return Err(Status::invalid_argument(format!("{name} is set both as a field and in extra")));
+                    return Err(Status::invalid_argument(format!(
+                        "{name} is set both as a field and in extra"
+                    )));
                 }
                 write_members(&extra, out)?;
             }
@@ -47,9 +53,12 @@ pub fn write_json(message: &DynamicMessage, out: &mut Vec<u8>) -> Result<(), Sta
 pub fn encode(descriptor: &MessageDescriptor, object: &Object) -> Vec<u8> {
     let (mut out, mut extra) = (Vec::new(), Struct::default());
     for (name, value) in object.iter() {
-        let field = descriptor.get_field_by_json_name(name).or_else(|| descriptor.get_field_by_name(name));
+        let field =
+            descriptor.get_field_by_json_name(name).or_else(|| descriptor.get_field_by_name(name));
         let start = out.len();
-        let encoded = field.filter(|_| name != EXTRA && name != CACHE).and_then(|field| encode_field(&field, value, &mut out));
+        let encoded = field
+            .filter(|_| name != EXTRA && name != CACHE)
+            .and_then(|field| encode_field(&field, value, &mut out));
         if encoded.is_none() {
             out.truncate(start);
             extra.fields.insert(name.to_owned(), to_dynamic(value, 0));
@@ -114,7 +123,11 @@ fn write_member_value(value: &prost_types::Value, out: &mut Vec<u8>) -> Result<(
     write_dynamic(value.kind.as_ref().unwrap_or(&Dynamic::NullValue(0)), out)
 }
 
-fn write_list<T>(items: &[T], out: &mut Vec<u8>, write: fn(&T, &mut Vec<u8>) -> Result<(), Status>) -> Result<(), Status> {
+fn write_list<T>(
+    items: &[T],
+    out: &mut Vec<u8>,
+    write: fn(&T, &mut Vec<u8>) -> Result<(), Status>,
+) -> Result<(), Status> {
     out.push(b'[');
     for item in items {
         json::separate(out);
@@ -126,7 +139,9 @@ fn write_list<T>(items: &[T], out: &mut Vec<u8>, write: fn(&T, &mut Vec<u8>) -> 
 
 fn write_double(number: f64, out: &mut Vec<u8>) -> Result<(), Status> {
     let number = serde_json::Number::from_f64(number);
-    let number = number.ok_or_else(|| Status::invalid_argument("a number is NaN or infinite, which JSON cannot hold"))?;
+    let number = number.ok_or_else(|| {
+        Status::invalid_argument("a number is NaN or infinite, which JSON cannot hold")
+    })?;
     out.extend_from_slice(number.to_string().as_bytes());
     Ok(())
 }
@@ -139,7 +154,9 @@ fn as_struct(message: &DynamicMessage) -> Result<Struct, Status> {
 fn encode_field(field: &FieldDescriptor, value: Json, out: &mut Vec<u8>) -> Option<()> {
     match value {
         _ if value.is_null() => Some(()),
-        _ if field.is_list() => value.array()?.into_iter().try_for_each(|item| encode_one(field, item, out)),
+        _ if field.is_list() => {
+            value.array()?.into_iter().try_for_each(|item| encode_one(field, item, out))
+        }
         _ => encode_one(field, value, out),
     }
 }
@@ -163,7 +180,12 @@ fn encode_one(field: &FieldDescriptor, value: Json, out: &mut Vec<u8>) -> Option
 }
 
 fn to_struct(object: &Object, depth: usize) -> Struct {
-    Struct { fields: object.iter().map(|(name, value)| (name.to_owned(), to_dynamic(value, depth + 1))).collect() }
+    Struct {
+        fields: object
+            .iter()
+            .map(|(name, value)| (name.to_owned(), to_dynamic(value, depth + 1)))
+            .collect(),
+    }
 }
 
 /// What a `Struct` cannot hold, such as a whole number past 2^53, is kept as its JSON text.
@@ -175,7 +197,9 @@ fn to_dynamic(value: Json, depth: usize) -> prost_types::Value {
         [b'{' | b'[', ..] if depth >= MAX_STRUCT_DEPTH => None,
         [b'{', ..] => value.object().map(|object| Dynamic::StructValue(to_struct(&object, depth))),
         [b'[', ..] => value.array().map(|items| {
-            Dynamic::ListValue(ListValue { values: items.into_iter().map(|item| to_dynamic(item, depth + 1)).collect() })
+            Dynamic::ListValue(ListValue {
+                values: items.into_iter().map(|item| to_dynamic(item, depth + 1)).collect(),
+            })
         }),
         _ => {
             let is_whole = !value.raw().contains(['.', 'e', 'E']);

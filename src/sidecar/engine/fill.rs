@@ -36,14 +36,26 @@ pub enum NotStored {
 }
 
 impl Fill {
-    pub(super) fn begin(engine: &Arc<Engine>, state: &mut State, read: &Read, access: Access, why: Why) -> Box<Self> {
+    pub(super) fn begin(
+        engine: &Arc<Engine>,
+        state: &mut State,
+        read: &Read,
+        access: Access,
+        why: Why,
+    ) -> Box<Self> {
         let now = engine.clock.now();
         let lease = state.generations.lease(&read.tags, now);
         let wider_lease = Arc::new(match read.negative_tags.as_slice() {
             [] => lease.clone(),
             more => state.generations.lease(&[&read.tags, more].concat(), now),
         });
-        let pilot = state.flights.start(read.key, access.credential, wider_lease.clone(), read.ttl, access.fill_time);
+        let pilot = state.flights.start(
+            read.key,
+            access.credential,
+            wider_lease.clone(),
+            read.ttl,
+            access.fill_time,
+        );
         Box::new(Self {
             engine: engine.clone(),
             key: read.key,
@@ -78,7 +90,9 @@ impl Fill {
             stored
         };
         self.conclude_audit(&answer);
-        if let (Ok(()), false, Some(semantic), Some(phrase)) = (stored, answer.negative, &engine.semantic, self.phrase.take()) {
+        if let (Ok(()), false, Some(semantic), Some(phrase)) =
+            (stored, answer.negative, &engine.semantic, self.phrase.take())
+        {
             semantic.add(Candidate { key: self.key, phrase });
         }
         stored

@@ -20,7 +20,10 @@ pub use self::{
     write::Writing,
 };
 use crate::{
-    cache::{Admissions, Answer, Clock, Credential, Flight, Flights, Found, Generations, Key, Limits, Store, Time},
+    cache::{
+        Admissions, Answer, Clock, Credential, Flight, Flights, Found, Generations, Key, Limits,
+        Store, Time,
+    },
     config::Settings,
     policy::Read,
     semantic::{ModelState, Semantic, guard::SynonymError},
@@ -78,8 +81,13 @@ enum Step {
 }
 
 impl Engine {
-    pub fn new(settings: Arc<Settings>, clock: Clock, stats: Arc<Stats>) -> Result<Arc<Self>, SynonymError> {
-        let limits = Limits { entries: settings.max, bytes: settings.max_bytes, idle: settings.idle };
+    pub fn new(
+        settings: Arc<Settings>,
+        clock: Clock,
+        stats: Arc<Stats>,
+    ) -> Result<Arc<Self>, SynonymError> {
+        let limits =
+            Limits { entries: settings.max, bytes: settings.max_bytes, idle: settings.idle };
         let state = Mutex::new(State {
             store: Store::new(limits),
             generations: Generations::default(),
@@ -120,7 +128,11 @@ impl Engine {
     }
 
     /// A hit's answer in a door's own encoding. It is made once, and counts against the byte limit.
-    pub fn encoded<E>(&self, hit: &Hit, encode: impl FnOnce() -> Result<Vec<u8>, E>) -> Result<Bytes, E> {
+    pub fn encoded<E>(
+        &self,
+        hit: &Hit,
+        encode: impl FnOnce() -> Result<Vec<u8>, E>,
+    ) -> Result<Bytes, E> {
         if let Some(encoded) = hit.answer.encoded.get() {
             return Ok(encoded.clone());
         }
@@ -145,7 +157,10 @@ impl Engine {
     }
 
     pub fn levels(&self, breaker_open: bool) -> Levels {
-        let semantic_mode = self.semantic.as_ref().map_or("off", |semantic| if semantic.serves { "on" } else { "shadow" });
+        let semantic_mode = self
+            .semantic
+            .as_ref()
+            .map_or("off", |semantic| if semantic.serves { "on" } else { "shadow" });
         let model = match self.model() {
             None => "unused",
             Some(ModelState::Loading) => "loading",
@@ -156,7 +171,15 @@ impl Engine {
         self.sweep();
         let store = &self.state.lock().store;
         let (entries, bytes, removals) = (store.len(), store.bytes(), store.removals());
-        Levels { enabled: self.settings.enabled, entries, bytes, removals, breaker_open, semantic_mode, model }
+        Levels {
+            enabled: self.settings.enabled,
+            entries,
+            bytes,
+            removals,
+            breaker_open,
+            semantic_mode,
+            model,
+        }
     }
 
     /// Panics if the store's books are off. Returns whether any read is in flight.
@@ -168,7 +191,9 @@ impl Engine {
 
     fn step(self: &Arc<Self>, read: &Read, access: Access, may_wait: bool) -> Step {
         let (mut state, now) = (self.state.lock(), self.clock.now());
-        let stranger = access.credential.filter(|credential| !state.admissions.admits(credential, read.ttl, now));
+        let stranger = access
+            .credential
+            .filter(|credential| !state.admissions.admits(credential, read.ttl, now));
         let why = match (access.refresh, stranger) {
             (true, _) => Why::Refresh,
             (false, Some(_)) => Why::NotAdmitted,
@@ -191,7 +216,13 @@ impl Hit {
             None if found.answer.negative => (Outcome::Negative, Why::Stored),
             None => (Outcome::Exact, Why::Stored),
         };
-        let status = Status { outcome, why, age: found.age, similarity: found.similarity, saved: found.answer.cost };
+        let status = Status {
+            outcome,
+            why,
+            age: found.age,
+            similarity: found.similarity,
+            saved: found.answer.cost,
+        };
         Self { answer: found.answer, status, key: found.key }
     }
 

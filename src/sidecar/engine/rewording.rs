@@ -75,7 +75,11 @@ impl Engine {
     }
 
     pub(super) fn conclude(&self, asked: Key, audit: &Audit, answer: &Answer) {
-        let overlap = if answer.negative { Some(0.0) } else { (audit.overlap)(&audit.source.answer.body, &answer.body) };
+        let overlap = if answer.negative {
+            Some(0.0)
+        } else {
+            (audit.overlap)(&audit.source.answer.body, &answer.body)
+        };
         if let (Some(semantic), Some(overlap)) = (&self.semantic, overlap)
             && !semantic.auditor.record(asked, audit.source.key, overlap)
         {
@@ -89,7 +93,9 @@ impl Engine {
         let exact = {
             let state = self.state.lock();
             match credential {
-                Some(credential) if !state.admissions.admits(&credential, read.ttl, now) => Err(Why::NotAdmitted),
+                Some(credential) if !state.admissions.admits(&credential, read.ttl, now) => {
+                    Err(Why::NotAdmitted)
+                }
                 _ => state.store.peek(&read.key, now).map_err(Why::Absent),
             }
         };
@@ -99,7 +105,9 @@ impl Engine {
             let detail = match &self.semantic {
                 None => Err("semantic matching is off".to_owned()),
                 Some(semantic) => match semantic.read(wording) {
-                    Ok(phrase) => self.explain_match(semantic, read.key, &phrase, &mut explanation).await,
+                    Ok(phrase) => {
+                        self.explain_match(semantic, read.key, &phrase, &mut explanation).await
+                    }
                     Err(unreadable) => Err(unreadable.to_string()),
                 },
             };
@@ -109,18 +117,28 @@ impl Engine {
     }
 
     /// Fills in the closest candidate, and fails with the reason if it would not match.
-    async fn explain_match(&self, semantic: &Semantic, key: Key, phrase: &Phrase, explanation: &mut Explanation) -> Result<(), String> {
+    async fn explain_match(
+        &self,
+        semantic: &Semantic,
+        key: Key,
+        phrase: &Phrase,
+        explanation: &mut Explanation,
+    ) -> Result<(), String> {
         let Shortlist { passed, mut rejected } = self.shortlist(semantic, key, phrase);
         let closest = semantic.closest(phrase, passed).await.map_err(|error| error.to_string())?;
         let Some((candidate, similarity)) = closest else {
-            let (candidate, difference) = rejected.pop().ok_or("no stored question has the same parameters and key words")?;
+            let (candidate, difference) =
+                rejected.pop().ok_or("no stored question has the same parameters and key words")?;
             explanation.closest = Some(candidate.phrase.text.to_string());
             return Err(format!("the guard turns down the closest stored question: {difference}"));
         };
         explanation.closest = Some(candidate.phrase.text.to_string());
         explanation.status.similarity = Some(similarity);
         if similarity < semantic.threshold {
-            return Err(format!("the closest stored question is under the threshold of {}", semantic.threshold));
+            return Err(format!(
+                "the closest stored question is under the threshold of {}",
+                semantic.threshold
+            ));
         }
         let source = self.state.lock().store.peek_own(&candidate.key, self.clock.now());
         explanation.status.age = source.map_err(|absence| Why::Absent(absence).describe())?.age;
@@ -131,7 +149,12 @@ impl Engine {
         Ok(())
     }
 
-    async fn best_match(&self, semantic: &Semantic, key: Key, phrase: &Phrase) -> Option<(Found, f32)> {
+    async fn best_match(
+        &self,
+        semantic: &Semantic,
+        key: Key,
+        phrase: &Phrase,
+    ) -> Option<(Found, f32)> {
         let shortlist = self.shortlist(semantic, key, phrase);
         self.stats.add(Counter::GuardRejections, shortlist.rejected.len());
         let (candidate, similarity) = semantic.closest(phrase, shortlist.passed).await.ok()??;

@@ -37,7 +37,10 @@ pub struct Reply<'a> {
 
 pub enum ReplyBody<'a> {
     /// The `result`, or the `error` if the answer is negative. `text` goes in its echo.
-    Answer { hit: Hit, text: &'a str },
+    Answer {
+        hit: Hit,
+        text: &'a str,
+    },
     Forwarded(Response<Content>),
     Failed(UpstreamError),
     Refused(Refusal),
@@ -50,7 +53,9 @@ pub enum Refusal {
     TooLarge,
     #[error("the request is nested deeper than the limit of {} levels", json::MAX_DEPTH)]
     TooDeep,
-    #[error("the sidecar is pointed at itself, in a loop; set CSTP_QUERY_CACHE_UPSTREAM to the server's URL")]
+    #[error(
+        "the sidecar is pointed at itself, in a loop; set CSTP_QUERY_CACHE_UPSTREAM to the server's URL"
+    )]
     Loop,
 }
 
@@ -69,7 +74,8 @@ impl Sidecar {
         if let Err(refusal) = Refusal::check(body) {
             return self.refuse(refusal);
         }
-        let credential = credential(headers.get(header::AUTHORIZATION).map_or(&[], |token| token.as_bytes()));
+        let credential =
+            credential(headers.get(header::AUTHORIZATION).map_or(&[], |token| token.as_bytes()));
         let Call { id, label, plan } = self.cstp.classify(body, &credential);
         if self.upstream.is_own(headers) {
             return Reply { id: id.raw(), ..self.refuse(Refusal::Loop) };
@@ -80,13 +86,22 @@ impl Sidecar {
         let (status, body) = match plan {
             Plan::Metrics => return self.metrics_reply(id.raw()),
             // Even with the cache off, other replicas must hear of a write.
-            Plan::Write(write) => (Status::bypass(Why::Write), Box::pin(self.write(write, request())).await.into()),
+            Plan::Write(write) => {
+                (Status::bypass(Why::Write), Box::pin(self.write(write, request())).await.into())
+            }
             Plan::Pass { repeatable } => {
                 let sending = if repeatable { Sending::Repeatable } else { Sending::Once };
-                (Status::bypass(Why::NotCached), Box::pin(self.pass(request(), sending)).await.into())
+                (
+                    Status::bypass(Why::NotCached),
+                    Box::pin(self.pass(request(), sending)).await.into(),
+                )
             }
             Plan::Read(question) => {
-                text = question.text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or_default();
+                text = question
+                    .text
+                    .strip_prefix('"')
+                    .and_then(|text| text.strip_suffix('"'))
+                    .unwrap_or_default();
                 self.read(&question, body, headers, credential).await
             }
         };
@@ -101,7 +116,9 @@ impl Sidecar {
         let why = match self.cstp.classify(body, &caller).plan {
             Plan::Read(question) => match self.bypass_reason(&question, &HeaderMap::new()) {
                 Some(why) => why,
-                None => return Ok(self.engine.explain(&question.read, token.map(|_| caller)).await),
+                None => {
+                    return Ok(self.engine.explain(&question.read, token.map(|_| caller)).await);
+                }
             },
             Plan::Write(_) => Why::Write,
             Plan::Pass { .. } => Why::NotCached,
@@ -126,7 +143,10 @@ impl Sidecar {
 
     fn request(&self, body: Bytes, headers: &HeaderMap, credential: Credential) -> Request {
         let headers = headers::forwarded(headers);
-        Request { outgoing: Outgoing { method: Method::POST, uri: self.endpoint.clone(), headers, body }, credential }
+        Request {
+            outgoing: Outgoing { method: Method::POST, uri: self.endpoint.clone(), headers, body },
+            credential,
+        }
     }
 
     /// Forwards a call that the cache has no part in. One that has an effect outlives its caller.
@@ -141,7 +161,9 @@ impl Sidecar {
         let forwarded = self.upstream.send(&request.outgoing, sending, deadline).await;
         match forwarded.as_ref().map(Response::status) {
             Ok(StatusCode::OK) => self.engine.accept(request.credential, asked),
-            Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => self.engine.revoke(&request.credential),
+            Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
+                self.engine.revoke(&request.credential)
+            }
             Ok(_) => {}
             Err(error) => tracing::debug!("{error}"),
         }
@@ -189,6 +211,7 @@ fn credential(authorization: &[u8]) -> Credential {
 
 /// The JSON-RPC payload of a reply that the server's dispatcher gave.
 fn payload(forwarded: &Forwarded) -> Option<Payload<'_>> {
-    let response = forwarded.as_ref().ok().filter(|response| response.status() == StatusCode::OK)?;
+    let response =
+        forwarded.as_ref().ok().filter(|response| response.status() == StatusCode::OK)?;
     Payload::parse(response.body().whole()?)
 }

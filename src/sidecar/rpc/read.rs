@@ -46,14 +46,25 @@ impl Sidecar {
 
         let deadline = self.upstream.deadline();
         let refresh = cache_control(headers, "no-cache") || cache_control(headers, "max-age=0");
-        let access = Access { credential: Some(credential), refresh, fill_time: self.settings.timeout };
+        let access =
+            Access { credential: Some(credential), refresh, fill_time: self.settings.timeout };
         let hit = match self.engine.lookup(&question.read, access).await {
             Lookup::Hit(hit) => hit,
             Lookup::Miss(fill) => {
-                let fetch = Fetch { method: question.method, trail_line: question.trail_line, request: request(), deadline };
+                let fetch = Fetch {
+                    method: question.method,
+                    trail_line: question.trail_line,
+                    request: request(),
+                    deadline,
+                };
                 let (sidecar, status) = (self.clone(), fill.status());
                 // Detached, so that a caller who hangs up does not fail the reads that wait for it.
-                return (status, self.detached(Box::pin(async move { sidecar.fetch(fetch, fill).await })).await.into());
+                return (
+                    status,
+                    self.detached(Box::pin(async move { sidecar.fetch(fetch, fill).await }))
+                        .await
+                        .into(),
+                );
             }
         };
 
@@ -77,7 +88,9 @@ impl Sidecar {
 
     /// Notes a hit for the caller's trail. False if the server has to see it now instead.
     fn absorb(&self, question: &Question, hit: &Hit, body: &[u8], credential: Credential) -> bool {
-        let (Some(trails), Some(line), false) = (&self.trails, question.trail_line, hit.answer.negative) else {
+        let (Some(trails), Some(line), false) =
+            (&self.trails, question.trail_line, hit.answer.negative)
+        else {
             return true;
         };
         let repeatable = sending(question.method) == Sending::Repeatable;
@@ -104,10 +117,18 @@ impl Sidecar {
         forwarded
     }
 
-    fn judge(&self, fetch: &Fetch, forwarded: &Forwarded, cost: Duration) -> Option<(Keep, Answer)> {
+    fn judge(
+        &self,
+        fetch: &Fetch,
+        forwarded: &Forwarded,
+        cost: Duration,
+    ) -> Option<(Keep, Answer)> {
         let headers = forwarded.as_ref().ok()?.headers();
-        let payload = payload(forwarded).filter(|_| !cache_control(headers, "no-store") && !cache_control(headers, "private"))?;
-        let params = Object::parse(&fetch.request.outgoing.body)?.object("params").unwrap_or_default();
+        let payload = payload(forwarded).filter(|_| {
+            !cache_control(headers, "no-store") && !cache_control(headers, "private")
+        })?;
+        let params =
+            Object::parse(&fetch.request.outgoing.body)?.object("params").unwrap_or_default();
         let answer = match payload {
             Payload::Error(error) => Answer::new(error.raw().as_bytes(), cost).negative(true),
             Payload::Result(result) => {
@@ -121,17 +142,24 @@ impl Sidecar {
     }
 
     /// Completes a `preAction` hit. The stored verdict is never served.
-    async fn with_live_guardrails(self: &Arc<Self>, hit: Hit, request: Request, deadline: Instant) -> (Status, ReplyBody<'static>) {
+    async fn with_live_guardrails(
+        self: &Arc<Self>,
+        hit: Hit,
+        request: Request,
+        deadline: Instant,
+    ) -> (Status, ReplyBody<'static>) {
         let no_verdict = Status::miss(Why::NoVerdict);
         if let Some(check) = guardrails::check_request(&request.outgoing.body) {
             self.stats.count(Counter::GuardrailChecks);
             let asked = self.clock.now();
-            let checked = self.forward(&request.with_body(check.into()), Sending::Once, deadline).await;
+            let checked =
+                self.forward(&request.with_body(check.into()), Sending::Once, deadline).await;
             if let Some(Payload::Result(verdict)) = payload(&checked)
                 && let Some(joined) = guardrails::join(&hit.answer.body, verdict)
             {
                 let saved = hit.status.saved.saturating_sub(self.clock.now().since(asked));
-                let hit = Hit::unstored(Answer::new(&joined, saved), Status { saved, ..hit.status });
+                let hit =
+                    Hit::unstored(Answer::new(&joined, saved), Status { saved, ..hit.status });
                 return (hit.status, ReplyBody::Answer { hit, text: "" });
             }
             if let Err(error) = checked {

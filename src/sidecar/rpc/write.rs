@@ -24,7 +24,8 @@ impl Sidecar {
         let sidecar = self.clone();
         self.detached(async move {
             let trails = sidecar.trails.as_ref().filter(|_| write.takes_trail);
-            let Some(recording) = trails.map(|trails| trails.begin_record(request.credential)) else {
+            let Some(recording) = trails.map(|trails| trails.begin_record(request.credential))
+            else {
                 return sidecar.send_write(&write, &request).await.1;
             };
             let (unpaid, covered) = sidecar.replay(&recording, &write, &request).await;
@@ -32,7 +33,10 @@ impl Sidecar {
             if effect == Effect::None {
                 recording.give_back(unpaid.into_iter().chain(covered).collect());
             } else if !unpaid.is_empty() {
-                tracing::warn!(reads = unpaid.len(), "a decision was recorded without all of its trail");
+                tracing::warn!(
+                    reads = unpaid.len(),
+                    "a decision was recorded without all of its trail"
+                );
                 sidecar.stats.add(Counter::ReplaysLost, unpaid.len());
             }
             forwarded
@@ -51,7 +55,8 @@ impl Sidecar {
         writing.finish(effect).await;
 
         if let (Some(category), Some(Payload::Result(result))) = (&write.records, payload)
-            && let Some(id) = result.object().and_then(|result| result.first_truthy(&["id", "decisionId"]))
+            && let Some(id) =
+                result.object().and_then(|result| result.first_truthy(&["id", "decisionId"]))
             && let Some(id) = Json::string(id)
         {
             self.cstp.categories.learn(&id, category);
@@ -61,17 +66,24 @@ impl Sidecar {
 
     /// Sends the token's hits to the server, in order. Returns those that could not be sent, and
     /// the one that needs no replay because the write makes the same search itself.
-    async fn replay(&self, recording: &Recording<'_>, write: &Write, request: &Request) -> (Vec<Debt>, Vec<Debt>) {
+    async fn replay(
+        &self,
+        recording: &Recording<'_>,
+        write: &Write,
+        request: &Request,
+    ) -> (Vec<Debt>, Vec<Debt>) {
         let deadline = self.upstream.deadline();
         // A second record that went first would take part of this one's trail.
         let _turn = recording.gate.lock().await;
         let debts = recording.take_debts(self.clock.now());
-        let (covered, debts): (Vec<_>, Vec<_>) = debts.into_iter().partition(|debt| Some(debt.line) == write.trail_line);
+        let (covered, debts): (Vec<_>, Vec<_>) =
+            debts.into_iter().partition(|debt| Some(debt.line) == write.trail_line);
 
         let (mut unpaid, mut debts) = (Vec::new(), debts.into_iter());
         for debt in debts.by_ref() {
             let sending = if debt.repeatable { Sending::Repeatable } else { Sending::Once };
-            let replayed = self.forward(&request.with_body(debt.request.clone()), sending, deadline).await;
+            let replayed =
+                self.forward(&request.with_body(debt.request.clone()), sending, deadline).await;
             self.stats.add(Counter::Replays, usize::from(replayed.is_ok()));
             match payload(&replayed) {
                 Some(Payload::Result(_)) => {}

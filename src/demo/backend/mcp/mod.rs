@@ -44,11 +44,7 @@ pub async fn handle(
     if !session.is_empty() && shared.sessions.0.lock().get(&session).is_none() {
         return refuse(StatusCode::NOT_FOUND, -32600, "Session not found");
     }
-    let framing = if method == Method::GET {
-        "text/event-stream"
-    } else {
-        "application/json"
-    };
+    let framing = if method == Method::GET { "text/event-stream" } else { "application/json" };
     if method != Method::DELETE && !header(&headers, ACCEPT.as_str()).contains(framing) {
         return refuse(
             StatusCode::NOT_ACCEPTABLE,
@@ -70,11 +66,7 @@ pub async fn handle(
     };
     if session.is_empty() {
         if message["method"] != "initialize" {
-            return refuse(
-                StatusCode::BAD_REQUEST,
-                -32600,
-                "Bad Request: Missing session ID",
-            );
+            return refuse(StatusCode::BAD_REQUEST, -32600, "Bad Request: Missing session ID");
         }
         session = format!("{:032x}", fastrand::u128(..));
         shared.sessions.0.lock().put(session.clone(), ());
@@ -102,9 +94,7 @@ async fn answer(shared: Arc<Shared>, message: &Value) -> Result<Value, Value> {
     let params = &message["params"];
     match text(&message["method"]) {
         "initialize" => {
-            let protocol = PROTOCOLS
-                .into_iter()
-                .find(|known| params["protocolVersion"] == *known);
+            let protocol = PROTOCOLS.into_iter().find(|known| params["protocolVersion"] == *known);
             Ok(json!({
                 "protocolVersion": protocol.unwrap_or(PROTOCOLS[0]),
                 "capabilities": {"experimental": {}, "tools": {"listChanged": false}},
@@ -122,9 +112,5 @@ async fn answer(shared: Arc<Shared>, message: &Value) -> Result<Value, Value> {
 }
 
 fn refuse(status: StatusCode, code: i32, message: &str) -> Response {
-    (
-        status,
-        reply(r#""server-error""#, Err(error(code, message))),
-    )
-        .into_response()
+    (status, reply(r#""server-error""#, Err(error(code, message)))).into_response()
 }

@@ -78,31 +78,23 @@ pub fn validate(name: &str, value: &Value, schema: &Value) -> Result<(), String>
             .is_some_and(|(number, bound)| past(&number, &bound))
     };
     let broken = [
-        (
-            "type",
-            !is(&schema["type"]) && !items(&schema["type"]).iter().any(is),
-        ),
+        ("type", !is(&schema["type"]) && !items(&schema["type"]).iter().any(is)),
         ("enum", !items(&schema["enum"]).contains(value)),
         ("minLength", value == ""),
         ("minimum", beyond("minimum", f64::lt)),
         ("maximum", beyond("maximum", f64::gt)),
         (
             "required",
-            items(&schema["required"])
-                .iter()
-                .any(|field| value.get(text(field)).is_none()),
+            items(&schema["required"]).iter().any(|field| value.get(text(field)).is_none()),
         ),
     ];
-    if let Some((rule, _)) = broken
-        .iter()
-        .find(|(rule, broken)| *broken && schema.get(rule).is_some())
+    if let Some((rule, _)) =
+        broken.iter().find(|(rule, broken)| *broken && schema.get(rule).is_some())
     {
         return Err(format!("{name} does not satisfy {rule} {}", schema[rule]));
     }
     let mut properties = schema["properties"].as_object().into_iter().flatten();
     properties.try_for_each(|(name, schema)| {
-        value
-            .get(name)
-            .map_or(Ok(()), |value| validate(name, value, schema))
+        value.get(name).map_or(Ok(()), |value| validate(name, value, schema))
     })
 }

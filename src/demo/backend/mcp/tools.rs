@@ -24,10 +24,7 @@ pub async fn call(shared: Arc<Shared>, name: &str, arguments: &Value) -> Value {
     let embeds = matches!(name, "query_decisions" | "pre_action")
         || arguments.flag(&["task_description"], false);
     let tool = name.to_owned();
-    let document = match shared
-        .run(embeds, move |store| run(store, &tool, arguments))
-        .await
-    {
+    let document = match shared.run(embeds, move |store| run(store, &tool, arguments)).await {
         Ok(result) => result,
         Err(fault) if name == "get_decision" => json!({"found": false, "error": fault.to_string()}),
         Err(fault) if name == "review_outcome" => {
@@ -40,10 +37,7 @@ pub async fn call(shared: Arc<Shared>, name: &str, arguments: &Value) -> Value {
 }
 
 fn run(store: &mut Store, tool: &str, mut arguments: Value) -> Answer {
-    let agent = arguments["agent_id"]
-        .as_str()
-        .unwrap_or("mcp-client")
-        .to_owned();
+    let agent = arguments["agent_id"].as_str().unwrap_or("mcp-client").to_owned();
     // Reads land in a trail that no write takes, unless an agent calls itself "default".
     let trail = match tool {
         "pre_action" => format!("mcp:{agent}"),
@@ -59,10 +53,7 @@ fn run(store: &mut Store, tool: &str, mut arguments: Value) -> Answer {
             calibration::get_calibration(store, caller, &params)
         }
         "get_session_context" => {
-            let mut params = pick(
-                &arguments,
-                &["task_description", "include", "decisions_limit"],
-            );
+            let mut params = pick(&arguments, &["task_description", "include", "decisions_limit"]);
             params["format"] = or(&arguments["format"], "markdown");
             context::get_session_context(store, caller, &params)
         }
@@ -73,10 +64,8 @@ fn run(store: &mut Store, tool: &str, mut arguments: Value) -> Answer {
         }
         "log_decision" => writes::record_decision(store, caller, &arguments),
         "update_decision" => {
-            let updates = pick(
-                &arguments,
-                &["decision", "confidence", "context", "tags", "pattern"],
-            );
+            let updates =
+                pick(&arguments, &["decision", "confidence", "context", "tags", "pattern"]);
             writes::update_decision(
                 store,
                 caller,
@@ -103,10 +92,8 @@ fn run(store: &mut Store, tool: &str, mut arguments: Value) -> Answer {
 
 /// Always semantic, whichever mode is asked for and echoed.
 fn query_decisions(store: &mut Store, caller: &Caller, arguments: &Value) -> Answer {
-    let mut filters = pick(
-        &arguments["filters"],
-        &["category", "stakes", "status", "project", "feature", "pr"],
-    );
+    let mut filters =
+        pick(&arguments["filters"], &["category", "stakes", "status", "project", "feature", "pr"]);
     filters["minConfidence"] = arguments["filters"]["min_confidence"].clone();
     filters["hasOutcome"] = arguments["filters"]["has_outcome"].clone();
     let params = json!({"query": arguments["query"], "limit": or(&arguments["limit"], 5), "filters": filters});
