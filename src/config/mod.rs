@@ -62,6 +62,8 @@ pub struct Settings {
     pub tls_cert: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
     pub max_connections: usize,
+    pub client_timeout: Duration,
+    pub keep_alive: Duration,
     pub log: LevelFilter,
     pub log_json: bool,
 }
@@ -134,6 +136,8 @@ impl Settings {
             tls_cert: sources.optional("tls_cert", value::path)?,
             tls_key: sources.optional("tls_key", value::path)?,
             max_connections: sources.get("max_connections", value::positive_count)?,
+            client_timeout: sources.get("client_timeout", value::positive_duration)?,
+            keep_alive: sources.get("keep_alive", value::positive_duration)?,
             log: sources.get("log", log_level)?,
             log_json: sources.get("log_format", log_json)?,
         })

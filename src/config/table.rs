@@ -52,6 +52,8 @@ pub const SETTINGS: &[Setting] = &[
     row("tls_cert", "", "PEM certificate chain; with tls_key, the listener speaks TLS"),
     row("tls_key", "", "PEM private key"),
     row("max_connections", "1024", "Most open client connections"),
+    row("client_timeout", "10", "Time a client has to send a request's head, its body, or to read on"),
+    row("keep_alive", "300", "A client connection with no call for this long is closed"),
     row("log", "info", "Log level: error, warn, info, debug or trace"),
     row("log_format", "text", "text or json"),
 ];

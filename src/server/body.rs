@@ -1,16 +1,31 @@
-//! Reads a request's body within the size limit.
+//! Takes in a request's body within the limits of size, time and memory.
 
-use std::time::Duration;
+use std::{
+    error::Error,
+    iter,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode, header};
-use http_body::Body;
+use http::{HeaderMap, Request, StatusCode, header};
+use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
+use tokio::time::{Sleep, sleep};
+use tonic::{Code, Status};
 
-use crate::sidecar::rpc::{MAX_BODY, Refusal};
+use super::{budget::Share, grpc};
+use crate::{
+    config::Settings,
+    sidecar::rpc::{MAX_BODY, Refusal},
+    upstream::BoxError,
+};
 
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(5);
+/// A gRPC message starts with a flag and four bytes of length.
+const PREFIX: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BodyError {
@@ -18,6 +33,30 @@ pub enum BodyError {
     TooLarge,
     #[error("the request's body broke off")]
     Broken,
+    #[error("the request's body did not arrive in time (CSTP_QUERY_CACHE_CLIENT_TIMEOUT)")]
+    Slow,
+    #[error("other large requests have used up the 32 MiB that they share; try again")]
+    NoRoom,
+}
+
+/// The body that every door gets. It fails if its sender is slow, or a gRPC message does not fit.
+pub struct Incoming {
+    body: hyper::body::Incoming,
+    patience: Duration,
+    /// Started by the first read that has to wait, so a request that came whole needs none.
+    timer: Option<Pin<Box<Sleep>>>,
+    /// Set for gRPC, where tonic gathers the body instead of [`read`].
+    messages: Option<Messages>,
+}
+
+/// Follows gRPC's framing, because tonic allocates whatever length a prefix announces.
+#[derive(Default)]
+struct Messages {
+    prefix: [u8; PREFIX],
+    in_prefix: usize,
+    to_come: usize,
+    announced: usize,
+    share: Share,
 }
 
 impl BodyError {
@@ -25,40 +64,139 @@ impl BodyError {
         match self {
             Self::TooLarge => Refusal::TooLarge.status(),
             Self::Broken => StatusCode::BAD_REQUEST,
+            Self::Slow => StatusCode::REQUEST_TIMEOUT,
+            Self::NoRoom => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+
+    fn behind(error: BoxError) -> Self {
+        let error: &(dyn Error + 'static) = &*error;
+        let mut causes = iter::successors(Some(error), |&error| error.source());
+        causes.find_map(|cause| cause.downcast_ref().copied()).unwrap_or(Self::Broken)
+    }
+}
+
+impl From<BodyError> for Status {
+    fn from(error: BodyError) -> Self {
+        let code = match error {
+            BodyError::TooLarge | BodyError::NoRoom => Code::ResourceExhausted,
+            BodyError::Broken => Code::Internal,
+            BodyError::Slow => Code::DeadlineExceeded,
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl Incoming {
+    pub fn limit(request: Request<hyper::body::Incoming>, settings: &Settings) -> Request<Self> {
+        // Tools keep a reflection stream open while their user types.
+        let is_dialogue = request.uri().path().starts_with("/grpc.reflection.");
+        let messages = grpc::is_grpc(&request).then(Messages::default);
+        let patience = if is_dialogue { settings.keep_alive } else { settings.client_timeout };
+        request.map(|body| Self { body, patience, timer: None, messages })
+    }
+
+    fn fail(&self, error: BodyError) -> BoxError {
+        if self.messages.is_some() { Status::from(error).into() } else { error.into() }
+    }
+}
+
+impl Body for Incoming {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let this = self.get_mut();
+        let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) else {
+            let timer = this.timer.get_or_insert_with(|| Box::pin(sleep(this.patience)));
+            ready!(timer.as_mut().poll(context));
+            return Poll::Ready(Some(Err(this.fail(BodyError::Slow))));
+        };
+        Poll::Ready(frame.map(|frame| {
+            let frame = frame?;
+            if let (Some(messages), Some(data)) = (&mut this.messages, frame.data_ref()) {
+                messages.follow(data).map_err(|error| this.fail(error))?;
+            }
+            Ok(frame)
+        }))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Messages {
+    fn follow(&mut self, mut data: &[u8]) -> Result<(), BodyError> {
+        loop {
+            let passed = self.to_come.min(data.len());
+            self.to_come -= passed;
+            let Some((byte, rest)) = data[passed..].split_first() else { return Ok(()) };
+            data = rest;
+            self.prefix[self.in_prefix] = *byte;
+            self.in_prefix = (self.in_prefix + 1) % PREFIX;
+            if self.in_prefix == 0 {
+                let [_, length @ ..] = self.prefix;
+                self.to_come = u32::from_be_bytes(length) as usize;
+                self.announced = self.announced.saturating_add(self.to_come);
+                if self.announced > MAX_BODY {
+                    return Err(BodyError::TooLarge);
+                }
+                self.share.cover(self.announced)?;
+            }
         }
     }
 }
 
+/// The whole body. A large one counts against the shared budget until its bytes are dropped.
 pub async fn read<B>(headers: &HeaderMap, mut body: B) -> Result<Bytes, BodyError>
 where
-    B: Body<Data = Bytes> + Send + Unpin + 'static,
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
-    if body.size_hint().lower() > MAX_BODY as u64 {
+    let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    let mut share = Share::default();
+    if let Err(error) = admit(&mut share, announced) {
         // A client that waits for "100 Continue" has sent nothing, and reading would invite it to.
         if !headers.contains_key(header::EXPECT) {
             discard(body);
         }
-        return Err(BodyError::TooLarge);
+        return Err(error);
     }
     // Most bodies come in one piece, which is then not copied.
     let (mut first, mut joined) = (Bytes::new(), Vec::new());
     while !body.is_end_stream() {
         let data = match body.frame().await {
-            Some(frame) => frame.map_err(|_| BodyError::Broken)?.into_data().unwrap_or_default(),
+            Some(Ok(frame)) => frame.into_data().unwrap_or_default(),
+            Some(Err(error)) => return Err(BodyError::behind(error.into())),
             None => break,
         };
-        if first.len() + joined.len() + data.len() > MAX_BODY {
-            discard(body);
-            return Err(BodyError::TooLarge);
-        }
-        if first.is_empty() && joined.is_empty() {
+        let size = first.len() + joined.len() + data.len();
+        if size == data.len() && size <= MAX_BODY {
             first = data;
-        } else {
-            joined.extend_from_slice(&std::mem::take(&mut first));
-            joined.extend_from_slice(&data);
+            continue;
         }
+        let unknown_length = || size.next_power_of_two().min(MAX_BODY).max(size);
+        let room = if size <= announced { announced } else { unknown_length() };
+        if let Err(error) = admit(&mut share, room) {
+            discard(body);
+            return Err(error);
+        }
+        joined.reserve_exact(room - joined.len());
+        joined.extend_from_slice(&std::mem::take(&mut first));
+        joined.extend_from_slice(&data);
     }
-    Ok(if joined.is_empty() { first } else { joined.into() })
+    share.tie_to(if joined.is_empty() { first } else { joined.into() })
+}
+
+fn admit(share: &mut Share, size: usize) -> Result<(), BodyError> {
+    if size > MAX_BODY { Err(BodyError::TooLarge) } else { share.cover(size) }
 }
 
 /// Closing with unread data resets the connection, and the client would never see the refusal.
@@ -66,4 +204,22 @@ fn discard(mut body: impl Body<Data = Bytes> + Send + Unpin + 'static) {
     tokio::spawn(tokio::time::timeout(LINGER, async move {
         while body.frame().await.is_some_and(|frame| frame.is_ok()) {}
     }));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_is_measured_however_its_prefix_is_cut() {
+        let too_long = u32::try_from(MAX_BODY).unwrap().to_be_bytes();
+        let stream = [&[0, 0, 0, 0, 2, 255, 255][..], &[0; PREFIX], &[0], &too_long].concat();
+        for size in 1..=stream.len() {
+            let mut messages = Messages::default();
+            let outcomes: Vec<_> = stream.chunks(size).map(|data| messages.follow(data)).collect();
+            let (last, earlier) = outcomes.split_last().unwrap();
+            assert!(earlier.iter().all(Result::is_ok));
+            assert_eq!(*last, Err(BodyError::TooLarge));
+        }
+    }
 }

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use axum::{body::Body, extract::State, response::Response};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri, header};
-use hyper::body::Incoming;
 use serde_json::json;
 
-use super::{access, body};
+use super::{
+    access,
+    body::{self, Incoming},
+};
 use crate::{
     json::Object,
     policy::cstp::reply::INVALID_REQUEST,

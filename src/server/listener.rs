@@ -1,27 +1,26 @@
-//! Accepts connections on a port or a Unix socket, and speaks HTTP/1.1 or HTTP/2 on each.
+//! Accepts connections on a port or a Unix socket, up to the limit.
 
-use std::{
-    convert::Infallible, io, os::unix::fs::FileTypeExt, path::Path, pin::pin, sync::Arc,
-    time::Duration,
-};
+use std::{io, net::SocketAddr, os::unix::fs::FileTypeExt, path::Path, sync::Arc, time::Duration};
 
-use hyper::service::service_fn;
-use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
-    server::conn::auto,
-};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, UnixListener, UnixStream},
+    net::{TcpListener, TcpSocket, UnixListener, UnixStream},
+    sync::Semaphore,
 };
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
-use super::routes::Routes;
+use super::{
+    connection::{Host, Stream},
+    limits::{Excess, MAX_TURNED_AWAY},
+};
 use crate::config::{Listen, Settings};
+
+/// Connections that wait to be accepted. Past it, a client's connect stalls for a second.
+const BACKLOG: u32 = 4096;
 
 pub struct Listener {
     socket: Either<TcpListener, UnixListener>,
     address: Listen,
+    max_connections: usize,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -36,22 +35,18 @@ impl Listener {
         let bound = async {
             Ok(match &settings.listen {
                 Listen::Tcp(address) => {
-                    let socket = TcpListener::bind(address).await?;
-                    Self {
-                        address: Listen::Tcp(socket.local_addr()?),
-                        socket: Either::Left(socket),
-                    }
+                    let socket = bind_tcp(*address)?;
+                    (Listen::Tcp(socket.local_addr()?), Either::Left(socket))
                 }
                 Listen::Unix(path) => {
                     remove_if_abandoned(path).await?;
-                    Self {
-                        address: settings.listen.clone(),
-                        socket: Either::Right(UnixListener::bind(path)?),
-                    }
+                    (settings.listen.clone(), Either::Right(UnixListener::bind(path)?))
                 }
             })
         };
-        bound.await.map_err(|source| BindError { address: settings.listen.clone(), source })
+        let (address, socket) =
+            bound.await.map_err(|source| BindError { address: settings.listen.clone(), source })?;
+        Ok(Self { socket, address, max_connections: settings.max_connections })
     }
 
     /// With the port that was picked, if 0 was asked for.
@@ -60,25 +55,41 @@ impl Listener {
     }
 
     /// Serves until `stop`, and returns the connections that are still finishing their calls.
-    pub async fn accept_until(self, stop: CancellationToken, routes: Arc<Routes>) -> TaskTracker {
+    pub async fn accept_until(self, stop: CancellationToken, host: Arc<Host>) -> TaskTracker {
         let connections = TaskTracker::new();
+        let [served, turned_away] =
+            [self.max_connections, MAX_TURNED_AWAY].map(|most| Arc::new(Semaphore::new(most)));
+        let mut refused = 0_u64;
         while let Some(accepted) = stop.run_until_cancelled(self.accept()).await {
-            match accepted {
-                Ok(stream) => {
-                    drop(connections.spawn(serve(stream, routes.clone(), stop.child_token())))
-                }
+            let stream = match accepted {
+                Ok(stream) => stream,
                 Err(error) => {
                     // Most often it is out of file descriptors, which takes a moment to pass.
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
                 }
+            };
+            if let Ok(place) = served.clone().try_acquire_owned() {
+                let serving = host.clone().serve(stream, stop.child_token());
+                connections.spawn(async move { (serving.await, place) });
+                continue;
+            }
+            refused += 1;
+            // Ever more rarely, so that a flood of connections is not one of log lines too.
+            if refused.is_power_of_two() {
+                tracing::warn!(refused, "{}", Excess::Connections);
+            }
+            if let Ok(place) = turned_away.clone().try_acquire_owned() {
+                let telling = host.clone().turn_away(stream);
+                tokio::spawn(async move { (telling.await, place) });
             }
         }
         connections.close();
         connections
     }
 
-    async fn accept(&self) -> io::Result<impl AsyncRead + AsyncWrite + Unpin + Send + use<>> {
+    async fn accept(&self) -> io::Result<impl Stream + use<>> {
         Ok(match &self.socket {
             Either::Left(tcp) => {
                 let (stream, _) = tcp.accept().await?;
@@ -99,29 +110,13 @@ impl Drop for Listener {
     }
 }
 
-async fn serve(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    routes: Arc<Routes>,
-    stop: CancellationToken,
-) {
-    let service = service_fn(move |request| {
-        let routes = routes.clone();
-        async move { Ok::<_, Infallible>(routes.handle(request).await) }
-    });
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http2().timer(TokioTimer::new());
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let ended = tokio::select! {
-        biased;
-        ended = connection.as_mut() => ended,
-        () = stop.cancelled() => {
-            connection.as_mut().graceful_shutdown();
-            connection.await
-        }
-    };
-    if let Err(error) = ended {
-        tracing::debug!("a connection ended early: {error}");
-    }
+fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    // Connections inherit it. Nothing else ends a quiet event stream whose client has vanished.
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 /// Removes a socket file that a killed process left behind, and nothing else.

@@ -2,17 +2,22 @@
 
 mod access;
 mod body;
+mod budget;
+mod connection;
 mod grpc;
 mod jsonrpc;
+mod limits;
 mod listener;
 mod routes;
+pub mod tls;
+mod watchdog;
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::{task::JoinHandle, time::timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::{listener::Listener, routes::Routes};
+use self::{connection::Host, listener::Listener, routes::Routes};
 use crate::{
     cache::Clock,
     config::{Listen, Settings},
@@ -33,6 +38,8 @@ pub struct Server {
 
 impl Server {
     pub async fn start(settings: Settings, clock: Clock) -> Result<Self, BoxError> {
+        let tls = tls::acceptor(&settings)?;
+        limits::make_room_for_connections(&settings);
         let listener = Listener::bind(&settings).await?;
         let address = listener.address().clone();
         if is_own_address(&settings.upstream, &address) {
@@ -40,8 +47,8 @@ impl Server {
         }
         let sidecar = Sidecar::new(settings, clock).await?;
         let stop = CancellationToken::new();
-        let routes = Arc::new(Routes::new(&sidecar, &stop)?);
-        let task = tokio::spawn(run(listener, routes, sidecar.clone(), stop.clone()));
+        let host = Host::new(sidecar.settings.clone(), Routes::new(&sidecar, &stop)?, tls);
+        let task = tokio::spawn(run(listener, Arc::new(host), sidecar.clone(), stop.clone()));
         Ok(Self { address, sidecar, stop: stop.drop_guard(), task })
     }
 
@@ -59,14 +66,9 @@ impl Server {
     }
 }
 
-async fn run(
-    listener: Listener,
-    routes: Arc<Routes>,
-    sidecar: Arc<Sidecar>,
-    stop: CancellationToken,
-) {
+async fn run(listener: Listener, host: Arc<Host>, sidecar: Arc<Sidecar>, stop: CancellationToken) {
     let connections = tokio::select! {
-        connections = listener.accept_until(stop, routes) => connections,
+        connections = listener.accept_until(stop, host) => connections,
         () = sidecar.sweep_forever() => return,
     };
     let drained = async {

@@ -10,12 +10,12 @@ use axum::{
     routing::get,
 };
 use http::{Method, Request, StatusCode, header};
-use hyper::body::Incoming;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
 use super::{
+    body::Incoming,
     grpc::{self, Grpc},
     jsonrpc,
 };

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, StatusCode};
-use hyper::body::Incoming;
 use prost::{Message, encoding};
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
 use tonic::{Request, Response, Status, metadata::MetadataValue, server::UnaryService};
@@ -19,6 +18,7 @@ use crate::{
     json::{self, Json, Object},
     policy::cstp::reply::Payload,
     proto::{CacheInfo, CallRequest, decisions_server::SERVICE_NAME},
+    server::{body::Incoming, budget},
     sidecar::{
         Sidecar,
         engine::Hit,
@@ -97,7 +97,7 @@ impl Decisions {
         message: Bytes,
         headers: &HeaderMap,
     ) -> Result<Pieces, Status> {
-        let body = method.request_body(message)?;
+        let body = budget::hold(method.request_body(message)?)?;
         let reply = self.sidecar.call(&body, headers).await;
         let encoded = match reply.body {
             ReplyBody::Answer { hit, text } => self.encode_hit(method, &hit, text),

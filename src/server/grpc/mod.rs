@@ -14,7 +14,6 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::{HeaderMap, Request, Version, header};
-use hyper::body::Incoming;
 use prost_reflect::DescriptorPool;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status, service::Routes};
@@ -24,6 +23,7 @@ use tower::ServiceExt;
 use self::{cache::CacheService, decisions::Decisions, health::Health};
 use crate::{
     proto::{self, cache_server::CacheServer},
+    server::body::Incoming,
     sidecar::Sidecar,
     upstream::BoxError,
 };

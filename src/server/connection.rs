@@ -1,0 +1,200 @@
+//! Serves one connection, from its TLS handshake to its close.
+
+use std::{
+    convert::Infallible,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body::{Body, Frame, SizeHint};
+use hyper::service::service_fn;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo},
+    server::conn::auto,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::{either::Either, sync::CancellationToken};
+
+use super::{
+    body::Incoming,
+    limits::{self, Excess, Quota, TURN_AWAY_TIME},
+    routes::Routes,
+    watchdog::{Activity, Patience, Stall, Watched},
+};
+use crate::{config::Settings, upstream::BoxError};
+
+/// While closing, how long a request that has begun to arrive is waited for.
+const LAST_HEAD: Duration = Duration::from_millis(200);
+/// While closing, how long an HTTP/2 client has to take its last replies and say goodbye.
+const LAST_WORD: Duration = Duration::from_secs(1);
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
+
+/// What all connections share.
+pub struct Host {
+    settings: Arc<Settings>,
+    routes: Routes,
+    tls: Option<TlsAcceptor>,
+    protocols: auto::Builder<TokioExecutor>,
+    calls: Quota,
+}
+
+/// One connection's view, so that a request clones no pointer that other connections use.
+struct Peer {
+    host: Arc<Host>,
+    activity: Arc<Activity>,
+}
+
+/// A call in progress, until its reply has been handed over.
+struct Call {
+    peer: Arc<Peer>,
+    working: bool,
+}
+
+/// A reply's body, which keeps its call in progress.
+struct Reply {
+    body: axum::body::Body,
+    call: Option<Call>,
+}
+
+impl Host {
+    pub fn new(settings: Arc<Settings>, routes: Routes, tls: Option<TlsAcceptor>) -> Self {
+        let calls = Quota::new(limits::max_calls(&settings));
+        Self { settings, routes, tls, protocols: limits::protocols(), calls }
+    }
+
+    pub async fn serve(self: Arc<Self>, stream: impl Stream, stop: CancellationToken) {
+        let ended = match stop.run_until_cancelled(self.secure(stream)).await {
+            Some(Ok(stream)) => self.converse(stream, stop).await,
+            Some(Err(error)) => Err(error),
+            None => Ok(()),
+        };
+        if let Err(error) = ended {
+            tracing::debug!("a connection ended early: {error}");
+        }
+    }
+
+    /// Tells a connection that there are too many.
+    pub async fn turn_away(self: Arc<Self>, stream: impl Stream) {
+        let refuse =
+            service_fn(async |request| Ok::<_, Infallible>(Excess::Connections.response(&request)));
+        let told = async {
+            self.protocols.serve_connection(TokioIo::new(self.secure(stream).await?), refuse).await
+        };
+        let _ = timeout(TURN_AWAY_TIME, told).await;
+    }
+
+    async fn secure<S: Stream>(&self, stream: S) -> Result<impl Stream + use<S>, BoxError> {
+        let Some(tls) = &self.tls else { return Ok(Either::Left(stream)) };
+        // Boxed, or every plain connection would carry the room for it.
+        let handshake = Box::pin(timeout(self.settings.client_timeout, tls.accept(stream)));
+        let stream = handshake.await.map_err(|_| "the TLS handshake took too long")??;
+        Ok(Either::Right(Box::new(stream)))
+    }
+
+    async fn converse(
+        self: &Arc<Self>,
+        stream: impl Stream,
+        stop: CancellationToken,
+    ) -> Result<(), BoxError> {
+        let activity = Arc::<Activity>::default();
+        let peer = Arc::new(Peer { host: self.clone(), activity: activity.clone() });
+        let service = service_fn(move |request| peer.clone().answer(request));
+        let stream = TokioIo::new(Watched::new(stream, activity.clone()));
+        let mut connection = pin!(self.protocols.serve_connection(stream, service));
+
+        let Settings { client_timeout, keep_alive, .. } = *self.settings;
+        let open = Patience { head: client_timeout, idle: keep_alive, blocked: client_timeout };
+        tokio::select! {
+            biased;
+            ended = connection.as_mut() => return ended,
+            stall = activity.stalled(open) => if stall != Stall::Idle {
+                return Err(stall.into());
+            },
+            () = stop.cancelled() => {}
+        }
+        // A request that crosses the goodbye is still answered, or known not to have been.
+        connection.as_mut().graceful_shutdown();
+        tokio::select! {
+            biased;
+            ended = connection => ended,
+            stall = activity.stalled(Patience { head: LAST_HEAD, idle: LAST_WORD, ..open }) => {
+                Err(stall.into())
+            }
+        }
+    }
+}
+
+impl Peer {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<hyper::body::Incoming>,
+    ) -> Result<Response<Reply>, Infallible> {
+        Ok(match limits::check_head(&request).and_then(|()| Call::start(self)) {
+            Ok(call) => {
+                let host = &call.peer.host;
+                let response = host.routes.handle(Incoming::limit(request, &host.settings)).await;
+                response.map(|body| Reply { body, call: Some(call) })
+            }
+            Err(excess) => excess.response(&request).map(|body| Reply { body, call: None }),
+        })
+    }
+}
+
+impl Call {
+    fn start(peer: Arc<Peer>) -> Result<Self, Excess> {
+        peer.host.calls.take(1).then_some(()).ok_or(Excess::Calls)?;
+        peer.activity.start_work();
+        Ok(Self { peer, working: true })
+    }
+
+    fn set_working(&mut self, working: bool) {
+        match (std::mem::replace(&mut self.working, working), working) {
+            (false, true) => self.peer.activity.start_work(),
+            (true, false) => self.peer.activity.stop_work(),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.set_working(false);
+        self.peer.host.calls.give_back(1);
+    }
+}
+
+impl Body for Reply {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(context);
+        // A quiet event stream waits for the sidecar. A frame that is not taken waits for the client.
+        if let Some(call) = &mut self.call {
+            call.set_working(frame.is_pending());
+        }
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,117 @@
+//! What one client, and all of them together, may take. docs/operations.md has the table.
+
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
+
+use axum::response::Response;
+use http::{HeaderValue, Request, StatusCode, Version, header};
+use hyper_util::{rt::TokioExecutor, server::conn::auto};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tonic::Status;
+
+use super::{grpc, jsonrpc};
+use crate::config::Settings;
+
+const MAX_HEAD: usize = 16 << 10;
+const MAX_HEADERS: usize = 100;
+const MAX_STREAMS: u32 = 256;
+/// What an HTTP/2 connection may send ahead of what has been read.
+const WINDOW: u32 = 256 << 10;
+const MIN_CALLS: usize = 4096;
+/// Connections past the limit that are told so. Further ones are just closed.
+pub const MAX_TURNED_AWAY: usize = 64;
+/// How long such a connection has to send a request and read the refusal.
+pub const TURN_AWAY_TIME: Duration = Duration::from_millis(500);
+/// For logs, Redis, the SQLite file and the like.
+const SPARE_FILES: usize = 128;
+
+/// Why a request reaches no door.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Excess {
+    #[error("the request's headers pass the limit of {MAX_HEADERS} fields or 16 KiB")]
+    Head,
+    #[error("too many connections are open (CSTP_QUERY_CACHE_MAX_CONNECTIONS)")]
+    Connections,
+    #[error("too many calls are in progress")]
+    Calls,
+}
+
+/// An amount that is handed out until it is gone. Nobody waits for it.
+pub struct Quota(AtomicUsize);
+
+impl Excess {
+    /// The refusal, in the request's own protocol.
+    pub fn response<B>(self, request: &Request<B>) -> Response {
+        if grpc::is_grpc(request) {
+            return Status::resource_exhausted(self.to_string()).into_http();
+        }
+        let status = match self {
+            Self::Head => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            Self::Connections | Self::Calls => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        let mut response = jsonrpc::error(status, "null", jsonrpc::NO_ANSWER, &self);
+        if request.version() < Version::HTTP_2 {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    }
+}
+
+impl Quota {
+    pub const fn new(amount: usize) -> Self {
+        Self(AtomicUsize::new(amount))
+    }
+
+    /// False if less than `amount` is left.
+    pub fn take(&self, amount: usize) -> bool {
+        self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(amount)).is_ok()
+    }
+
+    pub fn give_back(&self, amount: usize) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+}
+
+/// HTTP/1.1 and HTTP/2 within the limits.
+pub fn protocols() -> auto::Builder<TokioExecutor> {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    // These bound the buffers. The exact limit, with a message, is `check_head`.
+    builder.http1().max_buf_size(2 * MAX_HEAD);
+    builder
+        .http2()
+        .max_header_list_size(2 * MAX_HEAD as u32)
+        .max_concurrent_streams(MAX_STREAMS)
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(WINDOW);
+    builder
+}
+
+pub fn check_head<B>(request: &Request<B>) -> Result<(), Excess> {
+    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    let fields = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
+    let fits = request.headers().len() <= MAX_HEADERS && target + fields.sum::<usize>() <= MAX_HEAD;
+    fits.then_some(()).ok_or(Excess::Head)
+}
+
+/// The most calls in progress. It is never what keeps the backend's queue from filling.
+pub fn max_calls(settings: &Settings) -> usize {
+    MIN_CALLS.max(settings.max_connections + settings.concurrency + settings.queue)
+}
+
+/// Raises the limit on open files, whose usual 1024 would let clients use up the backend's share.
+pub fn make_room_for_connections(settings: &Settings) {
+    let needed = settings.max_connections + MAX_TURNED_AWAY + settings.concurrency + SPARE_FILES;
+    let (needed, limit) = (needed as u64, getrlimit(Resource::Nofile));
+    if limit.current.is_none_or(|current| current >= needed) {
+        return;
+    }
+    let reachable = limit.maximum.map_or(needed, |maximum| maximum.min(needed));
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: Some(reachable), ..limit });
+    if raised.is_err() || reachable < needed {
+        tracing::warn!(
+            "CSTP_QUERY_CACHE_MAX_CONNECTIONS needs {needed} open files; raise `ulimit -n`"
+        );
+    }
+}

@@ -1,0 +1,192 @@
+//! Notices a connection that its client holds without using it.
+//!
+//! Requests only move counters, and one timer a connection looks at them now and then. A timer
+//! for each request would be a good part of the cost of a hit.
+
+use std::{
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    time::sleep,
+};
+
+/// A limit is overrun by at most one part in this many.
+const LOOKS: u32 = 20;
+/// What an HTTP/2 client sends first.
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+/// What is happening on one connection.
+#[derive(Default)]
+pub struct Activity {
+    /// Calls for which the next move is the sidecar's.
+    working: AtomicUsize,
+    /// Counts each time that one of those starts.
+    moves: AtomicUsize,
+    /// Bytes came while no call was being worked on, and no request has come of them.
+    in_head: AtomicBool,
+    http2: AtomicBool,
+    writes: AtomicUsize,
+    blocked: AtomicBool,
+}
+
+/// What a connection waits for. Two equal readings mean that nothing happened in between.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Working,
+    Head { moves: usize },
+    Idle { moves: usize },
+    Blocked { writes: usize },
+}
+
+/// How long each kind of waiting may last.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    /// For the rest of a request's head.
+    pub head: Duration,
+    /// For the next request.
+    pub idle: Duration,
+    /// For the client to read.
+    pub blocked: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Stall {
+    #[error("the client did not finish a request's head in time")]
+    Head,
+    #[error("the client left it idle")]
+    Idle,
+    #[error("the client stopped reading")]
+    Blocked,
+}
+
+/// A stream that reports to an [`Activity`].
+pub struct Watched<S> {
+    stream: S,
+    activity: Arc<Activity>,
+    /// How much of [`PREFACE`] has been compared.
+    read: usize,
+}
+
+impl Activity {
+    pub fn start_work(&self) {
+        self.working.fetch_add(1, Relaxed);
+        self.moves.fetch_add(1, Relaxed);
+        self.in_head.store(false, Relaxed);
+    }
+
+    pub fn stop_work(&self) {
+        self.working.fetch_sub(1, Relaxed);
+    }
+
+    /// Ends when the client has kept the connection waiting for too long.
+    pub async fn stalled(&self, patience: Patience) -> Stall {
+        let step = patience.head.min(patience.idle).min(patience.blocked) / LOOKS;
+        let step = step.max(Duration::from_millis(10));
+        let (mut last, mut waited) = (self.phase(), Duration::ZERO);
+        loop {
+            sleep(step).await;
+            let phase = self.phase();
+            waited = if phase == last { waited + step } else { Duration::ZERO };
+            last = phase;
+            match phase {
+                Phase::Head { .. } if waited >= patience.head => return Stall::Head,
+                Phase::Idle { .. } if waited >= patience.idle => return Stall::Idle,
+                Phase::Blocked { .. } if waited >= patience.blocked => return Stall::Blocked,
+                _ => {}
+            }
+        }
+    }
+
+    fn phase(&self) -> Phase {
+        let moves = self.moves.load(Relaxed);
+        // HTTP/2 clients send pings, and open channels before they need them.
+        let in_head = !self.http2.load(Relaxed) && (moves == 0 || self.in_head.load(Relaxed));
+        match () {
+            () if self.blocked.load(Relaxed) => {
+                Phase::Blocked { writes: self.writes.load(Relaxed) }
+            }
+            () if self.working.load(Relaxed) > 0 => Phase::Working,
+            () if in_head => Phase::Head { moves },
+            () => Phase::Idle { moves },
+        }
+    }
+
+    /// Notes how a write went.
+    fn wrote<T>(&self, outcome: Poll<T>) -> Poll<T> {
+        self.blocked.store(outcome.is_pending(), Relaxed);
+        if outcome.is_ready() {
+            self.writes.fetch_add(1, Relaxed);
+        }
+        outcome
+    }
+}
+
+impl<S> Watched<S> {
+    pub fn new(stream: S, activity: Arc<Activity>) -> Self {
+        Self { stream, activity, read: 0 }
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        let outcome = Pin::new(&mut self.stream).poll_read(context, buffer);
+        let new = &buffer.filled()[before..];
+        if let Some(expected) = PREFACE.get(self.read..).filter(|rest| !rest.is_empty()) {
+            let agrees = expected.iter().zip(new).all(|(expected, byte)| expected == byte);
+            self.activity.http2.store(agrees && new.len() >= expected.len(), Relaxed);
+            self.read = if agrees { self.read + new.len() } else { PREFACE.len() };
+        }
+        if !new.is_empty() && self.activity.working.load(Relaxed) == 0 {
+            self.activity.in_head.store(true, Relaxed);
+        }
+        outcome
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let Self { stream, activity, .. } = self.get_mut();
+        activity.wrote(Pin::new(stream).poll_write(context, data))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let Self { stream, activity, .. } = self.get_mut();
+        activity.wrote(Pin::new(stream).poll_write_vectored(context, data))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, activity, .. } = self.get_mut();
+        activity.wrote(Pin::new(stream).poll_flush(context))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, activity, .. } = self.get_mut();
+        activity.wrote(Pin::new(stream).poll_shutdown(context))
+    }
+}
