@@ -36,7 +36,7 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     )?;
     for (name, text) in ["a", "b"].into_iter().zip(texts) {
         if let Ok(reading) = guard.read(text) {
-            writeln!(out, "{name} reads as:  {:?}", reading.canonical())?;
+            writeln!(out, "{name} embeds as: {:?}", reading.canonical())?;
         }
     }
     Ok(ExitCode::SUCCESS)

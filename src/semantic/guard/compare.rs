@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashSet};
 
-use super::reading::{Reading, is_counted};
+use super::reading::Reading;
 use super::stem::Form;
 use super::token::{Role, Token, mark, mood};
 use super::{mix, moves};
@@ -12,7 +12,7 @@ const MAX_MOVES: usize = 5;
 /// The search gives up, and the texts differ, after it has looked at this many tokens.
 const MAX_WORK: usize = 40_000;
 
-/// Why two texts are not the same request. Words are given as the guard read them.
+/// Why two texts are not the same request.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Difference {
     #[error("the numbers differ: {0} and {1}")]
@@ -21,8 +21,6 @@ pub enum Difference {
     Replaced(String, String),
     #[error("only one text has {0:?}")]
     Unmatched(String),
-    #[error("the texts use different words for {0:?}, which need not mean the same here")]
-    Sense(String),
     #[error("they ask different kinds of question")]
     Question,
     #[error("they differ in tense, or in what is and what should be")]
@@ -32,39 +30,46 @@ pub enum Difference {
 }
 
 pub fn compare(a: &Reading, b: &Reading) -> Result<(), Difference> {
-    same_words(a, b)?;
+    if let Err(difference) = same_words(a, b, Token::is_counted) {
+        // With the light words in, "add" against "remove" reads as the exchange that it is.
+        let fuller = same_words(a, b, |token| !token.is_preposition()).err();
+        let is_exchange = |fuller: &Difference| matches!(fuller, Difference::Replaced(..));
+        let is_lone = matches!(difference, Difference::Unmatched(_));
+        return Err(fuller.filter(|fuller| is_lone && is_exchange(fuller)).unwrap_or(difference));
+    }
     same_mood(a.mood, b.mood)?;
     // The search is bounded, so only a fixed order of the two makes it symmetric.
     if reconcile(&a.min(b).tokens, &a.max(b).tokens) {
         return Ok(());
     }
-    let lacks_sense = |(_, x): &(usize, &Token)| {
-        is_counted(x) && !b.tokens.iter().any(|y| x.means(y) && spelled_alike(x, y))
-    };
-    Err(match a.tokens.iter().enumerate().find(lacks_sense) {
-        Some((index, _)) => Difference::Sense(a.word(index).to_owned()),
-        None => Difference::Roles,
-    })
+    // The rest only looks for the most telling reason.
+    for (x, token) in a.tokens.iter().enumerate().filter(|(_, token)| token.is_counted()) {
+        if !b.tokens.iter().any(|other| token.means(other) && spelled_alike(token, other))
+            && let Some(y) = b.tokens.iter().position(|other| other.family == token.family)
+        {
+            return Err(Difference::Replaced(a.word(x), b.word(y)));
+        }
+    }
+    same_words(a, b, |token| !token.is_vague())?;
+    Err(Difference::Roles)
 }
 
-fn same_words(a: &Reading, b: &Reading) -> Result<(), Difference> {
+fn same_words(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Result<(), Difference> {
     let is_number = |reading: &Reading, index: usize| reading.tokens[index].role == Role::Number;
-    match (surplus(a, b), surplus(b, a)) {
+    match (surplus(a, b, counts), surplus(b, a, counts)) {
         (None, None) => Ok(()),
-        (Some(x), None) => Err(Difference::Unmatched(a.word(x).to_owned())),
-        (None, Some(y)) => Err(Difference::Unmatched(b.word(y).to_owned())),
-        (Some(x), Some(y)) if is_number(a, x) && is_number(b, y) => {
-            Err(Difference::Number(a.word(x).to_owned(), b.word(y).to_owned()))
-        }
-        (Some(x), Some(y)) => Err(Difference::Replaced(a.word(x).to_owned(), b.word(y).to_owned())),
+        (Some(x), None) => Err(Difference::Unmatched(a.word(x))),
+        (None, Some(y)) => Err(Difference::Unmatched(b.word(y))),
+        (Some(x), Some(y)) if is_number(a, x) && is_number(b, y) => Err(Difference::Number(a.word(x), b.word(y))),
+        (Some(x), Some(y)) => Err(Difference::Replaced(a.word(x), b.word(y))),
     }
 }
 
 /// The first token that `a` has more often than `b`.
-fn surplus(a: &Reading, b: &Reading) -> Option<usize> {
-    let mut unused: Vec<_> = b.tokens.iter().filter(|t| is_counted(t)).map(|t| t.family).collect();
+fn surplus(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Option<usize> {
+    let mut unused: Vec<_> = b.tokens.iter().filter(|t| counts(t)).map(|t| t.family).collect();
     a.tokens.iter().position(|token| {
-        is_counted(token)
+        counts(token)
             && unused.iter().position(|&f| f == token.family).map(|at| unused.swap_remove(at)).is_none()
     })
 }
@@ -75,9 +80,9 @@ fn same_mood(a: u8, b: u8) -> Result<(), Difference> {
     if clash(mood::QUESTION) || (a ^ b) & mood::FACT != 0 {
         return Err(Difference::Question);
     }
-    let advises = |m: u8| if m & mood::QUESTION & !mood::FACT != 0 && m & mood::TENSE == 0 { m | mood::SHOULD } else { m };
-    let (x, y) = (advises(a) & mood::TENSE, advises(b) & mood::TENSE);
-    if x != 0 && y != 0 && x & y == 0 && (a & b & mood::QUESTION & !mood::FACT == 0 || (x | y) & mood::PAST != 0) {
+    // "How are keys rotated" reports, and "how to rotate keys" asks; "is it wise" has no tense.
+    let tense = |m: u8| if m & mood::ADVICE != 0 && m & mood::PAST == 0 { mood::SHOULD } else { m & mood::TENSE };
+    if tense(a) != 0 && tense(b) != 0 && tense(a) & tense(b) == 0 {
         return Err(Difference::Tense);
     }
     Ok(())
@@ -126,7 +131,7 @@ fn fingerprint(pair: &[Vec<Token>; 2]) -> u64 {
 
 /// A sorted hash of each two adjacent tokens, with all prepositions taken as one.
 fn neighbours(tokens: &[Token]) -> Vec<u64> {
-    let families = tokens.iter().map(|token| if is_counted(token) { token.family } else { 1 });
+    let families = tokens.iter().map(|token| if token.is_preposition() { 1 } else { token.family });
     let mut previous = 0;
     let mut pairs: Vec<_> =
         families.chain([0]).map(|family| mix(std::mem::replace(&mut previous, family)) ^ family).collect();
@@ -141,21 +146,89 @@ fn distance(a: &[u64], b: &[u64]) -> usize {
 
 fn agree(a: &[Token], b: &[Token]) -> bool {
     a.len() == b.len()
+        && folds_agree(a, b)
+        && articles_agree(a, b)
         && a.iter().zip(b).enumerate().all(|(at, (x, y))| {
-            if !is_counted(x) && !is_counted(y) {
+            if x.is_preposition() && y.is_preposition() {
                 return links_agree(x, y);
             }
-            let modifies = |tokens: &[Token]| {
-                tokens.get(at + 1).is_some_and(|next| next.role == Role::Term && !next.has(mark::AFTER_ARTICLE))
-            };
             x.role == y.role
                 && x.means(y)
+                && x.is_counted() == y.is_counted()
                 && spelled_alike(x, y)
-                // Folding both sides would let two phrases trade places.
-                && x.marks & y.marks & mark::FOLDED == 0
-                && forms_agree(x, y, at == 0, modifies(a))
-                && forms_agree(y, x, at == 0, modifies(b))
+                && marks_agree(x, &b[at..])
+                && marks_agree(y, &a[at..])
+                && forms_agree(&a[at..], &b[at..], at == 0)
+                && forms_agree(&b[at..], &a[at..], at == 0)
         })
+}
+
+/// An article inside a run of words shows where the verb ends. "Load the test data" is not "load
+/// test the data", and "tests for the fix" must not fold into "fix the tests".
+fn articles_agree(a: &[Token], b: &[Token]) -> bool {
+    let (mut only_a, mut only_b) = (false, false);
+    for at in 1..a.len() {
+        if !a[at - 1].role.is_content() || a[at].has(mark::GAP) || b[at].has(mark::GAP) {
+            (only_a, only_b) = (false, false);
+            continue;
+        }
+        let articles = (a[at].has(mark::AFTER_ARTICLE), b[at].has(mark::AFTER_ARTICLE));
+        let is_noun = |tokens: &[Token]| tokens[at - 1].has(mark::FOLDED) && !tokens[at - 1].has(mark::MADE_VERB);
+        if articles == (true, false) && is_noun(b) || articles == (false, true) && is_noun(a) {
+            return false;
+        }
+        only_a |= articles == (true, false);
+        only_b |= articles == (false, true);
+        if only_a && only_b {
+            return false;
+        }
+    }
+    true
+}
+
+/// Folding both texts in one compound lets two words trade places: "A depends on B" and "B depends
+/// on A" would meet at "A B depends". It is safe if one text merely folded more than the other.
+fn folds_agree(a: &[Token], b: &[Token]) -> bool {
+    let (mut only_a, mut only_b, mut both) = (false, false, false);
+    for (at, (x, y)) in a.iter().zip(b).enumerate() {
+        let folded = (x.has(mark::FOLDED), y.has(mark::FOLDED));
+        only_a |= folded == (true, false);
+        only_b |= folded == (false, true);
+        both |= folded == (true, true);
+        if a.get(at + 1).is_none_or(|next| !next.role.is_content()) {
+            if only_a == only_b && (only_a || both) {
+                return false;
+            }
+            (only_a, only_b, both) = (false, false, false);
+        }
+    }
+    true
+}
+
+/// Whether what was done to `x` fits the word that `other` starts with.
+fn marks_agree(x: &Token, other: &[Token]) -> bool {
+    let y = &other[0];
+    let clashes = |of_x: u32, of_y: u32| x.has(of_x) && y.has(of_y);
+    let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(mark::MADE_NOUN);
+    !clashes(mark::MINE, mark::YOURS)
+        && !clashes(mark::USED, mark::ADDED)
+        && (!clashes(mark::SWAPPED, mark::SWAPPED) || clashes(mark::SORTED, mark::SORTED))
+        && (!x.has(mark::MADE_VERB) || can_be_verb(other))
+        && (!x.has(mark::MADE_NOUN) || is_action)
+}
+
+/// "Handling errors" starts with a verb; "logging format" and "storage object" do not.
+fn can_be_verb(tokens: &[Token]) -> bool {
+    let object = &tokens[1..moves::run_end(tokens, 1)];
+    !tokens[0].has(mark::FOLDED | mark::AFTER_ARTICLE)
+        && match tokens[0].form {
+            Form::Base | Form::Ed => true,
+            Form::Ing => match object {
+                [noun] => noun.form == Form::S || noun.has(mark::AFTER_ARTICLE),
+                _ => true,
+            },
+            Form::S | Form::Action => false,
+        }
 }
 
 fn spelled_alike(x: &Token, y: &Token) -> bool {
@@ -163,15 +236,19 @@ fn spelled_alike(x: &Token, y: &Token) -> bool {
 }
 
 /// Inflection is free, except where it changes who does what.
-fn forms_agree(x: &Token, y: &Token, is_first: bool, x_modifies: bool) -> bool {
+fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
+    let (x, y) = (&a[0], &b[0]);
+    let has_object = |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
+    let modifies = a.get(1).is_some_and(|next| next.role == Role::Term) && !has_object(a);
     match (x.form, y.form) {
         // "Blocked queries" and "blocking queries".
-        (Form::Ed, Form::Ing) => !x_modifies && !x.has(mark::PASSIVE),
+        (Form::Ed, Form::Ing) => !modifies && !x.has(mark::PASSIVE),
         // "The client is throttled" and "the client throttles".
         (Form::Ed, Form::Base | Form::S) => !x.has(mark::PASSIVE),
-        // "Migration tests" and "migrate the tests".
-        (Form::Action, Form::Base | Form::Ing | Form::Ed) => {
-            !(is_first && x_modifies) || x.has(mark::FOLDED) || y.has(mark::FOLDED)
+        // "Migration tests" and "migrate the tests"; but "deploy pipeline" may be a noun.
+        (Form::Action, Form::Base | Form::Ing | Form::Ed) if is_first && modifies => {
+            let is_verb = y.has(mark::VERB) && !y.has(mark::ACTION | mark::FOLDED | mark::AFTER_ARTICLE);
+            x.has(mark::FOLDED) || !is_verb && !has_object(b)
         }
         _ => true,
     }

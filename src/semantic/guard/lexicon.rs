@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 
-use super::stem::{Form, stem};
+use super::stem::{Form, stem, without_tense};
 use super::token::{Role, Token, Word, mark};
 use super::{entries, hash, mix, words};
 
 const MAX_PHRASE_WORDS: usize = 6;
+/// Before these, "a" is a number.
+const TIME_UNITS: [&str; 6] = ["minute", "hour", "day", "week", "month", "year"];
 
 /// A group of synonyms in the settings that cannot be used.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -24,16 +26,19 @@ pub enum SynonymError {
 /// Words joined by synonym groups.
 struct Family {
     id: u64,
-    /// Stands for every member in the text that is embedded.
-    name: String,
     groups: u32,
     members: Vec<u64>,
 }
 
-#[derive(Clone, Copy)]
+/// A word or phrase that is in a synonym group.
+#[derive(Clone, Default)]
 struct Member {
     family: usize,
     senses: u32,
+    /// The first word of its first group. It gives its class, and stands for it when embedded.
+    head: Option<Word>,
+    /// The same, from a group that only holds for verbs.
+    verb_head: Option<Word>,
 }
 
 #[derive(Default)]
@@ -41,6 +46,8 @@ pub struct Lexicon {
     /// Words that the stemmer would get wrong, by spelling.
     forms: HashMap<u64, (u64, Form)>,
     classes: HashMap<u64, (Role, u32)>,
+    /// The base form of each word in the tables.
+    bases: HashMap<u64, &'static str>,
     families: Vec<Family>,
     /// By the key of a word or phrase.
     members: HashMap<u64, Member>,
@@ -55,8 +62,9 @@ impl Lexicon {
         lexicon.load_classes();
         let tables = [include_str!("data/synonyms.txt"), include_str!("data/abbreviations.txt")];
         for line in tables.into_iter().flat_map(entries) {
-            let phrases: Vec<_> = line.split(',').map(|phrase| lexicon.split(phrase)).collect();
-            lexicon.join(&phrases).ok_or(SynonymError::Chained { group: 0 })?;
+            let group = line.trim_start_matches('~');
+            let phrases: Vec<_> = group.split(',').map(|phrase| lexicon.split(phrase)).collect();
+            lexicon.join(&phrases, group.len() < line.len()).ok_or(SynonymError::Chained { group: 0 })?;
         }
         for (index, group) in synonyms.iter().enumerate() {
             lexicon.add_users(index + 1, group)?;
@@ -77,19 +85,35 @@ impl Lexicon {
             if piece.after_pause {
                 token.marks |= mark::AFTER_PAUSE;
             }
+            if piece.after_bracket {
+ token.marks |= mark::AFTER_BRACKET;
+ }
+            if let Some(article) = found.last_mut().filter(|last| matches!(last.text.as_str(), "a" | "an"))
+                && TIME_UNITS.contains(&piece.text.as_str())
+            {
+                article.token = self.token("1");
+                article.plain = Some("1".to_owned());
+            }
             // With no noun after it an article is a name, as in "move from plan a to plan b".
             let leads = token.role <= Role::Operator && !piece.after_pause;
             if let Some(article) = found.pop_if(|last| leads && last.token.role == Role::Article) {
-                token.marks |= mark::AFTER_ARTICLE | article.token.marks & mark::AFTER_PAUSE;
+                token.marks |= mark::AFTER_ARTICLE | article.token.marks & (mark::GAP | mark::MINE | mark::YOURS);
             }
-            found.push(Word { token, text: piece.text });
+            let plain = match token.form {
+                _ if piece.quoted => None,
+                Form::S => None,
+                form => self.bases.get(&token.family).map(|&base| base.to_owned()).or_else(|| {
+                    matches!(form, Form::Ing | Form::Ed).then(|| without_tense(&piece.text))?
+                }),
+            };
+            found.push(Word { token, text: piece.text, plain });
         }
         found
     }
 
     /// Replaces each word or phrase that has synonyms by its family.
     pub fn resolve(&self, words: Vec<Word>) -> Vec<Word> {
-        let mut resolved = Vec::with_capacity(words.len());
+        let mut resolved: Vec<Word> = Vec::with_capacity(words.len());
         let mut rest = words.into_iter();
         loop {
             let found = self.longest_member(rest.as_slice());
@@ -97,31 +121,32 @@ impl Lexicon {
                 return resolved;
             };
             if let Some((length, member)) = found {
-                let family = &self.families[member.family];
-                let token = &mut word.token;
-                for part in rest.by_ref().take(length - 1) {
-                    token.spelling = token.spelling.rotate_left(7) ^ part.token.spelling;
-                    token.form = token.form.max(part.token.form);
-                    token.role = Role::Term;
+                rest.by_ref().take(length - 1).for_each(|part| absorb(&mut word, &part));
+                (word.token.family, word.token.senses) = (self.families[member.family].id, member.senses);
+                // It decides what the signature counts, so it must hold for a whole family.
+                let light = self.classes.get(&word.token.family).map_or(0, |class| class.1 & mark::LIGHT);
+                word.token.marks = word.token.marks & !mark::LIGHT | light;
+                let leads = !word.token.has(mark::AFTER_ARTICLE)
+                    && matches!(word.token.form, Form::Base | Form::Ing | Form::Ed)
+                    && (word.token.has(mark::AFTER_PAUSE)
+                        || resolved.last().is_none_or(|last| matches!(last.token.role, Role::Operator | Role::Conjunction | Role::To | Role::Silent)));
+                let head = member.verb_head.as_ref().filter(|_| leads).or(member.head.as_ref());
+                if let Some(head) = head.filter(|_| !word.token.has(mark::EXACT)) {
+                    word.token.role = head.token.role;
+                    word.token.marks |= head.token.marks & !mark::LIGHT;
+                    let is_plural = word.token.form == Form::S && head.text.ends_with(|c| !"shxy".contains(c));
+                    word.plain = Some(format!("{}{}", head.text, if is_plural { "s" } else { "" }));
                 }
-                (token.family, token.senses) = (family.id, member.senses);
-                if !token.has(mark::EXACT) {
-                    let (role, marks) = self.class(family.id, &family.name);
-                    token.role = role;
-                    token.marks |= marks;
-                }
-                word.text.clone_from(&family.name);
             }
             resolved.push(word);
         }
     }
 
-    fn longest_member(&self, words: &[Word]) -> Option<(usize, Member)> {
+    fn longest_member(&self, words: &[Word]) -> Option<(usize, &Member)> {
         let longest = *self.longest.get(&words.first()?.token.family)?;
         (1..=longest.min(words.len())).rev().find_map(|length| {
             let phrase = &words[..length];
-            let member = self.members.get(&key(phrase)).filter(|_| holds_together(phrase))?;
-            Some((length, *member))
+            Some((length, self.members.get(&key(phrase)).filter(|_| holds_together(phrase))?))
         })
     }
 
@@ -131,13 +156,9 @@ impl Lexicon {
             let (stem, form) = stem(text);
             (hash(&stem), form)
         });
-        let (role, marks) = self.class(family, text);
-        Token { family, senses: u32::MAX, spelling: spelling as u32, marks, role, form }
-    }
-
-    fn class(&self, family: u64, text: &str) -> (Role, u32) {
         let unlisted = if words::is_number(text) { Role::Number } else { Role::Term };
-        self.classes.get(&family).copied().unwrap_or((unlisted, 0))
+        let (role, marks) = self.classes.get(&family).copied().unwrap_or((unlisted, 0));
+        Token { family, senses: u32::MAX, spelling: spelling as u32, marks, role, form }
     }
 
     fn load_forms(&mut self) {
@@ -154,6 +175,7 @@ impl Lexicon {
             let family =
                 if word == base { hash(&format!("={word}")) } else { self.token(base).family };
             self.forms.insert(hash(word), (family, form));
+            self.bases.insert(family, base);
             if form == Form::Action {
                 for spelling in [word.to_owned(), word.replace("ization", "isation")] {
                     self.forms.insert(hash(&format!("{spelling}s")), (family, form));
@@ -176,6 +198,10 @@ impl Lexicon {
                 "preposition" => (Role::Preposition, 0),
                 "subordinator" => (Role::Subordinator, 0),
                 "article" => (Role::Article, 0),
+                "mine" => (Role::Article, mark::MINE),
+                "yours" => (Role::Article, mark::YOURS),
+                "light" => (Role::Term, mark::LIGHT),
+"adjective" => (Role::Term, mark::ADJECTIVE),
                 "silent" => (Role::Silent, 0),
                 "relative" => (Role::Relative, 0),
                 "auxiliary" => (Role::Auxiliary, 0),
@@ -193,6 +219,7 @@ impl Lexicon {
                 self.forms.insert(hash(entry), (hash(&format!("={entry}")), Form::Base));
             }
             let family = self.token(entry).family;
+            self.bases.insert(family, entry);
             self.classes.entry(family).or_insert((role, 0)).1 |= marks;
         }
     }
@@ -210,24 +237,41 @@ impl Lexicon {
                 return Err(SynonymError::Grammatical { group, phrase: text.clone() });
             }
         }
-        self.join(&phrases).ok_or(SynonymError::Chained { group })?;
-        // A user's word for "deploy" also stands for the synonyms of "deploy".
         let keys: Vec<_> = phrases.iter().map(|phrase| key(phrase)).collect();
+        let known_heads: HashMap<_, _> =
+            keys.iter().filter_map(|key| Some((*key, self.members.get(key)?.head.clone()?))).collect();
+        self.join(&phrases, false).ok_or(SynonymError::Chained { group })?;
+        // A user's word for "deploy" also stands for the synonyms of "deploy", and embeds as they do.
         let senses = keys.iter().fold(0, |senses, key| senses | self.members[key].senses);
+        let known = keys.iter().find_map(|key| known_heads.get(key));
+        let head = known.cloned().or_else(|| self.members[&keys[0]].head.clone());
+        let old_heads: Vec<_> = known_heads.values().map(|head| head.text.as_str()).collect();
+        for member in self.members.values_mut() {
+            if member.head.as_ref().is_some_and(|head| old_heads.contains(&head.text.as_str())) {
+                member.head.clone_from(&head);
+            }
+        }
         for key in keys {
-            self.members.entry(key).and_modify(|member| member.senses = senses);
+            self.members.entry(key).and_modify(|member| {
+                (member.senses, member.head, member.verb_head) = (senses, head.clone(), None);
+            });
         }
         Ok(())
     }
 
     /// Adds a group, merging the families of its members. Fails if the senses run out of bits.
-    fn join(&mut self, phrases: &[Vec<Word>]) -> Option<()> {
+    fn join(&mut self, phrases: &[Vec<Word>], for_verbs: bool) -> Option<()> {
+        let (first, parts) = phrases.first()?.split_first()?;
+        let first_key = key(&phrases[0]);
+        let head = self.members.get(&first_key).and_then(|member| member.head.clone()).unwrap_or_else(|| {
+            let mut head = first.clone();
+            parts.iter().for_each(|part| absorb(&mut head, part));
+            head
+        });
         let known = phrases.iter().filter_map(|phrase| self.members.get(&key(phrase)));
         let home = known.map(|member| member.family).min().unwrap_or(self.families.len());
         if home == self.families.len() {
-            let head = phrases.first()?;
-            let name = head.iter().map(|word| word.text.as_str()).collect::<Vec<_>>().join(" ");
-            self.families.push(Family { id: key(head), name, groups: 0, members: Vec::new() });
+            self.families.push(Family { id: first_key, groups: 0, members: Vec::new() });
         }
         let sense = 1_u32.checked_shl(self.families[home].groups)?;
         self.families[home].groups += 1;
@@ -238,7 +282,11 @@ impl Lexicon {
                 Some(_) => {}
                 None => self.families[home].members.push(key),
             }
-            self.members.entry(key).or_insert(Member { family: home, senses: 0 }).senses |= sense;
+            let member = self.members.entry(key).or_default();
+            member.family = home;
+            member.senses |= sense;
+            let slot = if for_verbs { &mut member.verb_head } else { &mut member.head };
+            slot.get_or_insert_with(|| head.clone());
             let longest = self.longest.entry(phrase.first()?.token.family).or_default();
             *longest = phrase.len().max(*longest);
         }
@@ -253,11 +301,23 @@ impl Lexicon {
         }
         for key in std::mem::take(&mut self.families[from].members) {
             let member = self.members.get_mut(&key)?;
-            *member = Member { family: into, senses: member.senses << shift };
+            member.family = into;
+            member.senses <<= shift;
             self.families[into].members.push(key);
         }
         Some(())
     }
+}
+
+/// Makes one word of a phrase.
+fn absorb(word: &mut Word, part: &Word) {
+    let token = &mut word.token;
+    token.spelling = token.spelling.rotate_left(7) ^ part.token.spelling;
+    token.form = token.form.max(part.token.form);
+    token.marks &= !(mark::LIGHT | mark::ADJECTIVE);
+    token.role = Role::Term;
+    word.text = format!("{} {}", word.text, part.text);
+    word.plain = None;
 }
 
 /// A single word's key is its own family.

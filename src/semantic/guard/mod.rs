@@ -7,10 +7,11 @@
 //! - `rewrite` strips polite frames and gives equal constructions one shape;
 //! - `lexicon` knows synonyms and word classes, from the tables in `data/`;
 //! - `reading` turns the result into tokens, a signature and the text to embed;
-//! - `compare` accepts two readings if `moves` can bring them into the same order.
+//! - `compare` accepts two readings if `moves` and `lists` can bring them into the same order.
 
 mod compare;
 mod lexicon;
+mod lists;
 mod moves;
 mod reading;
 mod rewrite;
@@ -98,4 +99,29 @@ const fn hash(text: &str) -> u64 {
 fn mix(value: u64) -> u64 {
     let value = (value ^ (value >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (value ^ (value >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_signature_of_a_text_is_a_fixed_number() {
+        let reading = Guard::new(&[]).unwrap().read("rotate keys").unwrap();
+        assert_eq!(hash("a"), 0xaf63_dc4c_8601_ec8c, "FNV-1a's published value");
+        assert_eq!(reading.signature(), mix(hash("rotat")).wrapping_add(mix(hash("key"))));
+    }
+
+    #[test]
+    fn every_built_in_synonym_matches_the_rest_of_its_line() {
+        let guard = Guard::new(&[]).unwrap();
+        let tables = [include_str!("data/synonyms.txt"), include_str!("data/abbreviations.txt")];
+        for line in tables.into_iter().flat_map(entries) {
+            let resolve = |phrase| guard.lexicon.resolve(guard.lexicon.split(phrase));
+            let members: Vec<_> = line.trim_start_matches('~').split(',').map(resolve).collect();
+            for member in &members {
+                assert!(member.len() == 1 && member[0].token.means(&members[0][0].token), "{line}");
+            }
+        }
+    }
 }

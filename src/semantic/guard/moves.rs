@@ -1,16 +1,24 @@
-//! The changes of word order that keep a text's meaning.
+//! The changes of word order that keep a text's meaning. Those within lists are in `lists`.
 
 use std::ops::Range;
 
-use super::hash;
 use super::stem::Form;
 use super::token::{Role, Token, mark};
+use super::{hash, lists};
 
-const AND: u64 = hash("=and");
+const ADD: u64 = hash("add");
+const CHOOSE: u64 = hash("choos");
+const STRATEGY: u64 = hash("strategy");
+const USE: u64 = hash("use");
 const BY: u64 = hash("=by");
-const RESPECTIVELY: u64 = hash("=respectively");
-/// The longest list item that may change places, in tokens.
-const MAX_ITEM: usize = 8;
+const WITH: Token = Token {
+    family: hash("=with"),
+    senses: u32::MAX,
+    spelling: 0,
+    marks: 0,
+    role: Role::Preposition,
+    form: Form::Base,
+};
 
 /// Calls `emit` with each order that is one move away from `tokens`.
 pub fn each(tokens: &[Token], emit: &mut dyn FnMut(Vec<Token>)) {
@@ -20,14 +28,18 @@ pub fn each(tokens: &[Token], emit: &mut dyn FnMut(Vec<Token>)) {
         if token.role.is_link() {
             moves.fold(at);
             moves.shift_phrase(at);
+            moves.nominalise(at);
         } else if token.role == Role::Conjunction {
-            moves.swap_items(at);
+            lists::reorder(tokens, at, moves.emit);
         } else if token.has(mark::ADVERB) {
             moves.shift_adverb(at);
         } else if token.has(mark::PASSIVE) {
             moves.activate(at);
         } else if token.role == Role::Term {
             moves.verbalise(at);
+            moves.use_to_with(at);
+ if token.has(mark::LIGHT) { moves.drop_light(at); }
+ if token.has(mark::ADJECTIVE) { moves.attribute(at); }
         }
     }
 }
@@ -41,18 +53,16 @@ impl Moves<'_> {
     /// "On staging, enable logging" to "enable logging on staging".
     fn unfront(&mut self) {
         let t = self.tokens;
-        if !t[0].role.is_link() {
+        if !t.first().is_some_and(|first| first.role.is_link()) {
             return;
         }
         let pause = (2..t.len()).find(|&at| t[at].has(mark::AFTER_PAUSE));
-        for split in pause.map_or(2..self.run_end(1), |at| at..at + 1) {
-            let scope = (split + 1..t.len()).take_while(|&at| t[at].role != Role::Conjunction);
+        for split in pause.map_or(2..run_end(t, 1), |at| at..at + 1) {
             // Inside one of two joined clauses, the phrase would no longer cover the other.
             let joined = t[split..].iter().any(|token| token.role == Role::Conjunction);
-            let stops = scope.filter(|&at| !joined && t[at].role.is_link() && t[at].role != Role::Of);
+            let stops = (split + 1..t.len()).filter(|&at| !joined && t[at].role.is_link() && t[at].role != Role::Of);
             for stop in stops.chain([t.len()]) {
-                let mut moved = self.exchange(0..split, split..stop);
-                moved[0].marks &= !mark::AFTER_PAUSE;
+                let mut moved = exchange(t, 0..split, split..stop);
                 pin_vague_links(&mut moved[..stop]);
                 (self.emit)(moved);
             }
@@ -62,20 +72,28 @@ impl Moves<'_> {
     /// "The size of the pool" to "the pool size".
     fn fold(&mut self, link: usize) {
         let t = self.tokens;
-        let end = self.run_end(link + 1);
+        let end = run_end(t, link + 1);
         let is_foldable = t[link].is_vague() && !t[link].has(mark::DESTINATION | mark::EXACT);
         let is_whole = t.get(end).is_none_or(|next| next.role != Role::Conjunction);
         if !is_foldable || !is_whole || end == link + 1 {
             return;
         }
-        for place in self.run_start(link)..link {
-            // Nothing goes in front of a verb: "test for backups" is not "backup the tests".
-            if place == 0 && link > 1 && t[0].has(mark::VERB) && t[0].form == Form::Base && t[1].has(mark::AFTER_ARTICLE) {
-                continue;
-            }
+        let mut start = run_start(t, link);
+        // "Backup and restore plan" is one compound.
+        if start == 2 && t[1].role == Role::Conjunction && link > 3 {
+            start = 0;
+        }
+        // A compound starts after its article, and a verb before that is no part of it.
+        let start = (start..link).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
+        for place in (start..link).filter(|&place| t[place].role.is_content()) {
             let mut moved = [&t[..place], &t[link + 1..end], &t[place..link], &t[end..]].concat();
             let length = end - link - 1;
-            moved[place..place + length].iter_mut().for_each(|token| token.marks |= mark::FOLDED);
+            for token in &mut moved[place..place + length] {
+                token.marks = token.marks & !mark::AFTER_ARTICLE | mark::FOLDED;
+            }
+            let opening = mark::GAP | mark::AFTER_ARTICLE;
+            moved[place].marks |= t[place].marks & opening;
+            moved[place + length].marks &= !opening;
             // "Backup on the replica" must not go on to "back up the replica".
             moved[end - 2].marks |= mark::NOUN;
             (self.emit)(moved);
@@ -102,7 +120,7 @@ impl Moves<'_> {
                 let splits_route = has_route && !is_route_only && (ends(left) == 1 || ends(right) == 1);
                 let strands = is_route_only && t.get(bounds[last]).is_some_and(|next| next.role == Role::Place);
                 if passes && !splits_route && !strands {
-                    let mut moved = self.exchange(link..bounds[middle], bounds[middle]..bounds[last]);
+                    let mut moved = exchange(t, link..bounds[middle], bounds[middle]..bounds[last]);
                     pin_vague_links(&mut moved[link..bounds[last]]);
                     (self.emit)(moved);
                 }
@@ -112,79 +130,18 @@ impl Moves<'_> {
 
     fn may_pass(&self, a: usize, b: usize) -> bool {
         let t = self.tokens;
+        let is_value = |link: usize| t[link + 1].role == Role::Number;
         // "Copy the logs in production to the bucket" is not "to the bucket in production".
         let relocates = |place: usize, route: usize| {
             t[place].role == Role::Place
-                && t[place + 1].role != Role::Number
                 && matches!(t[route].role, Role::From | Role::To)
-                && t[route + 1].role != Role::Number
                 && !t[route].has(mark::VAGUE)
+                && !is_value(place)
+                && !is_value(route)
         };
-        t[a].family != t[b].family && !relocates(a, b) && !relocates(b, a)
-    }
-
-    /// "Logs and metrics" to "metrics and logs", and likewise in longer lists.
-    fn swap_items(&mut self, conjunction: usize) {
-        let t = self.tokens;
-        if t.iter().any(|token| token.family == RESPECTIVELY) {
-            return;
-        }
-        let last = conjunction + 1;
-        let mut separators = vec![conjunction];
-        let mut start = self.run_start(conjunction);
-        while start > 0 && start < separators[separators.len() - 1] && t[start].has(mark::AFTER_PAUSE) {
-            separators.push(start);
-            start = self.run_start(start);
-        }
-        // Every item but the first starts at a separator; the first may start anywhere.
-        for (index, &first_end) in separators.iter().enumerate() {
-            let is_first = index + 1 == separators.len();
-            let starts = if is_first {
-                first_end.saturating_sub(MAX_ITEM)..first_end
-            } else {
-                separators[index + 1]..separators[index + 1] + 1
-            };
-            for start in starts {
-                for end in last + 1..=(last + MAX_ITEM).min(t.len()) {
-                    self.swap(start..first_end, last..end, conjunction);
-                }
-                for pair in separators[..=index].windows(2) {
-                    self.swap(start..first_end, pair[1]..pair[0], conjunction);
-                }
-            }
-        }
-    }
-
-    fn swap(&mut self, a: Range<usize>, b: Range<usize>, conjunction: usize) {
-        let t = self.tokens;
-        let links = |item: &Range<usize>| {
-            t[item.clone()].iter().filter(|t| !t.role.is_content() && t.role != Role::Of).map(|t| t.role)
-        };
-        let is_plain = |item: &Range<usize>| {
-            links(item).all(|role| role.is_link() && role != Role::Subordinator)
-                && t[item.end - 1].role.is_content()
-                && t[item.start].role != Role::Of
-                && !t[item.start + 1..item.end].iter().any(|token| token.has(mark::AFTER_PAUSE))
-        };
-        if !is_plain(&a) || !is_plain(&b) || !links(&a).eq(links(&b)) {
-            return;
-        }
-        // Steps have an order: "drain the node and reboot".
-        let is_step = |at: usize| t[at].has(mark::VERB) && t[at].form != Form::S && !t[at].has(mark::AFTER_ARTICLE);
-        let are_steps = t[conjunction].family == AND && (is_step(a.start) || is_step(b.start));
-        // In "A to B and C to D", B and C are not a pair.
-        let before = t[..a.start].iter().rfind(|token| !token.role.is_content());
-        let after = t[b.end..].iter().find(|token| !token.role.is_content());
-        let straddles = before.zip(after).is_some_and(|(x, y)| x.role.is_link() && x.family == y.family);
-        let is_whole = self.run_end(b.end - 1) == b.end || a.len() == b.len();
-        if !are_steps && !straddles && is_whole {
-            let mut moved = self.exchange(a.clone(), b.clone());
-            for (new, old) in [(a.start, a.start), (b.end - a.len(), b.start)] {
-                moved[new].marks &= !mark::AFTER_PAUSE;
-                moved[new].marks |= t[old].marks & mark::AFTER_PAUSE;
-            }
-            (self.emit)(moved);
-        }
+        (t[a].family != t[b].family || t[a].role == Role::Place && is_value(a) != is_value(b))
+            && !relocates(a, b)
+            && !relocates(b, a)
     }
 
     /// "Automatically restart pods" to "restart pods automatically".
@@ -192,7 +149,8 @@ impl Moves<'_> {
         let t = self.tokens;
         // In "delete manually created snapshots" it belongs to the participle.
         let describes = |next: usize| {
-            t.get(next).is_some_and(|next| next.form == Form::Ed && !next.has(mark::PASSIVE))
+            next > 1
+                && t.get(next).is_some_and(|next| next.form == Form::Ed && !next.has(mark::PASSIVE))
                 && t.get(next + 1).is_some_and(|noun| noun.role.is_content() && !noun.has(mark::AFTER_ARTICLE))
         };
         if describes(at + 1) {
@@ -202,83 +160,130 @@ impl Moves<'_> {
             !matches!(t[next].role, Role::Operator | Role::Conjunction | Role::Subordinator)
         });
         for last in clause.filter(|&last| !describes(last + 1)) {
-            let moved = self.exchange(at..at + 1, at + 1..last + 1);
-            (self.emit)(moved);
+            (self.emit)(exchange(t, at..at + 1, at + 1..last + 1));
         }
     }
 
     /// "Keys are rotated by the job" to "the job rotates keys".
     fn activate(&mut self, verb: usize) {
         let t = self.tokens;
-        let has_agent = t.get(verb + 1).is_some_and(|next| next.family == BY)
-            && t.get(verb + 2).is_some_and(|agent| agent.role == Role::Term);
-        let (agent, end) = if has_agent {
-            let end = self.run_end(verb + 2);
-            (verb + 2..end, end)
-        } else {
-            (verb..verb, verb + 1)
-        };
-        let mut start = self.run_start(verb);
+        let mut start = run_start(t, verb);
         while start > 1 && t[start - 1].role.is_vague() {
-            start = self.run_start(start - 1);
+            start = run_start(t, start - 1);
         }
-        if start == verb || !has_agent && self.run_end(verb) != end && !t[end].has(mark::ADVERB) && t[end].role != Role::Number {
+        if start == verb {
             return;
         }
         let active = [as_verb(t[verb])];
-        // "Sorted by date" has no agent, so the "by" phrase may also stay where it is.
+        // "Sorted by date" has no agent, so a "by" phrase may also stay where it is.
+        if !t[verb].has(mark::STATE) {
         (self.emit)([&t[..start], &active, &t[start..verb], &t[verb + 1..]].concat());
-        if has_agent {
-            (self.emit)([&t[..start], &t[agent], &active, &t[start..verb], &t[end..]].concat());
+        }
+        if t.get(verb + 1).is_some_and(|next| next.family == BY) {
+            let end = run_end(t, verb + 2);
+            (self.emit)([&t[..start], &t[verb + 2..end], &active, &t[start..verb], &t[end..]].concat());
         }
     }
 
     /// "Key rotation" and "rotation of keys" to "rotate keys".
     fn verbalise(&mut self, at: usize) {
         let t = self.tokens;
-        let is_action = matches!(t[at].form, Form::Action | Form::Ing) || t[at].has(mark::ACTION);
-        if !is_action || t[at].has(mark::NOUN) || self.run_end(at) != at + 1 {
+        let is_derived = matches!(t[at].form, Form::Action | Form::Ing);
+        if !(is_derived || t[at].has(mark::ACTION)) || t[at].has(mark::NOUN) || run_end(t, at) != at + 1 {
             return;
         }
-        let start = self.run_start(at + 1);
+        let start = run_start(t, at + 1);
         let mut verb = [as_verb(t[at])];
-        verb[0].marks |= mark::NOUN;
-        let mut moved = if t.get(at + 1).is_some_and(|next| next.role == Role::Of) {
-            [&t[..at], &verb, &t[at + 2..]].concat()
-        } else {
-            // "Test the migration" has its verb already, and is not "migrate the tests".
-            let has_verb = t[start].has(mark::VERB) && t[start].form != Form::Action
-                || t[start + 1..=at].iter().any(|token| token.has(mark::AFTER_ARTICLE));
-            if start == at || has_verb {
-                return;
+        verb[0].marks |= mark::MADE_VERB;
+        let mut emit = |mut moved: Vec<Token>| {
+            if start > 0 && moved[start - 1].role == Role::For {
+                moved[start - 1].marks |= mark::PURPOSE;
             }
-            [&t[..start], &verb, &t[start..at], &t[at + 1..]].concat()
+            (self.emit)(moved);
         };
-        if start > 0 && moved[start - 1].role == Role::For {
-            moved[start - 1].marks |= mark::PURPOSE;
+        if t.get(at + 1).is_some_and(|next| next.role == Role::Of || is_derived && (next.role == Role::For || next.has(mark::VAGUE))) {
+            emit([&t[..at], &verb, &t[at + 2..]].concat());
         }
-        (self.emit)(moved);
+        // "Test the migration" has its verb already, and is not "migrate the tests".
+        let first = t[start];
+        let is_verb = first.has(mark::VERB) && matches!(first.form, Form::Base | Form::Ing)
+            || first.form == Form::Ing && !is_derived;
+        let object = (start..=at).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
+        if object < at && (object > start || !is_verb || at > start + 1) {
+            emit([&t[..object], &verb, &t[object..at], &t[at + 1..]].concat());
+        }
     }
 
-    /// The start of the run of content words that ends before `end`.
-    fn run_start(&self, end: usize) -> usize {
-        let mut start = end;
-        while start > 0 && self.tokens[start - 1].role.is_content() {
-            start -= 1;
-            if self.tokens[start].has(mark::AFTER_PAUSE) {
-                break;
-            }
+    /// "A policy for rotating keys" to "a policy for key rotation", which can then be folded.
+    fn nominalise(&mut self, link: usize) {
+        let t = self.tokens;
+        let end = run_end(t, link + 1);
+        if link > 0 && t[link].role.is_vague() && end > link + 2 && t[link + 1].form == Form::Ing {
+            let mut moved = exchange(t, link + 1..link + 2, link + 2..end);
+            moved[end - 1].marks |= mark::MADE_NOUN | mark::NOUN;
+            (self.emit)(moved);
         }
-        start
     }
 
-    /// The end of the run of content words that begins at `start`.
-    fn run_end(&self, start: usize) -> usize {
-        let continues = |at: &usize| {
-            let token = self.tokens[*at];
-            token.role.is_content() && (*at == start || !token.has(mark::AFTER_PAUSE))
+    /// Leaves out a word that adds nothing where it stands.
+    fn drop_light(&mut self, at: usize) {
+        let t = self.tokens;
+        let end = run_end(t, at + 1);
+        let next = t.get(end).map(|next| next.role);
+        let is_activity = |at: usize| matches!(t[at].form, Form::Ing | Form::Action);
+        let has_purpose = matches!(next, Some(Role::For | Role::Place | Role::Conjunction | Role::Preposition))
+            || t.get(end).is_some_and(|next| next.has(mark::VAGUE));
+        // Without its verb, "use test data" would be an order to test.
+        let has_object = at == 0 && end > 1 && t[0].has(mark::VERB) && t[0].form != Form::Action
+            && !(t[1].has(mark::VERB) && t[1].form == Form::Base && end > 2);
+        let dropped = match t[at].family {
+            // "Add pagination", "use caching".
+            ADD | USE if has_object && is_activity(end - 1) => Some(0),
+            // "Use Redis for sessions" is "Redis for sessions", but not "build Redis for sessions".
+            USE | CHOOSE if has_object && has_purpose => Some(mark::USED),
+            ADD if has_object && has_purpose => Some(mark::ADDED),
+            // "Caching strategy".
+            STRATEGY if at > 0 && is_activity(at - 1) => Some(0),
+            _ => None,
         };
-        start + (start..self.tokens.len()).take_while(continues).count()
+        if let Some(marks) = dropped {
+            let mut moved = [&t[..at], &t[at + 1..]].concat();
+            moved[0].marks |= marks;
+            (self.emit)(moved);
+        }
+        // "Strategy for caching".
+        if t[at].family == STRATEGY && at == 0 && t.len() > 2 && t[1].role == Role::For && (is_activity(2) || is_activity(run_end(t, 2) - 1)) {
+            (self.emit)(t[2..].to_vec());
+        }
+    }
+
+    /// "Use Terraform to manage DNS" and "manage DNS using Terraform" to "manage DNS with Terraform".
+    fn use_to_with(&mut self, at: usize) {
+        let t = self.tokens;
+        let end = run_end(t, at + 1);
+        if t[at].family != USE || end == at + 1 {
+            return;
+        }
+        if at > 1 && t[at].form == Form::Ing && !t[at].has(mark::AFTER_AUXILIARY) {
+            (self.emit)([&t[..at], &[WITH], &t[at + 1..]].concat());
+        }
+        if at == 0 && t.get(end).is_some_and(|next| matches!(next.role, Role::To | Role::For)) {
+            for stop in [run_end(t, end + 1), t.len()] {
+                (self.emit)([&t[end + 1..stop], &[WITH], &t[1..end], &t[stop..]].concat());
+            }
+        }
+    }
+
+    /// "The tests are flaky" to "flaky tests".
+    fn attribute(&mut self, at: usize) {
+        let t = self.tokens;
+        let start = run_start(t, at);
+        if t[at].has(mark::AFTER_AUXILIARY) && start < at && run_end(t, at) == at + 1 {
+            let mut moved = exchange(t, start..at, at..at + 1);
+            moved[start].marks |= mark::FOLDED;
+            moved[start + 1].marks &= !(mark::GAP | mark::AFTER_ARTICLE);
+            (self.emit)(moved);
+        }
     }
 
     /// The end of the movable phrase at `link`, with any "of" phrases that hang on it.
@@ -287,22 +292,48 @@ impl Moves<'_> {
         if link == 0 || !(Role::For..=Role::Preposition).contains(&role(link)?) {
             return None;
         }
-        let mut end = self.run_end(link + 1);
+        let mut end = run_end(self.tokens, link + 1);
         while role(end) == Some(Role::Of) {
-            end = self.run_end(end + 1);
+            end = run_end(self.tokens, end + 1);
         }
         (end > link + 1).then_some(end)
     }
+}
 
-    /// The tokens with two ranges exchanged, `a` being the earlier.
-    fn exchange(&self, a: Range<usize>, b: Range<usize>) -> Vec<Token> {
-        let t = self.tokens;
-        [&t[..a.start], &t[b.clone()], &t[a.end..b.start], &t[a], &t[b.end..]].concat()
+pub fn is_use_or_strategy(token: &Token) -> bool {
+    token.family == USE || token.family == STRATEGY
+}
+
+/// The start of the run of content words that ends before `end`.
+pub fn run_start(tokens: &[Token], end: usize) -> usize {
+    let mut start = end;
+    while start > 0 && tokens[start - 1].role.is_content() {
+        start -= 1;
+        if tokens[start].has(mark::GAP) {
+            break;
+        }
     }
+    start
+}
+
+/// The end of the run of content words that begins at `start`.
+pub fn run_end(tokens: &[Token], start: usize) -> usize {
+    let continues = |&at: &usize| tokens[at].role.is_content() && (at == start || !tokens[at].has(mark::GAP));
+    start + (start..tokens.len()).take_while(continues).count()
+}
+
+/// The tokens with two ranges exchanged, `a` being the earlier. Neither may be empty.
+pub fn exchange(t: &[Token], a: Range<usize>, b: Range<usize>) -> Vec<Token> {
+    let mut moved = [&t[..a.start], &t[b.clone()], &t[a.end..b.start], &t[a.clone()], &t[b.end..]].concat();
+    for (new, old) in [(a.start, a.start), (b.end - a.len(), b.start)] {
+        moved[new].marks = moved[new].marks & !mark::GAP | t[old].marks & mark::GAP;
+    }
+    moved
 }
 
 fn as_verb(token: Token) -> Token {
-    Token { form: Form::Base, marks: token.marks & !(mark::PASSIVE | mark::AFTER_ARTICLE), ..token }
+    let marks = token.marks & !(mark::PASSIVE | mark::AFTER_ARTICLE | mark::GAP);
+    Token { form: Form::Base, marks: marks | mark::NOUN, ..token }
 }
 
 /// Vague prepositions that passed each other no longer stand for each other, or "for A on B"

@@ -4,8 +4,12 @@ use std::collections::HashMap;
 
 use super::stem::Form;
 use super::token::{Role, Token, Word, mark, mood};
-use super::{hash, mix};
+use super::{hash, mix, moves};
 
+/// A text of up to this many words is embedded in alphabetical order.
+const MAX_SORTED_WORDS: usize = 4;
+const WHAT: u64 = hash("=what");
+const WHO: u64 = hash("=who");
 const SHOULD: u64 = hash("=should");
 const HAVE: [u64; 3] = [hash("=have"), hash("=has"), hash("=had")];
 const TENSELESS: [u64; 3] = [hash("=be"), hash("=been"), hash("=being")];
@@ -17,56 +21,64 @@ pub struct Reading {
     pub(super) mood: u8,
     signature: u64,
     canonical: Box<str>,
-    /// Where each token's text ends in `canonical`.
-    ends: Box<[u32]>,
+    /// The tokens as written, a line each, for reasons.
+    written: Box<str>,
 }
 
 impl Reading {
     pub(super) fn new(words: &[Word], mut mood: u8) -> Option<Self> {
         let mut tokens: Vec<Token> = Vec::with_capacity(words.len());
-        let mut ends = Vec::with_capacity(words.len());
-        let mut canonical = String::new();
-        let mut pause = 0;
+        let mut plain = Vec::with_capacity(words.len());
+        let mut written = String::new();
+        let mut gap = 0;
         let mut after_be = false;
-        for (at, word) in words.iter().enumerate() {
+        let asks_what = asks_what(words);
+        for (at, word) in words.iter().enumerate().skip(usize::from(asks_what)) {
             let mut token = word.token;
-            token.role = role_in_context(&token, &words[at + 1..], tokens.is_empty());
-            pause |= token.marks & mark::AFTER_PAUSE;
+            token.role = role_in_context(word, &words[at + 1..], tokens.is_empty());
+            gap |= token.marks & mark::GAP;
             match token.role {
                 Role::Silent => continue,
                 Role::Relative => {
-                    pause = mark::AFTER_PAUSE;
+                    gap |= mark::AFTER_PAUSE;
                     continue;
                 }
                 Role::Auxiliary => {
                     mood |= tense(&token);
-                    after_be |= token.has(mark::BE);
+                    after_be |= token.has(mark::BE) || word.token.role == Role::Term;
+                    gap |= mark::AFTER_AUXILIARY;
                     continue;
                 }
-                _ => token.marks |= std::mem::take(&mut pause),
+                _ => token.marks |= std::mem::take(&mut gap),
             }
-            if token.form == Form::Ed && std::mem::take(&mut after_be) {
+            if token.form == Form::Ed && is_verb_here(&token, words.get(at + 1)) && std::mem::take(&mut after_be) {
                 token.marks |= mark::PASSIVE;
             }
-            if !canonical.is_empty() {
-                canonical.push(' ');
-            }
-            canonical.push_str(&word.text);
-            if token.senses != u32::MAX && token.form == Form::S && !word.text.ends_with('s') {
-                canonical.push('s');
-            }
-            ends.push(canonical.len() as u32);
+            plain.push(word.plain.as_deref().unwrap_or(&word.text));
+            written.extend([&word.text, "\n"]);
             tokens.push(token);
         }
         if !tokens.iter().any(|token| token.role.is_content()) {
             return None;
         }
-        mood |= opening_mood(words, &tokens);
+        if asks_what {
+            mood |= mood::WHAT;
+        } else if mood & mood::HOW == 0 {
+            mood |= opening_mood(words, &tokens);
+        }
+        if mood & (mood::ADVICE | mood::SHOULD) == 0 && tokens.iter().all(|token| token.role != Role::Operator) {
+            tokens.iter_mut().filter(|token| token.has(mark::PASSIVE)).for_each(|token| token.marks |= mark::STATE);
+        }
+        if mood & mood::HOW != 0 {
+            // In "how do you rotate your keys", "your" is anyone's.
+            tokens.iter_mut().for_each(|token| token.marks &= !mark::YOURS);
+        }
         mark_prepositions(&mut tokens);
         mark_contrasts(&mut tokens);
-        let counted = tokens.iter().filter(|token| is_counted(token));
+        let canonical = canonical(&tokens, &plain);
+        let counted = tokens.iter().filter(|token| token.is_counted());
         let signature = counted.fold(0_u64, |sum, token| sum.wrapping_add(mix(token.family)));
-        Some(Self { tokens: tokens.into(), mood, signature, canonical: canonical.into(), ends: ends.into() })
+        Some(Self { tokens: tokens.into(), mood, signature, canonical: canonical.into(), written: written.into() })
     }
 
     /// Equal for any two readings that the guard accepts, in every process.
@@ -80,18 +92,47 @@ impl Reading {
     }
 
     /// The text of the token at `index`.
-    pub(super) fn word(&self, index: usize) -> &str {
-        let start = index.checked_sub(1).map_or(0, |before| self.ends[before] + 1);
-        &self.canonical[start as usize..self.ends[index] as usize]
+    pub(super) fn word(&self, index: usize) -> String {
+        self.written.lines().nth(index).unwrap_or_default().to_owned()
     }
 }
 
-/// Whether a token must be in both texts. Moves add, drop and exchange only the others.
-pub fn is_counted(token: &Token) -> bool {
-    !token.role.is_link() || token.role == Role::Subordinator
+/// The plain form of each token, without the words that come and go with the moves.
+fn canonical(tokens: &[Token], plain: &[&str]) -> String {
+    let counted = tokens.iter().filter(|token| token.is_counted()).count();
+    let is_short = counted <= MAX_SORTED_WORDS;
+    let is_idle = |at: usize, token: &Token| {
+        let opens = at == 0 || token.has(mark::GAP) || tokens[at - 1].role == Role::Operator;
+        let is_light = moves::is_use_or_strategy(token) || opens && token.has(mark::LIGHT) && token.has(mark::VERB);
+        counted > 0 && (is_light || token.is_vague() || is_short && token.is_preposition())
+    };
+    let kept = tokens.iter().zip(plain).enumerate().filter(|(at, (token, _))| !is_idle(*at, token));
+    let mut words: Vec<_> = kept.map(|(_, (_, word))| *word).collect();
+    // In a short text the model is so swayed by order that it would refuse safe moves.
+    if is_short {
+        words.sort_unstable();
+    }
+    words.join(" ")
 }
 
-fn role_in_context(token: &Token, following: &[Word], is_first: bool) -> Role {
+/// "What is the retry policy" asks for "the retry policy". "What is failing" has no such topic.
+fn asks_what(words: &[Word]) -> bool {
+    matches!(words, [what, be, topic, ..] if what.token.family == WHAT
+        && be.token.has(mark::BE)
+        && topic.token.role.is_content()
+        && (topic.token.has(mark::AFTER_ARTICLE) || !matches!(topic.token.form, Form::Ing | Form::Ed)))
+}
+
+/// Whether a participle is a verb, and not an adjective as in "should expired keys be deleted".
+fn is_verb_here(participle: &Token, next: Option<&Word>) -> bool {
+    let before_noun = next.is_some_and(|next| {
+        next.token.role == Role::Term && !next.token.has(mark::ADVERB | mark::AFTER_ARTICLE | mark::GAP)
+    });
+    !participle.has(mark::AFTER_ARTICLE) && (!before_noun || participle.has(mark::AFTER_AUXILIARY))
+}
+
+fn role_in_context(word: &Word, following: &[Word], is_first: bool) -> Role {
+    let token = &word.token;
     let next = following.first().map(|word| word.token).filter(|next| !next.has(mark::AFTER_PAUSE));
     match token.role {
         Role::Article => Role::Term,
@@ -111,6 +152,10 @@ fn role_in_context(token: &Token, following: &[Word], is_first: bool) -> Role {
             });
             if helps { Role::Auxiliary } else { Role::Term }
         }
+        // "Sessions get deleted".
+        Role::Term if !is_first
+            && matches!(word.text.as_str(), "get" | "gets" | "got" | "getting")
+            && next.is_some_and(|next| next.form == Form::Ed && !next.has(mark::AFTER_ARTICLE)) => Role::Auxiliary,
         Role::Relative if is_first || next.is_none() => Role::Operator,
         // "No, restart it" is not "no restart".
         Role::Operator if next.is_none() => Role::Term,
@@ -137,8 +182,15 @@ fn opening_mood(words: &[Word], tokens: &[Token]) -> u8 {
         mood::WHETHER
     } else if first.role == Role::Auxiliary && tokens[0].role != Role::Operator {
         mood::FACT
-    } else if tokens[0].form == Form::Ed && tokens[0].has(mark::VERB) {
+    } else if tokens[0].form == Form::Ed && (tokens[0].has(mark::VERB) || first.role == Role::Silent) {
         mood::PAST
+    } else if first.role == Role::Operator && words.get(1).is_some_and(|next| next.token.role != Role::Auxiliary) {
+        // With no auxiliary, the verb has the tense: "who approves", "why we chose".
+        match tokens.get(1).filter(|verb| !verb.has(mark::AFTER_ARTICLE)).map(|verb| verb.form) {
+            Some(Form::Ed) => mood::PAST,
+            Some(Form::S) if tokens[1].has(mark::VERB) || first.family == WHO => mood::PRESENT,
+            _ => 0,
+        }
     } else {
         0
     }
@@ -153,15 +205,25 @@ fn mark_prepositions(tokens: &mut [Token]) {
         let opens = at == 0
             || token.has(mark::AFTER_PAUSE)
             || matches!(tokens[at - 1].role, Role::Operator | Role::Conjunction | Role::To);
-        let is_verb = opens || matches!(token.form, Form::Ed | Form::Ing) || token.has(mark::VERB);
+        let next = tokens.get(at + 1);
+        // "Cache sessions" and "caching them" have a verb; "cache size" and "enable caching" do not.
+        let has_object = next.is_some_and(|next| next.has(mark::AFTER_ARTICLE) || next.form == Form::S)
+            || tokens.get(at + 2).is_some_and(|noun| noun.form == Form::S);
+        let is_verb = match token.form {
+            Form::Ed => true,
+            Form::Ing => opens || next.is_some_and(|next| next.role.is_content()) && has_object,
+            Form::Base => !token.has(mark::AFTER_ARTICLE) && (token.has(mark::VERB) || opens && (has_object || next.is_some_and(|next| next.role.is_link()))),
+            Form::S | Form::Action => opens || has_object,
+        };
         if is_verb && token.has(mark::PLACES | mark::ATTACHES) {
             verb = token.marks;
         }
-        let next = tokens.get(at + 1);
         let before_number = next.is_some_and(|next| next.role == Role::Number);
         tokens[at].marks |= match token.role {
             // "In 5 minutes", "for 5 minutes" and "at 5" are three things.
             Role::Place | Role::For if before_number => mark::EXACT,
+            // "Once" is "after" only if a clause follows.
+            Role::Subordinator if next.is_none_or(|next| next.role.is_link()) => mark::EXACT,
             Role::For if next.is_some_and(|next| next.form == Form::Ing) => mark::PURPOSE,
             Role::Place | Role::To if verb & mark::PLACES != 0 => mark::DESTINATION,
             Role::To | Role::From if verb & mark::ATTACHES != 0 && !has_route && !before_number => {
@@ -175,12 +237,13 @@ fn mark_prepositions(tokens: &mut [Token]) {
 /// A text that uses two forms of one word sets them against each other: "rename user to users".
 fn mark_contrasts(tokens: &mut [Token]) {
     let mut spellings = HashMap::with_capacity(tokens.len());
-    for token in tokens.iter().filter(|token| token.role == Role::Term) {
-        let spelling = Some(token.spelling);
-        let seen = spellings.entry(token.family).or_insert(spelling);
+    let group = |token: &Token| (token.family, token.senses.trailing_zeros());
+    let is_noun = |token: &Token| token.role == Role::Term && token.form <= Form::S;
+    for token in tokens.iter().filter(|token| is_noun(token)) {
+        let seen = spellings.entry(group(token)).or_insert(Some(token.spelling));
         *seen = seen.filter(|seen| *seen == token.spelling);
     }
-    for token in tokens.iter_mut().filter(|token| spellings.get(&token.family) == Some(&None)) {
+    for token in tokens.iter_mut().filter(|token| is_noun(token) && spellings.get(&group(token)) == Some(&None)) {
         token.marks |= mark::EXACT;
     }
 }

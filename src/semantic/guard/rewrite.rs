@@ -9,14 +9,23 @@ use super::token::{Role, Token, Word, mark, mood};
 
 /// The most words that `*` stands for. With the next limit, it keeps rewriting linear.
 const MAX_RUN: usize = 7;
+/// Stands for the family of every number in the index of rules.
+const ANY_NUMBER: u64 = 0;
 const MAX_REWRITES_AT_A_WORD: usize = 6;
 
 enum Element {
-    OneOf { choices: Vec<Token>, optional: bool },
+    /// From `least` to `most` words, each one of the choices.
+    OneOf { choices: Vec<Token>, least: usize, most: usize },
     Run,
+    /// A word that ends in "-ing".
+    Gerund,
     Number,
+    /// A number with a dot in it.
+    Version,
     /// The phrase ends here.
     Boundary,
+    /// A comma or a colon stands here.
+    Pause,
     End,
 }
 
@@ -41,17 +50,28 @@ pub struct Rules {
 impl Rules {
     /// `read` turns a word of a rule into what it will be matched against.
     pub fn parse(table: &str, read: impl Fn(&str) -> Vec<Word>) -> Self {
-        let rules: Vec<_> = entries(table).map(|line| Rule::parse(line, &read)).collect();
+        let (sets, rules): (Vec<_>, Vec<_>) = entries(table).partition(|line| line.contains(" := "));
+        let expand = |line: &str| {
+            let sets = sets.iter().filter_map(|set| set.split_once(" := "));
+            sets.fold(line.to_owned(), |line, (name, words)| line.replace(name, &words.replace(' ', "|")))
+        };
+        let rules: Vec<_> = rules.iter().map(|line| Rule::parse(&expand(line), &read)).collect();
         let mut by_first: HashMap<u64, Vec<usize>> = HashMap::new();
         for (index, rule) in rules.iter().enumerate() {
             for element in &rule.pattern {
-                let Element::OneOf { choices, optional } = element else {
+                let Element::OneOf { choices, least, .. } = element else {
+                    if matches!(element, Element::Number) {
+                        by_first.entry(ANY_NUMBER).or_default().push(index);
+                    }
                     break;
                 };
                 for choice in choices {
-                    by_first.entry(choice.family).or_default().push(index);
+                    let rules = by_first.entry(choice.family).or_default();
+ if rules.last() != Some(&index) {
+ rules.push(index);
+ }
                 }
-                if !optional {
+                if *least > 0 {
                     break;
                 }
             }
@@ -80,7 +100,7 @@ impl Rules {
     fn find(&self, words: &[Word], at: usize, spans: &mut Vec<Range<usize>>) -> Option<&Rule> {
         let first = words.get(at)?.token;
         let opens = at == 0 || first.has(mark::AFTER_PAUSE) && is_fronted(words);
-        self.by_first.get(&first.family)?.iter().map(|&index| &self.rules[index]).find(|rule| {
+        self.by_first.get(&if first.role == Role::Number { ANY_NUMBER } else { first.family })?.iter().map(|&index| &self.rules[index]).find(|rule| {
             spans.clear();
             (opens || !rule.opens_sentence) && matches(&rule.pattern, words, at, spans)
         })
@@ -99,11 +119,15 @@ impl Rule {
         let element = |text: &str| match text {
             "*" => Element::Run,
             "#" => Element::Number,
+            "-ing" => Element::Gerund,
+            "#.#" => Element::Version,
+            "," => Element::Pause,
             ">" => Element::Boundary,
             "$" => Element::End,
             _ => Element::OneOf {
-                choices: text.split('|').flat_map(read).map(|word| word.token).collect(),
-                optional: text.ends_with('?'),
+                choices: text.trim_end_matches(['?', '+']).split('|').flat_map(read).map(|word| word.token).collect(),
+                least: usize::from(!text.ends_with('?')),
+ most: if text.contains('+') { MAX_RUN } else { 1 },
             },
         };
         let mut rule = Self {
@@ -116,9 +140,8 @@ impl Rule {
             match text {
                 "@how" => rule.mood |= mood::HOW,
                 "@whether" => rule.mood |= mood::WHETHER,
+                "@should" => rule.mood |= mood::SHOULD,
                 "@possible" => rule.mood |= mood::POSSIBLE,
-                "@fact" => rule.mood |= mood::FACT,
-                "@past" => rule.mood |= mood::PAST,
                 _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
                     Some(place) => rule.output.push(Output::Matched(place - 1)),
                     None => rule.output.extend(read(text).into_iter().map(Output::Word)),
@@ -129,8 +152,8 @@ impl Rule {
     }
 
     fn rewrite(&self, words: &mut Vec<Word>, at: usize, spans: &[Range<usize>]) {
-        let pause = words[at].token.marks & mark::AFTER_PAUSE;
-        words[at].token.marks &= !mark::AFTER_PAUSE;
+        let gap = words[at].token.marks & mark::GAP;
+        words[at].token.marks &= !mark::GAP;
         let mut output = Vec::new();
         for part in &self.output {
             match part {
@@ -140,7 +163,7 @@ impl Rule {
         }
         words.splice(at..spans.last().map_or(at, |span| span.end), output);
         if let Some(word) = words.get_mut(at) {
-            word.token.marks |= pause;
+            word.token.marks |= gap;
         }
     }
 }
@@ -164,17 +187,23 @@ fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range
         matched
     };
     match element {
-        Element::OneOf { choices, optional } => {
-            let fits = token(at).is_some_and(|token| {
+        Element::OneOf { choices, least, most } => {
+            let is_choice = |token: Token| {
                 !token.has(mark::EXACT) && choices.iter().any(|choice| fits(choice, &token))
-            });
-            fits && take(1) || *optional && take(0)
+            };
+            let found = (at..at + most).take_while(|&index| token(index).is_some_and(is_choice)).count();
+            (*least..=found).rev().any(take)
         }
         Element::Run => (0..MAX_RUN)
             .map_while(|offset| Some((offset, token(at + offset)?.role)))
             .take_while(|&(offset, role)| role.is_content() || offset > 0 && role == Role::Of)
             .any(|(offset, role)| role != Role::Of && take(offset + 1)),
         Element::Number => token(at).is_some_and(|token| token.role == Role::Number) && take(1),
+        Element::Gerund => token(at).is_some_and(|token| token.form == Form::Ing && !token.has(mark::AFTER_ARTICLE)) && take(1),
+        Element::Version => {
+            token(at).is_some_and(|token| token.role == Role::Number) && words[at].text.contains('.') && take(1)
+        }
+        Element::Pause => at < words.len() && token(at).is_none() && take(0),
         Element::Boundary => {
             token(at).is_none_or(|token| token.role.is_link() && token.role != Role::Of) && take(0)
         }

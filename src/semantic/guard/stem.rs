@@ -33,6 +33,18 @@ pub fn stem(word: &str) -> (String, Form) {
     (stem, form)
 }
 
+/// A word without its "-ing" or "-ed", as near to its base form as spelling alone allows.
+pub fn without_tense(word: &str) -> Option<String> {
+    let mut base = word.to_owned();
+    word.bytes().all(|byte| byte.is_ascii_lowercase()).then(|| strip_tense(&mut base))??;
+    const SILENT_E: [&str; 16] = ["v", "iz", "c", "u", "bl", "dl", "gl", "pl", "tl", "rs", "ag", "dg", "rg", "ur", "ut", "at"];
+    let is_doubled = !matches!(word.get(base.len()..), Some("ing" | "ed"));
+    if SILENT_E.iter().any(|ending| base.ends_with(ending)) && !is_doubled && !base.ends_with("eat") {
+        base.push('e');
+    }
+    Some(base)
+}
+
 fn strip_s(word: &mut String) -> bool {
     let Some(rest) = word.strip_suffix('s') else {
         return false;
@@ -42,9 +54,6 @@ fn strip_s(word: &mut String) -> bool {
         return false;
     }
     word.pop();
-    if word.len() > 3 && word.ends_with("xe") {
-        word.pop();
-    }
     true
 }
 

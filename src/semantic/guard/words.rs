@@ -11,12 +11,16 @@ const UNITS: &str = "s=second sec=second secs=second ms=ms min=minute mins=minut
     hrs=hour d=day x=times %=percent kb=kb mb=mb gb=gb tb=tb kib=kib mib=mib gib=gib am=a.m pm=p.m \
     px=px rps=rps qps=qps";
 
+/// What follows the slash in a rate such as "requests/minute".
+const RATE_UNITS: [&str; 7] = ["s", "sec", "second", "min", "minute", "hour", "day"];
+
 /// One piece of a text, in lower case.
 #[derive(Debug, Default)]
 pub struct Piece {
     pub text: String,
     /// Follows a comma, a bracket or the end of a sentence.
     pub after_pause: bool,
+    pub after_bracket: bool,
     /// Stood in quotation marks, so it is named rather than used.
     pub quoted: bool,
 }
@@ -25,6 +29,7 @@ pub struct Piece {
 struct Splitter {
     pieces: Vec<Piece>,
     pause: bool,
+    bracket: bool,
     quoted: bool,
 }
 
@@ -52,7 +57,7 @@ fn plain_punctuation(c: char) -> char {
     match c {
         '\u{2018}' | '\u{2019}' => '\'',
         '\u{201c}' | '\u{201d}' => '"',
-        '\u{2010}'..='\u{2014}' => '-',
+        '\u{2010}'..='\u{2013}' => '-',
         _ => c,
     }
 }
@@ -62,8 +67,13 @@ impl Splitter {
     fn chunk(&mut self, chunk: &str) {
         const QUOTES: [char; 3] = ['"', '`', '\''];
         const CLOSERS: [char; 7] = [',', '.', ';', ':', '?', '!', ')'];
-        if chunk == "'s" {
-            return;
+        match chunk {
+            "'s" => return,
+            "\u{2014}" => {
+ self.pause = true;
+ return;
+ }
+            _ => {}
         }
         let opened = chunk.trim_start_matches(|c| c == '(' || QUOTES.contains(&c));
         let mut core = opened.trim_end_matches(|c| CLOSERS.contains(&c) || QUOTES.contains(&c));
@@ -74,20 +84,24 @@ impl Splitter {
         let after = &opened[core.len()..];
         if core.is_empty() {
             // Quoted or repeated punctuation is the subject, as in `split on ","` or `cd ..`.
-            if after.len() > 1 && after != "..." || self.quoted {
+            let is_quote = chunk.chars().all(|c| QUOTES.contains(&c));
+            if !is_quote && (after.len() > 1 && after != "..." || self.quoted) {
                 self.push(chunk);
             }
+            self.bracket |= chunk.contains(['(', ')']);
             self.quoted &= !chunk.contains(QUOTES);
             self.pause |= !chunk.contains(QUOTES);
             return;
         }
         self.pause |= before.contains('(');
+        self.bracket |= before.contains('(');
         self.quoted |= before.contains(QUOTES);
         if self.quoted {
             self.push(core);
         } else {
             self.core(core);
         }
+        self.bracket |= after.contains(')');
         self.quoted &= !after.contains(QUOTES);
         self.pause |= after.contains(CLOSERS) && !matches!(core, "vs" | "e.g" | "i.e");
     }
@@ -100,6 +114,13 @@ impl Splitter {
             && let Some(expanded) = contraction(word, ending)
         {
             return expanded.iter().filter(|word| !word.is_empty()).for_each(|word| self.push(word));
+        }
+        if let Some((amount, unit)) = core.split_once('/')
+            && is_word(amount)
+            && RATE_UNITS.contains(&unit)
+        {
+            let unit = if unit == "min" { "minute" } else { unit };
+            return [amount, "per", unit].into_iter().for_each(|word| self.push(word));
         }
         if !self.quantity(core) && !self.hyphenated(core) {
             self.push(core);
@@ -153,7 +174,8 @@ impl Splitter {
 
     fn push(&mut self, text: &str) {
         let after_pause = std::mem::take(&mut self.pause);
-        self.pieces.push(Piece { text: text.to_owned(), after_pause, quoted: self.quoted });
+        let after_bracket = std::mem::take(&mut self.bracket);
+        self.pieces.push(Piece { text: text.to_owned(), after_pause, after_bracket, quoted: self.quoted });
     }
 }
 

@@ -1,0 +1,9 @@
+//! The text side of semantic matching: the guard, the model, and the commands built on them.
+
+mod commands;
+mod guard;
+mod install;
+mod model;
+mod pairs;
+mod properties;
+mod support;
