@@ -10,7 +10,9 @@ use super::{mix, moves};
 
 const MAX_MOVES: usize = 5;
 /// The search gives up, and the texts differ, after it has looked at this many tokens.
-const MAX_WORK: usize = 40_000;
+const MAX_WORK: usize = 8_000;
+/// Longer texts have too many moves to list, and must agree as they stand.
+const MAX_TOKENS: usize = 48;
 
 /// Why two texts are not the same request.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -93,6 +95,9 @@ fn reconcile(a: &[Token], b: &[Token]) -> bool {
     if agree(a, b) {
         return true;
     }
+    if a.len().max(b.len()) > MAX_TOKENS {
+        return false;
+    }
     let mut work = 0;
     let mut seen = HashSet::new();
     let start = [a.to_vec(), b.to_vec()];
@@ -166,7 +171,9 @@ fn agree(a: &[Token], b: &[Token]) -> bool {
 /// An article inside a run of words shows where the verb ends. "Load the test data" is not "load
 /// test the data", and "tests for the fix" must not fold into "fix the tests".
 fn articles_agree(a: &[Token], b: &[Token]) -> bool {
-    let (mut only_a, mut only_b) = (false, false);
+    let opens = |tokens: &[Token]| tokens[0].has(mark::AFTER_ARTICLE) && !tokens[0].has(mark::FOLDED);
+    let splits = |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
+    let (mut only_a, mut only_b) = (opens(a) && !opens(b) && splits(b), opens(b) && !opens(a) && splits(a));
     for at in 1..a.len() {
         if !a[at - 1].role.is_content() || a[at].has(mark::GAP) || b[at].has(mark::GAP) {
             (only_a, only_b) = (false, false);

@@ -313,7 +313,9 @@ impl Lexicon {
 fn absorb(word: &mut Word, part: &Word) {
     let token = &mut word.token;
     token.spelling = token.spelling.rotate_left(7) ^ part.token.spelling;
-    token.form = token.form.max(part.token.form);
+    // Only its last word makes a phrase plural.
+    let lead = if token.form == Form::S { Form::Base } else { token.form };
+    token.form = lead.max(part.token.form);
     token.marks &= !(mark::LIGHT | mark::ADJECTIVE);
     token.role = Role::Term;
     word.text = format!("{} {}", word.text, part.text);

@@ -184,6 +184,8 @@ fn opening_mood(words: &[Word], tokens: &[Token]) -> u8 {
         mood::FACT
     } else if tokens[0].form == Form::Ed && (tokens[0].has(mark::VERB) || first.role == Role::Silent) {
         mood::PAST
+    } else if first.role == Role::Silent && tokens[0].role == Role::Term && words[1].token.role == Role::Term && tokens[0].form == Form::Base {
+        mood::PRESENT
     } else if first.role == Role::Operator && words.get(1).is_some_and(|next| next.token.role != Role::Auxiliary) {
         // With no auxiliary, the verb has the tense: "who approves", "why we chose".
         match tokens.get(1).filter(|verb| !verb.has(mark::AFTER_ARTICLE)).map(|verb| verb.form) {

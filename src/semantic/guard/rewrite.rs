@@ -141,6 +141,7 @@ impl Rule {
                 "@how" => rule.mood |= mood::HOW,
                 "@whether" => rule.mood |= mood::WHETHER,
                 "@should" => rule.mood |= mood::SHOULD,
+                "@present" => rule.mood |= mood::PRESENT,
                 "@possible" => rule.mood |= mood::POSSIBLE,
                 _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
                     Some(place) => rule.output.push(Output::Matched(place - 1)),
