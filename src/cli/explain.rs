@@ -23,7 +23,9 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let texts = [args.text_a.as_str(), args.text_b.as_str()];
     let judgement = Judgement::of(&guard, &mut embedder, texts, true)?;
     let threshold = settings.sim_threshold;
-    let shown = |similarity: Option<f32>| similarity.map_or("none".to_owned(), |value| format!("{value:.4}"));
+    let shown = |similarity: Option<f32>| {
+        similarity.map_or("none".to_owned(), |value| format!("{value:.4}"))
+    };
 
     let mut out = std::io::stdout().lock();
     writeln!(out, "verdict:     {}", if judgement.is_hit(threshold) { "hit" } else { "miss" })?;

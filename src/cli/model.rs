@@ -43,7 +43,9 @@ fn source(from: PathBuf) -> Source {
         Some("pip") => Source::Pip,
         Some("hub") => {
             let endpoint = std::env::var("HF_ENDPOINT").ok().filter(|url| !url.trim().is_empty());
-            Source::Hub { endpoint: endpoint.unwrap_or_else(|| install::DEFAULT_ENDPOINT.to_owned()) }
+            Source::Hub {
+                endpoint: endpoint.unwrap_or_else(|| install::DEFAULT_ENDPOINT.to_owned()),
+            }
         }
         _ => Source::Folder(from),
     }

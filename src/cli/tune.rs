@@ -33,7 +33,8 @@ fn percent(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let text = config::read_text(&args.pairs)?;
-    let pairs = pairs::parse(&text).map_err(|error| format!("{}: {error}", args.pairs.display()))?;
+    let pairs =
+        pairs::parse(&text).map_err(|error| format!("{}: {error}", args.pairs.display()))?;
     let guard = Guard::new(&settings.synonyms)?;
     let mut embedder = Embedder::load(&settings.model_dir)?;
     let mut judged = Vec::with_capacity(pairs.len());
@@ -63,7 +64,12 @@ fn show_progress(done: usize, total: usize) {
     }
 }
 
-fn write_mistakes(out: &mut impl Write, pairs: &[Pair], judged: &[(bool, Judgement)], threshold: f32) -> io::Result<()> {
+fn write_mistakes(
+    out: &mut impl Write,
+    pairs: &[Pair],
+    judged: &[(bool, Judgement)],
+    threshold: f32,
+) -> io::Result<()> {
     for (pair, (same, judgement)) in pairs.iter().zip(judged) {
         if judgement.is_hit(threshold) != *same {
             let kind = if *same { "missed" } else { "wrong hit" };
@@ -74,7 +80,12 @@ fn write_mistakes(out: &mut impl Write, pairs: &[Pair], judged: &[(bool, Judgeme
     Ok(())
 }
 
-fn write_table(out: &mut impl Write, scores: &[Score], total: Counts, current: f32) -> io::Result<()> {
+fn write_table(
+    out: &mut impl Write,
+    scores: &[Score],
+    total: Counts,
+    current: f32,
+) -> io::Result<()> {
     let Counts { same, different } = total;
     writeln!(out, "{} pairs: {same} labelled the same, {different} different\n", same + different)?;
     writeln!(out, "{:9}  {:>29}  {:>29}", "", "with the guard", "cosine alone")?;
@@ -82,14 +93,24 @@ fn write_table(out: &mut impl Write, scores: &[Score], total: Counts, current: f
     for score in scores {
         write!(out, "{:<9.*}", decimals(score.threshold), score.threshold)?;
         for hits in [score.guarded, score.cosine_alone] {
-            write!(out, "  {:>14} {:>14}", share(hits.same, same), share(hits.different, different))?;
+            write!(
+                out,
+                "  {:>14} {:>14}",
+                share(hits.same, same),
+                share(hits.different, different)
+            )?;
         }
         writeln!(out, "{}", if score.threshold == current { "  <- current" } else { "" })?;
     }
     writeln!(out)
 }
 
-fn write_recommendation(out: &mut impl Write, scores: &[Score], total: Counts, max_wrong: f64) -> io::Result<()> {
+fn write_recommendation(
+    out: &mut impl Write,
+    scores: &[Score],
+    total: Counts,
+    max_wrong: f64,
+) -> io::Result<()> {
     if total.same == 0 || total.different == 0 {
         return writeln!(out, "No recommendation: that takes pairs of both labels.");
     }
@@ -106,7 +127,10 @@ fn write_recommendation(out: &mut impl Write, scores: &[Score], total: Counts, m
         )?,
     }
     if total.different < ENOUGH_DIFFERENT {
-        writeln!(out, "This is rough: it takes {ENOUGH_DIFFERENT} or more pairs labelled different to measure rare wrong hits.")?;
+        writeln!(
+            out,
+            "This is rough: it takes {ENOUGH_DIFFERENT} or more pairs labelled different to measure rare wrong hits."
+        )?;
     }
     Ok(())
 }
@@ -116,5 +140,9 @@ fn decimals(threshold: f32) -> usize {
 }
 
 fn share(count: usize, total: usize) -> String {
-    if total == 0 { "-".to_owned() } else { format!("{:.1}% ({count})", 100.0 * count as f64 / total as f64) }
+    if total == 0 {
+        "-".to_owned()
+    } else {
+        format!("{:.1}% ({count})", 100.0 * count as f64 / total as f64)
+    }
 }

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use fastembed::{InitOptionsUserDefined, Pooling, TextEmbedding, TokenizerFiles, UserDefinedEmbeddingModel};
+use fastembed::{
+    InitOptionsUserDefined, Pooling, TextEmbedding, TokenizerFiles, UserDefinedEmbeddingModel,
+};
 use ort::environment::Environment;
 use parking_lot::Mutex;
 
@@ -63,9 +65,11 @@ impl Embedder {
             .with_max_length(MAX_TOKENS + 1)
             .with_intra_threads(1)
             .with_session_config("session.intra_op.allow_spinning", "0");
-        let model = TextEmbedding::try_new_from_user_defined(model.with_pooling(Pooling::Mean), options)
-            .map_err(|error| error.to_string())?;
-        let unknown_token = ["[UNK]", "<unk>"].iter().find_map(|name| model.tokenizer.token_to_id(name));
+        let model =
+            TextEmbedding::try_new_from_user_defined(model.with_pooling(Pooling::Mean), options)
+                .map_err(|error| error.to_string())?;
+        let unknown_token =
+            ["[UNK]", "<unk>"].iter().find_map(|name| model.tokenizer.token_to_id(name));
         Ok(Self { model, unknown_token, id: manifest.model_id() })
     }
 
@@ -75,7 +79,8 @@ impl Embedder {
         if text.len() > MAX_BYTES {
             return Err(EmbedError::TooLong);
         }
-        let encoding = self.model.tokenizer.encode_fast(text, true).map_err(|error| failed(&error))?;
+        let encoding =
+            self.model.tokenizer.encode_fast(text, true).map_err(|error| failed(&error))?;
         let tokens = encoding.get_ids();
         if tokens.len() > MAX_TOKENS {
             return Err(EmbedError::TooLong);

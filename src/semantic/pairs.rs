@@ -22,7 +22,9 @@ pub struct Pair {
 pub enum PairsError {
     #[error("line {line}: {problem}")]
     Row { line: usize, problem: String },
-    #[error("it holds no pairs; each row needs text_a, text_b and a label (1 for the same meaning, 0 for not)")]
+    #[error(
+        "it holds no pairs; each row needs text_a, text_b and a label (1 for the same meaning, 0 for not)"
+    )]
     Empty,
 }
 
@@ -44,14 +46,20 @@ fn json_lines(text: &str) -> Result<Vec<Pair>, PairsError> {
     lines
         .map(|(line, text)| {
             let bad = |problem: String| PairsError::Row { line, problem };
-            let object: serde_json::Map<String, Value> = serde_json::from_str(text).map_err(|error| {
-                bad(format!("not one whole JSON object (at column {}); JSON Lines has one on each line", error.column()))
-            })?;
+            let object: serde_json::Map<String, Value> =
+                serde_json::from_str(text).map_err(|error| {
+                    bad(format!(
+                        "not one whole JSON object (at column {}); JSON Lines has one on each line",
+                        error.column()
+                    ))
+                })?;
             let field = |names: &[&str]| {
-                object.iter().find(|(key, _)| is_one_of(key, names)).and_then(|(_, value)| match value {
-                    Value::String(text) => Some(text.clone()),
-                    Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
-                    _ => None,
+                object.iter().find(|(key, _)| is_one_of(key, names)).and_then(|(_, value)| {
+                    match value {
+                        Value::String(text) => Some(text.clone()),
+                        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
+                        _ => None,
+                    }
                 })
             };
             pair(line, [FIRST, SECOND, LABEL].map(field).each_ref().map(Option::as_deref))
@@ -76,7 +84,8 @@ fn table(text: &str) -> Result<Vec<Pair>, PairsError> {
         .filter(|row| self::columns(row) != Some(columns))
         .map(|row| {
             if row.cells.iter().skip(width).any(|cell| !cell.is_empty()) {
-                let problem = "it has more cells than the header; quote a text that holds the delimiter";
+                let problem =
+                    "it has more cells than the header; quote a text that holds the delimiter";
                 return Err(PairsError::Row { line: row.line, problem: problem.to_owned() });
             }
             pair(row.line, columns.map(|column| row.cells.get(column).map(String::as_str)))
@@ -94,9 +103,13 @@ fn rows(text: &str, delimiter: u8) -> Vec<Row> {
         .from_reader(text.as_bytes());
     let row = |record: csv::StringRecord| {
         // A record's position is where the last one ended, before any empty lines.
-        let (line, byte) = record.position().map_or((1, 0), |at| (at.line() as usize, at.byte() as usize));
+        let (line, byte) =
+            record.position().map_or((1, 0), |at| (at.line() as usize, at.byte() as usize));
         let skipped = text.bytes().skip(byte).take_while(|&byte| byte == b'\n').count();
-        Row { line: line + skipped, cells: record.iter().map(|cell| cell.trim().to_owned()).collect() }
+        Row {
+            line: line + skipped,
+            cells: record.iter().map(|cell| cell.trim().to_owned()).collect(),
+        }
     };
     // Reading valid UTF-8 from memory with any number of cells cannot fail.
     let rows = reader.records().flatten().map(row);
@@ -145,7 +158,9 @@ fn pair(line: usize, [a, b, same]: [Option<&str>; 3]) -> Result<Pair, PairsError
     let bad = |problem: String| PairsError::Row { line, problem };
     let required = |cell: Option<&str>, name: &str| {
         let cell = cell.map(str::trim).filter(|cell| !cell.is_empty());
-        cell.map(str::to_owned).ok_or_else(|| bad(format!("{name} is missing; each row needs text_a, text_b and label")))
+        cell.map(str::to_owned).ok_or_else(|| {
+            bad(format!("{name} is missing; each row needs text_a, text_b and label"))
+        })
     };
     let (a, b, same) = (required(a, "text_a")?, required(b, "text_b")?, required(same, "label")?);
     let same = label(&same).ok_or_else(|| {
@@ -158,7 +173,8 @@ fn pair(line: usize, [a, b, same]: [Option<&str>; 3]) -> Result<Pair, PairsError
 fn label(cell: &str) -> Option<bool> {
     let cell = cell.to_ascii_lowercase();
     // A spreadsheet may show a whole number as 1.00 or 1,00.
-    let whole = cell.split_once(['.', ',']).filter(|(_, rest)| rest.bytes().all(|byte| byte == b'0'));
+    let whole =
+        cell.split_once(['.', ',']).filter(|(_, rest)| rest.bytes().all(|byte| byte == b'0'));
     match whole.map_or(cell.as_str(), |(whole, _)| whole) {
         "1" | "true" | "yes" | "y" | "same" => Some(true),
         "0" | "false" | "no" | "n" | "different" => Some(false),

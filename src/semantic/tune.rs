@@ -18,13 +18,19 @@ pub struct Judgement {
 
 impl Judgement {
     /// Fails only if the model does. `thorough` also measures pairs that the guard refuses.
-    pub fn of(guard: &Guard, embedder: &mut Embedder, texts: [&str; 2], thorough: bool) -> Result<Self, EmbedError> {
+    pub fn of(
+        guard: &Guard,
+        embedder: &mut Embedder,
+        texts: [&str; 2],
+        thorough: bool,
+    ) -> Result<Self, EmbedError> {
         let mut similarity = |a: &str, b: &str| {
             let first = embedder.embed(a);
             let second = if a == b { first.clone() } else { embedder.embed(b) };
             match (first, second) {
                 (Ok(a), Ok(b)) => Ok(Ok(cosine(&a, &b))),
-                (Err(error @ EmbedError::Failed(_)), _) | (_, Err(error @ EmbedError::Failed(_))) => Err(error),
+                (Err(error @ EmbedError::Failed(_)), _)
+                | (_, Err(error @ EmbedError::Failed(_))) => Err(error),
                 (Err(error), _) | (_, Err(error)) => Ok(Err(error)),
             }
         };
@@ -33,7 +39,8 @@ impl Judgement {
         match texts.map(|text| guard.read(text)) {
             [Err(error), _] | [_, Err(error)] => judgement.objection = Some(error.to_string()),
             [Ok(a), Ok(b)] => {
-                judgement.objection = guard.compare(&a, &b).err().map(|difference| difference.to_string());
+                judgement.objection =
+                    guard.compare(&a, &b).err().map(|difference| difference.to_string());
                 if thorough || judgement.objection.is_none() {
                     match similarity(a.canonical(), b.canonical())? {
                         Ok(similarity) => judgement.similarity = Some(similarity),
@@ -46,14 +53,17 @@ impl Judgement {
     }
 
     pub fn is_hit(&self, threshold: f32) -> bool {
-        self.objection.is_none() && self.similarity.is_some_and(|similarity| similarity >= threshold)
+        self.objection.is_none()
+            && self.similarity.is_some_and(|similarity| similarity >= threshold)
     }
 
     /// The reason for the verdict at `threshold`.
     pub fn reason(&self, threshold: f32) -> &str {
         match &self.objection {
             Some(objection) => objection,
-            None if self.is_hit(threshold) => "the guard finds no difference, and the similarity reaches the threshold",
+            None if self.is_hit(threshold) => {
+                "the guard finds no difference, and the similarity reaches the threshold"
+            }
             None => "the guard finds no difference, but the similarity is under the threshold",
         }
     }
@@ -100,6 +110,8 @@ pub fn scores(judged: &[(bool, Judgement)], current: f32) -> Vec<Score> {
 
 /// The strictest threshold that has the best recall among those with at most `max_wrong` wrong hits.
 pub fn recommend(scores: &[Score], max_wrong: usize) -> Option<&Score> {
-    let safe = scores.iter().filter(|score| score.guarded.different <= max_wrong && score.guarded.same > 0);
+    let safe = scores
+        .iter()
+        .filter(|score| score.guarded.different <= max_wrong && score.guarded.same > 0);
     safe.max_by_key(|score| score.guarded.same)
 }

@@ -15,7 +15,10 @@ fn tune(content: impl AsRef<[u8]>, flags: &[&str]) -> String {
 #[test]
 fn explain_gives_verdict_reason_and_similarity() {
     let output = succeeds(&mut command(&["explain", "enable the cache", "disable the cache"]));
-    assert!(output.starts_with("verdict:     miss\nreason:      \"enable\" and \"disable\""), "{output}");
+    assert!(
+        output.starts_with("verdict:     miss\nreason:      \"enable\" and \"disable\""),
+        "{output}"
+    );
     assert!(output.contains("similarity:  0."), "{output}");
 }
 
@@ -33,7 +36,8 @@ fn tune_counts_hits_with_and_without_the_guard() {
         deploy config change,deploying config changes,1\n\
         the build takes ages,CI is slow,1\n\
         review PR #482 auth middleware,review PR #483 auth middleware,0\n";
-    let utf16: Vec<_> = "\u{feff}".encode_utf16().chain(pairs.encode_utf16()).flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<_> =
+        "\u{feff}".encode_utf16().chain(pairs.encode_utf16()).flat_map(u16::to_le_bytes).collect();
     let output = tune(utf16, &["--mistakes"]);
     let current = output.lines().find(|line| line.ends_with("<- current")).unwrap();
     let cells = current.split_whitespace().collect::<Vec<_>>().join(" ");

@@ -9,17 +9,27 @@ fn groups(groups: &[&[&str]]) -> Vec<Vec<String>> {
 #[test]
 fn no_near_miss_passes_whatever_the_threshold() {
     let pairs = development_pairs();
-    let passed: Vec<_> = pairs.iter().filter(|pair| !pair.same && compare(&GUARD, &pair.a, &pair.b).is_ok()).collect();
+    let passed: Vec<_> = pairs
+        .iter()
+        .filter(|pair| !pair.same && compare(&GUARD, &pair.a, &pair.b).is_ok())
+        .collect();
     assert!(passed.is_empty(), "{passed:#?}");
 }
 
 #[test]
 fn opposites_and_reversed_directions_differ() {
     assert_eq!(
-        compare(&GUARD, "allow retries on the billing queue", "forbid retries on the billing queue"),
+        compare(
+            &GUARD,
+            "allow retries on the billing queue",
+            "forbid retries on the billing queue"
+        ),
         Err(Difference::Replaced("allow".into(), "forbid".into()))
     );
-    assert_eq!(compare(&GUARD, "move from Redis to Postgres", "move from Postgres to Redis"), Err(Difference::Roles));
+    assert_eq!(
+        compare(&GUARD, "move from Redis to Postgres", "move from Postgres to Redis"),
+        Err(Difference::Roles)
+    );
 }
 
 #[test]
@@ -49,9 +59,17 @@ fn text_with_no_content_is_not_matched() {
 #[test]
 fn a_reason_quotes_the_words_as_written() {
     for (a, b, reason) in [
-        ("turn on tracing", "turn off tracing", r#""turn on" and "turn off" are not known to mean the same"#),
+        (
+            "turn on tracing",
+            "turn off tracing",
+            r#""turn on" and "turn off" are not known to mean the same"#,
+        ),
         ("add the index", "drop the index", r#""add" and "drop" are not known to mean the same"#),
-        ("deploy with a canary", "deploy without a canary", r#""with" and "without" are not known to mean the same"#),
+        (
+            "deploy with a canary",
+            "deploy without a canary",
+            r#""with" and "without" are not known to mean the same"#,
+        ),
         ("delete the logs", "delete the old logs", r#"only one text has "old""#),
         ("how to shard orders", "whether to shard orders", "they ask different kinds of question"),
     ] {
@@ -90,7 +108,10 @@ fn a_shared_synonym_does_not_join_two_senses() {
 #[test]
 fn a_users_synonyms_match_in_any_form_and_embed_alike() {
     let guard = Guard::new(&groups(&[&["ledger", "Books Service"], &["yeet", "deploy"]])).unwrap();
-    for (a, b) in [("restart the ledger", "restarting the books service"), ("yeeting the hotfix", "roll out the hotfix")] {
+    for (a, b) in [
+        ("restart the ledger", "restarting the books service"),
+        ("yeeting the hotfix", "roll out the hotfix"),
+    ] {
         assert!(compare(&GUARD, a, b).is_err());
         assert_eq!(compare(&guard, a, b), Ok(()));
         assert_eq!(guard.read(a).unwrap().canonical(), guard.read(b).unwrap().canonical());
@@ -102,8 +123,12 @@ fn unusable_synonyms_are_refused_by_group() {
     let error = |group: &[&str]| Guard::new(&groups(&[&["ledger", "books"], group])).err().unwrap();
     assert_eq!(error(&["alone"]), SynonymError::TooFew { group: 2 });
     assert_eq!(error(&["blank", " "]), SynonymError::Length { group: 2, phrase: " ".into() });
-    assert_eq!(error(&["nope", "not"]), SynonymError::Grammatical { group: 2, phrase: "not".into() });
+    assert_eq!(
+        error(&["nope", "not"]),
+        SynonymError::Grammatical { group: 2, phrase: "not".into() }
+    );
 
-    let chain: Vec<_> = (0..40).map(|link| vec![format!("w{link}"), format!("w{}", link + 1)]).collect();
+    let chain: Vec<_> =
+        (0..40).map(|link| vec![format!("w{link}"), format!("w{}", link + 1)]).collect();
     assert_eq!(Guard::new(&chain).err(), Some(SynonymError::Chained { group: 33 }));
 }

@@ -19,7 +19,8 @@ fn most_development_rewordings_hit() {
         let (a, b) = (GUARD.read(&pair.a).unwrap(), GUARD.read(&pair.b).unwrap());
         let mut embed = |text| embedder.embed(text).unwrap();
         GUARD.compare(&a, &b).is_ok()
-            && (a.canonical() == b.canonical() || cosine(&embed(a.canonical()), &embed(b.canonical())) >= 0.95)
+            && (a.canonical() == b.canonical()
+                || cosine(&embed(a.canonical()), &embed(b.canonical())) >= 0.95)
     });
     let hits = hits.count();
     assert!(hits * 100 >= rewordings.len() * 85, "{hits} of {}", rewordings.len());
@@ -47,7 +48,8 @@ fn text_is_never_cut_to_fit_the_window() {
 #[test]
 fn text_the_model_cannot_read_has_no_vector() {
     let mut embedder = embedder();
-    for text in ["ปรับใช้การเปลี่ยนแปลงการตั้งค่า", "删除缓存数据", "🚀 🔥", ""] {
+    for text in ["ปรับใช้การเปลี่ยนแปลงการตั้งค่า", "删除缓存数据", "🚀 🔥", ""]
+    {
         assert_eq!(embedder.embed(text), Err(EmbedError::Unknown), "{text}");
     }
 }

@@ -61,7 +61,9 @@ fn every_accepted_rewording_shares_its_signature() {
 fn a_word_added_anywhere_is_a_difference() {
     for pair in development_pairs().iter().step_by(5) {
         let words: Vec<_> = pair.a.split(' ').collect();
-        for (at, extra) in (0..words.len()).zip(["not", "only", "7", "zebra", "without"].iter().cycle()) {
+        for (at, extra) in
+            (0..words.len()).zip(["not", "only", "7", "zebra", "without"].iter().cycle())
+        {
             let longer = [&words[..at], &[extra], &words[at..]].concat().join(" ");
             assert!(compare(&GUARD, &pair.a, &longer).is_err(), "{longer}");
         }
@@ -71,13 +73,33 @@ fn a_word_added_anywhere_is_a_difference() {
 #[test]
 fn two_names_never_trade_roles() {
     let frames = [
-        "X depends on Y", "X of Y", "X for Y", "X Y", "X is Y", "X calls Y", "X is called by Y", "use X for Y",
-        "replace X with Y", "index for X on Y", "X in staging and Y in production", "move X to S3 and Y to disk",
-        "allow X and block Y", "X (old) and Y (new)", "if X fails, restart Y", "the X of the Y for tests",
-        "read from X, write to Y", "use X to test Y", "X rotation for Y", "add X to Y", "X before Y",
+        "X depends on Y",
+        "X of Y",
+        "X for Y",
+        "X Y",
+        "X is Y",
+        "X calls Y",
+        "X is called by Y",
+        "use X for Y",
+        "replace X with Y",
+        "index for X on Y",
+        "X in staging and Y in production",
+        "move X to S3 and Y to disk",
+        "allow X and block Y",
+        "X (old) and Y (new)",
+        "if X fails, restart Y",
+        "the X of the Y for tests",
+        "read from X, write to Y",
+        "use X to test Y",
+        "X rotation for Y",
+        "add X to Y",
+        "X before Y",
     ];
     for frame in frames {
         let fill = |x, y| frame.replace('X', x).replace('Y', y);
-        assert!(compare(&GUARD, &fill("kafka", "redis"), &fill("redis", "kafka")).is_err(), "{frame}");
+        assert!(
+            compare(&GUARD, &fill("kafka", "redis"), &fill("redis", "kafka")).is_err(),
+            "{frame}"
+        );
     }
 }

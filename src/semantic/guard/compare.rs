@@ -62,7 +62,9 @@ fn same_words(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Result<()
         (None, None) => Ok(()),
         (Some(x), None) => Err(Difference::Unmatched(a.word(x))),
         (None, Some(y)) => Err(Difference::Unmatched(b.word(y))),
-        (Some(x), Some(y)) if is_number(a, x) && is_number(b, y) => Err(Difference::Number(a.word(x), b.word(y))),
+        (Some(x), Some(y)) if is_number(a, x) && is_number(b, y) => {
+            Err(Difference::Number(a.word(x), b.word(y)))
+        }
         (Some(x), Some(y)) => Err(Difference::Replaced(a.word(x), b.word(y))),
     }
 }
@@ -72,7 +74,11 @@ fn surplus(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Option<usize
     let mut unused: Vec<_> = b.tokens.iter().filter(|t| counts(t)).map(|t| t.family).collect();
     a.tokens.iter().position(|token| {
         counts(token)
-            && unused.iter().position(|&f| f == token.family).map(|at| unused.swap_remove(at)).is_none()
+            && unused
+                .iter()
+                .position(|&f| f == token.family)
+                .map(|at| unused.swap_remove(at))
+                .is_none()
     })
 }
 
@@ -83,7 +89,9 @@ fn same_mood(a: u8, b: u8) -> Result<(), Difference> {
         return Err(Difference::Question);
     }
     // "How are keys rotated" reports, and "how to rotate keys" asks; "is it wise" has no tense.
-    let tense = |m: u8| if m & mood::ADVICE != 0 && m & mood::PAST == 0 { mood::SHOULD } else { m & mood::TENSE };
+    let tense = |m: u8| {
+        if m & mood::ADVICE != 0 && m & mood::PAST == 0 { mood::SHOULD } else { m & mood::TENSE }
+    };
     if tense(a) != 0 && tense(b) != 0 && tense(a) & tense(b) == 0 {
         return Err(Difference::Tense);
     }
@@ -101,7 +109,8 @@ fn reconcile(a: &[Token], b: &[Token]) -> bool {
     let mut work = 0;
     let mut seen = HashSet::new();
     let start = [a.to_vec(), b.to_vec()];
-    let mut queue = BinaryHeap::from([Reverse((distance(&neighbours(a), &neighbours(b)), 0, start))]);
+    let mut queue =
+        BinaryHeap::from([Reverse((distance(&neighbours(a), &neighbours(b)), 0, start))]);
     while let Some(Reverse((apart, depth, pair))) = queue.pop() {
         for side in 0..2 {
             let other = &pair[1 - side];
@@ -138,14 +147,17 @@ fn fingerprint(pair: &[Vec<Token>; 2]) -> u64 {
 fn neighbours(tokens: &[Token]) -> Vec<u64> {
     let families = tokens.iter().map(|token| if token.is_preposition() { 1 } else { token.family });
     let mut previous = 0;
-    let mut pairs: Vec<_> =
-        families.chain([0]).map(|family| mix(std::mem::replace(&mut previous, family)) ^ family).collect();
+    let mut pairs: Vec<_> = families
+        .chain([0])
+        .map(|family| mix(std::mem::replace(&mut previous, family)) ^ family)
+        .collect();
     pairs.sort_unstable();
     pairs
 }
 
 fn distance(a: &[u64], b: &[u64]) -> usize {
-    let missing = |a: &[u64], b: &[u64]| a.iter().filter(|pair| b.binary_search(pair).is_err()).count();
+    let missing =
+        |a: &[u64], b: &[u64]| a.iter().filter(|pair| b.binary_search(pair).is_err()).count();
     missing(a, b) + missing(b, a)
 }
 
@@ -171,16 +183,20 @@ fn agree(a: &[Token], b: &[Token]) -> bool {
 /// An article inside a run of words shows where the verb ends. "Load the test data" is not "load
 /// test the data", and "tests for the fix" must not fold into "fix the tests".
 fn articles_agree(a: &[Token], b: &[Token]) -> bool {
-    let opens = |tokens: &[Token]| tokens[0].has(mark::AFTER_ARTICLE) && !tokens[0].has(mark::FOLDED);
+    let opens =
+        |tokens: &[Token]| tokens[0].has(mark::AFTER_ARTICLE) && !tokens[0].has(mark::FOLDED);
     let splits = |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
-    let (mut only_a, mut only_b) = (opens(a) && !opens(b) && splits(b), opens(b) && !opens(a) && splits(a));
+    let (mut only_a, mut only_b) =
+        (opens(a) && !opens(b) && splits(b), opens(b) && !opens(a) && splits(a));
     for at in 1..a.len() {
         if !a[at - 1].role.is_content() || a[at].has(mark::GAP) || b[at].has(mark::GAP) {
             (only_a, only_b) = (false, false);
             continue;
         }
         let articles = (a[at].has(mark::AFTER_ARTICLE), b[at].has(mark::AFTER_ARTICLE));
-        let is_noun = |tokens: &[Token]| tokens[at - 1].has(mark::FOLDED) && !tokens[at - 1].has(mark::MADE_VERB);
+        let is_noun = |tokens: &[Token]| {
+            tokens[at - 1].has(mark::FOLDED) && !tokens[at - 1].has(mark::MADE_VERB)
+        };
         if articles == (true, false) && is_noun(b) || articles == (false, true) && is_noun(a) {
             return false;
         }
@@ -245,7 +261,8 @@ fn spelled_alike(x: &Token, y: &Token) -> bool {
 /// Inflection is free, except where it changes who does what.
 fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
     let (x, y) = (&a[0], &b[0]);
-    let has_object = |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
+    let has_object =
+        |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
     let modifies = a.get(1).is_some_and(|next| next.role == Role::Term) && !has_object(a);
     match (x.form, y.form) {
         // "Blocked queries" and "blocking queries".
@@ -254,7 +271,8 @@ fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
         (Form::Ed, Form::Base | Form::S) => !x.has(mark::PASSIVE),
         // "Migration tests" and "migrate the tests"; but "deploy pipeline" may be a noun.
         (Form::Action, Form::Base | Form::Ing | Form::Ed) if is_first && modifies => {
-            let is_verb = y.has(mark::VERB) && !y.has(mark::ACTION | mark::FOLDED | mark::AFTER_ARTICLE);
+            let is_verb =
+                y.has(mark::VERB) && !y.has(mark::ACTION | mark::FOLDED | mark::AFTER_ARTICLE);
             x.has(mark::FOLDED) || !is_verb && !has_object(b)
         }
         _ => true,

@@ -15,11 +15,18 @@ const TIME_UNITS: [&str; 6] = ["minute", "hour", "day", "week", "month", "year"]
 pub enum SynonymError {
     #[error("synonym group {group} needs at least two words or phrases")]
     TooFew { group: usize },
-    #[error("synonym group {group}: {phrase:?} must have 1 to {MAX_PHRASE_WORDS} words, not counting articles")]
+    #[error(
+        "synonym group {group}: {phrase:?} must have 1 to {MAX_PHRASE_WORDS} words, not counting articles"
+    )]
     Length { group: usize, phrase: String },
-    #[error("synonym group {group}: {phrase:?} is a grammatical word, which cannot be given synonyms")]
+    #[error(
+        "synonym group {group}: {phrase:?} is a grammatical word, which cannot be given synonyms"
+    )]
     Grammatical { group: usize, phrase: String },
-    #[error("synonym group {group} chains more than {} groups together through shared words", u32::BITS)]
+    #[error(
+        "synonym group {group} chains more than {} groups together through shared words",
+        u32::BITS
+    )]
     Chained { group: usize },
 }
 
@@ -64,7 +71,9 @@ impl Lexicon {
         for line in tables.into_iter().flat_map(entries) {
             let group = line.trim_start_matches('~');
             let phrases: Vec<_> = group.split(',').map(|phrase| lexicon.split(phrase)).collect();
-            lexicon.join(&phrases, group.len() < line.len()).ok_or(SynonymError::Chained { group: 0 })?;
+            lexicon
+                .join(&phrases, group.len() < line.len())
+                .ok_or(SynonymError::Chained { group: 0 })?;
         }
         for (index, group) in synonyms.iter().enumerate() {
             lexicon.add_users(index + 1, group)?;
@@ -86,9 +95,10 @@ impl Lexicon {
                 token.marks |= mark::AFTER_PAUSE;
             }
             if piece.after_bracket {
- token.marks |= mark::AFTER_BRACKET;
- }
-            if let Some(article) = found.last_mut().filter(|last| matches!(last.text.as_str(), "a" | "an"))
+                token.marks |= mark::AFTER_BRACKET;
+            }
+            if let Some(article) =
+                found.last_mut().filter(|last| matches!(last.text.as_str(), "a" | "an"))
                 && TIME_UNITS.contains(&piece.text.as_str())
             {
                 article.token = self.token("1");
@@ -97,7 +107,8 @@ impl Lexicon {
             // With no noun after it an article is a name, as in "move from plan a to plan b".
             let leads = token.role <= Role::Operator && !piece.after_pause;
             if let Some(article) = found.pop_if(|last| leads && last.token.role == Role::Article) {
-                token.marks |= mark::AFTER_ARTICLE | article.token.marks & (mark::GAP | mark::MINE | mark::YOURS);
+                token.marks |= mark::AFTER_ARTICLE
+                    | article.token.marks & (mark::GAP | mark::MINE | mark::YOURS);
             }
             let plain = match token.form {
                 _ if piece.quoted => None,
@@ -122,19 +133,27 @@ impl Lexicon {
             };
             if let Some((length, member)) = found {
                 rest.by_ref().take(length - 1).for_each(|part| absorb(&mut word, &part));
-                (word.token.family, word.token.senses) = (self.families[member.family].id, member.senses);
+                (word.token.family, word.token.senses) =
+                    (self.families[member.family].id, member.senses);
                 // It decides what the signature counts, so it must hold for a whole family.
-                let light = self.classes.get(&word.token.family).map_or(0, |class| class.1 & mark::LIGHT);
+                let light =
+                    self.classes.get(&word.token.family).map_or(0, |class| class.1 & mark::LIGHT);
                 word.token.marks = word.token.marks & !mark::LIGHT | light;
                 let leads = !word.token.has(mark::AFTER_ARTICLE)
                     && matches!(word.token.form, Form::Base | Form::Ing | Form::Ed)
                     && (word.token.has(mark::AFTER_PAUSE)
-                        || resolved.last().is_none_or(|last| matches!(last.token.role, Role::Operator | Role::Conjunction | Role::To | Role::Silent)));
+                        || resolved.last().is_none_or(|last| {
+                            matches!(
+                                last.token.role,
+                                Role::Operator | Role::Conjunction | Role::To | Role::Silent
+                            )
+                        }));
                 let head = member.verb_head.as_ref().filter(|_| leads).or(member.head.as_ref());
                 if let Some(head) = head.filter(|_| !word.token.has(mark::EXACT)) {
                     word.token.role = head.token.role;
                     word.token.marks |= head.token.marks & !mark::LIGHT;
-                    let is_plural = word.token.form == Form::S && head.text.ends_with(|c| !"shxy".contains(c));
+                    let is_plural =
+                        word.token.form == Form::S && head.text.ends_with(|c| !"shxy".contains(c));
                     word.plain = Some(format!("{}{}", head.text, if is_plural { "s" } else { "" }));
                 }
             }
@@ -201,7 +220,7 @@ impl Lexicon {
                 "mine" => (Role::Article, mark::MINE),
                 "yours" => (Role::Article, mark::YOURS),
                 "light" => (Role::Term, mark::LIGHT),
-"adjective" => (Role::Term, mark::ADJECTIVE),
+                "adjective" => (Role::Term, mark::ADJECTIVE),
                 "silent" => (Role::Silent, 0),
                 "relative" => (Role::Relative, 0),
                 "auxiliary" => (Role::Auxiliary, 0),
@@ -238,8 +257,10 @@ impl Lexicon {
             }
         }
         let keys: Vec<_> = phrases.iter().map(|phrase| key(phrase)).collect();
-        let known_heads: HashMap<_, _> =
-            keys.iter().filter_map(|key| Some((*key, self.members.get(key)?.head.clone()?))).collect();
+        let known_heads: HashMap<_, _> = keys
+            .iter()
+            .filter_map(|key| Some((*key, self.members.get(key)?.head.clone()?)))
+            .collect();
         self.join(&phrases, false).ok_or(SynonymError::Chained { group })?;
         // A user's word for "deploy" also stands for the synonyms of "deploy", and embeds as they do.
         let senses = keys.iter().fold(0, |senses, key| senses | self.members[key].senses);
@@ -263,11 +284,14 @@ impl Lexicon {
     fn join(&mut self, phrases: &[Vec<Word>], for_verbs: bool) -> Option<()> {
         let (first, parts) = phrases.first()?.split_first()?;
         let first_key = key(&phrases[0]);
-        let head = self.members.get(&first_key).and_then(|member| member.head.clone()).unwrap_or_else(|| {
-            let mut head = first.clone();
-            parts.iter().for_each(|part| absorb(&mut head, part));
-            head
-        });
+        let head =
+            self.members.get(&first_key).and_then(|member| member.head.clone()).unwrap_or_else(
+                || {
+                    let mut head = first.clone();
+                    parts.iter().for_each(|part| absorb(&mut head, part));
+                    head
+                },
+            );
         let known = phrases.iter().filter_map(|phrase| self.members.get(&key(phrase)));
         let home = known.map(|member| member.family).min().unwrap_or(self.families.len());
         if home == self.families.len() {
@@ -335,7 +359,8 @@ fn holds_together(phrase: &[Word]) -> bool {
     };
     let is_noun = first.token.form == Form::S || first.token.has(mark::AFTER_ARTICLE);
     let ends_in_place = rest.last().is_some_and(|word| word.token.role == Role::Place);
-    !(is_noun && ends_in_place) && !rest.iter().any(|word| word.token.has(mark::AFTER_PAUSE))
+    let is_broken = rest.iter().any(|word| word.token.has(mark::AFTER_PAUSE));
+    !(is_broken || is_noun && ends_in_place)
 }
 
 /// Each word of a table, with the `[section]` it stands under.

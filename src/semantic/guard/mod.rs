@@ -33,7 +33,9 @@ const MAX_WORDS: usize = 256;
 /// Why a text takes no part in semantic matching.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
-    #[error("the text is too long to match by meaning (over {MAX_WORDS} words or {MAX_BYTES} bytes)")]
+    #[error(
+        "the text is too long to match by meaning (over {MAX_WORDS} words or {MAX_BYTES} bytes)"
+    )]
     TooLong,
     #[error("the text has no words that carry meaning")]
     Empty,

@@ -38,8 +38,12 @@ pub fn each(tokens: &[Token], emit: &mut dyn FnMut(Vec<Token>)) {
         } else if token.role == Role::Term {
             moves.verbalise(at);
             moves.use_to_with(at);
- if token.has(mark::LIGHT) { moves.drop_light(at); }
- if token.has(mark::ADJECTIVE) { moves.attribute(at); }
+            if token.has(mark::LIGHT) {
+                moves.drop_light(at);
+            }
+            if token.has(mark::ADJECTIVE) {
+                moves.attribute(at);
+            }
         }
     }
 }
@@ -60,7 +64,8 @@ impl Moves<'_> {
         for split in pause.map_or(2..run_end(t, 1), |at| at..at + 1) {
             // Inside one of two joined clauses, the phrase would no longer cover the other.
             let joined = t[split..].iter().any(|token| token.role == Role::Conjunction);
-            let stops = (split + 1..t.len()).filter(|&at| !joined && t[at].role.is_link() && t[at].role != Role::Of);
+            let stops = (split + 1..t.len())
+                .filter(|&at| !joined && t[at].role.is_link() && t[at].role != Role::Of);
             for stop in stops.chain([t.len()]) {
                 let mut moved = exchange(t, 0..split, split..stop);
                 pin_vague_links(&mut moved[..stop]);
@@ -117,8 +122,10 @@ impl Moves<'_> {
                     links.iter().filter(|&&at| matches!(t[at].role, Role::From | Role::To)).count()
                 };
                 let is_route_only = last == 2 && ends(left) + ends(right) == 2;
-                let splits_route = has_route && !is_route_only && (ends(left) == 1 || ends(right) == 1);
-                let strands = is_route_only && t.get(bounds[last]).is_some_and(|next| next.role == Role::Place);
+                let splits_route =
+                    has_route && !is_route_only && (ends(left) == 1 || ends(right) == 1);
+                let strands = is_route_only
+                    && t.get(bounds[last]).is_some_and(|next| next.role == Role::Place);
                 if passes && !splits_route && !strands {
                     let mut moved = exchange(t, link..bounds[middle], bounds[middle]..bounds[last]);
                     pin_vague_links(&mut moved[link..bounds[last]]);
@@ -151,7 +158,8 @@ impl Moves<'_> {
         let describes = |next: usize| {
             next > 1
                 && t.get(next).is_some_and(|next| next.form == Form::Ed && !next.has(mark::PASSIVE))
-                && t.get(next + 1).is_some_and(|noun| noun.role.is_content() && !noun.has(mark::AFTER_ARTICLE))
+                && t.get(next + 1)
+                    .is_some_and(|noun| noun.role.is_content() && !noun.has(mark::AFTER_ARTICLE))
         };
         if describes(at + 1) {
             return;
@@ -177,11 +185,13 @@ impl Moves<'_> {
         let active = [as_verb(t[verb])];
         // "Sorted by date" has no agent, so a "by" phrase may also stay where it is.
         if !t[verb].has(mark::STATE) {
-        (self.emit)([&t[..start], &active, &t[start..verb], &t[verb + 1..]].concat());
+            (self.emit)([&t[..start], &active, &t[start..verb], &t[verb + 1..]].concat());
         }
         if t.get(verb + 1).is_some_and(|next| next.family == BY) {
             let end = run_end(t, verb + 2);
-            (self.emit)([&t[..start], &t[verb + 2..end], &active, &t[start..verb], &t[end..]].concat());
+            (self.emit)(
+                [&t[..start], &t[verb + 2..end], &active, &t[start..verb], &t[end..]].concat(),
+            );
         }
     }
 
@@ -189,7 +199,10 @@ impl Moves<'_> {
     fn verbalise(&mut self, at: usize) {
         let t = self.tokens;
         let is_derived = matches!(t[at].form, Form::Action | Form::Ing);
-        if !(is_derived || t[at].has(mark::ACTION)) || t[at].has(mark::NOUN) || run_end(t, at) != at + 1 {
+        if !(is_derived || t[at].has(mark::ACTION))
+            || t[at].has(mark::NOUN)
+            || run_end(t, at) != at + 1
+        {
             return;
         }
         let start = run_start(t, at + 1);
@@ -201,7 +214,9 @@ impl Moves<'_> {
             }
             (self.emit)(moved);
         };
-        if t.get(at + 1).is_some_and(|next| next.role == Role::Of || is_derived && (next.role == Role::For || next.has(mark::VAGUE))) {
+        if t.get(at + 1).is_some_and(|next| {
+            next.role == Role::Of || is_derived && (next.role == Role::For || next.has(mark::VAGUE))
+        }) {
             emit([&t[..at], &verb, &t[at + 2..]].concat());
         }
         // "Test the migration" has its verb already, and is not "migrate the tests".
@@ -231,10 +246,14 @@ impl Moves<'_> {
         let end = run_end(t, at + 1);
         let next = t.get(end).map(|next| next.role);
         let is_activity = |at: usize| matches!(t[at].form, Form::Ing | Form::Action);
-        let has_purpose = matches!(next, Some(Role::For | Role::Place | Role::Conjunction | Role::Preposition))
-            || t.get(end).is_some_and(|next| next.has(mark::VAGUE));
+        let has_purpose =
+            matches!(next, Some(Role::For | Role::Place | Role::Conjunction | Role::Preposition))
+                || t.get(end).is_some_and(|next| next.has(mark::VAGUE));
         // Without its verb, "use test data" would be an order to test.
-        let has_object = at == 0 && end > 1 && t[0].has(mark::VERB) && t[0].form != Form::Action
+        let has_object = at == 0
+            && end > 1
+            && t[0].has(mark::VERB)
+            && t[0].form != Form::Action
             && !(t[1].has(mark::VERB) && t[1].form == Form::Base && end > 2);
         let dropped = match t[at].family {
             // "Add pagination", "use caching".
@@ -252,7 +271,12 @@ impl Moves<'_> {
             (self.emit)(moved);
         }
         // "Strategy for caching".
-        if t[at].family == STRATEGY && at == 0 && t.len() > 2 && t[1].role == Role::For && (is_activity(2) || is_activity(run_end(t, 2) - 1)) {
+        if t[at].family == STRATEGY
+            && at == 0
+            && t.len() > 2
+            && t[1].role == Role::For
+            && (is_activity(2) || is_activity(run_end(t, 2) - 1))
+        {
             (self.emit)(t[2..].to_vec());
         }
     }
@@ -318,13 +342,15 @@ pub fn run_start(tokens: &[Token], end: usize) -> usize {
 
 /// The end of the run of content words that begins at `start`.
 pub fn run_end(tokens: &[Token], start: usize) -> usize {
-    let continues = |&at: &usize| tokens[at].role.is_content() && (at == start || !tokens[at].has(mark::GAP));
+    let continues =
+        |&at: &usize| tokens[at].role.is_content() && (at == start || !tokens[at].has(mark::GAP));
     start + (start..tokens.len()).take_while(continues).count()
 }
 
 /// The tokens with two ranges exchanged, `a` being the earlier. Neither may be empty.
 pub fn exchange(t: &[Token], a: Range<usize>, b: Range<usize>) -> Vec<Token> {
-    let mut moved = [&t[..a.start], &t[b.clone()], &t[a.end..b.start], &t[a.clone()], &t[b.end..]].concat();
+    let mut moved =
+        [&t[..a.start], &t[b.clone()], &t[a.end..b.start], &t[a.clone()], &t[b.end..]].concat();
     for (new, old) in [(a.start, a.start), (b.end - a.len(), b.start)] {
         moved[new].marks = moved[new].marks & !mark::GAP | t[old].marks & mark::GAP;
     }
@@ -341,6 +367,9 @@ fn as_verb(token: Token) -> Token {
 fn pin_vague_links(tokens: &mut [Token]) {
     let is_loose = |token: &Token| token.is_vague() && token.role != Role::Of;
     if tokens.iter().filter(|token| is_loose(token)).count() > 1 {
-        tokens.iter_mut().filter(|token| is_loose(token)).for_each(|token| token.marks |= mark::EXACT);
+        tokens
+            .iter_mut()
+            .filter(|token| is_loose(token))
+            .for_each(|token| token.marks |= mark::EXACT);
     }
 }

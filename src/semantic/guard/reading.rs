@@ -51,7 +51,10 @@ impl Reading {
                 }
                 _ => token.marks |= std::mem::take(&mut gap),
             }
-            if token.form == Form::Ed && is_verb_here(&token, words.get(at + 1)) && std::mem::take(&mut after_be) {
+            if token.form == Form::Ed
+                && is_verb_here(&token, words.get(at + 1))
+                && std::mem::take(&mut after_be)
+            {
                 token.marks |= mark::PASSIVE;
             }
             plain.push(word.plain.as_deref().unwrap_or(&word.text));
@@ -66,8 +69,13 @@ impl Reading {
         } else if mood & mood::HOW == 0 {
             mood |= opening_mood(words, &tokens);
         }
-        if mood & (mood::ADVICE | mood::SHOULD) == 0 && tokens.iter().all(|token| token.role != Role::Operator) {
-            tokens.iter_mut().filter(|token| token.has(mark::PASSIVE)).for_each(|token| token.marks |= mark::STATE);
+        if mood & (mood::ADVICE | mood::SHOULD) == 0
+            && tokens.iter().all(|token| token.role != Role::Operator)
+        {
+            tokens
+                .iter_mut()
+                .filter(|token| token.has(mark::PASSIVE))
+                .for_each(|token| token.marks |= mark::STATE);
         }
         if mood & mood::HOW != 0 {
             // In "how do you rotate your keys", "your" is anyone's.
@@ -78,7 +86,13 @@ impl Reading {
         let canonical = canonical(&tokens, &plain);
         let counted = tokens.iter().filter(|token| token.is_counted());
         let signature = counted.fold(0_u64, |sum, token| sum.wrapping_add(mix(token.family)));
-        Some(Self { tokens: tokens.into(), mood, signature, canonical: canonical.into(), written: written.into() })
+        Some(Self {
+            tokens: tokens.into(),
+            mood,
+            signature,
+            canonical: canonical.into(),
+            written: written.into(),
+        })
     }
 
     /// Equal for any two readings that the guard accepts, in every process.
@@ -103,7 +117,8 @@ fn canonical(tokens: &[Token], plain: &[&str]) -> String {
     let is_short = counted <= MAX_SORTED_WORDS;
     let is_idle = |at: usize, token: &Token| {
         let opens = at == 0 || token.has(mark::GAP) || tokens[at - 1].role == Role::Operator;
-        let is_light = moves::is_use_or_strategy(token) || opens && token.has(mark::LIGHT) && token.has(mark::VERB);
+        let is_light = moves::is_use_or_strategy(token)
+            || opens && token.has(mark::LIGHT) && token.has(mark::VERB);
         counted > 0 && (is_light || token.is_vague() || is_short && token.is_preposition())
     };
     let kept = tokens.iter().zip(plain).enumerate().filter(|(at, (token, _))| !is_idle(*at, token));
@@ -126,7 +141,8 @@ fn asks_what(words: &[Word]) -> bool {
 /// Whether a participle is a verb, and not an adjective as in "should expired keys be deleted".
 fn is_verb_here(participle: &Token, next: Option<&Word>) -> bool {
     let before_noun = next.is_some_and(|next| {
-        next.token.role == Role::Term && !next.token.has(mark::ADVERB | mark::AFTER_ARTICLE | mark::GAP)
+        next.token.role == Role::Term
+            && !next.token.has(mark::ADVERB | mark::AFTER_ARTICLE | mark::GAP)
     });
     !participle.has(mark::AFTER_ARTICLE) && (!before_noun || participle.has(mark::AFTER_AUXILIARY))
 }
@@ -146,16 +162,23 @@ fn role_in_context(word: &Word, following: &[Word], is_first: bool) -> Role {
         // "Have" owns something unless a participle follows.
         Role::Auxiliary if HAVE.contains(&token.family) => {
             let verb = following.iter().map(|word| word.token);
-            let mut verb = verb.skip_while(|next| matches!(next.role, Role::Silent | Role::Operator));
+            let mut verb =
+                verb.skip_while(|next| matches!(next.role, Role::Silent | Role::Operator));
             let helps = verb.next().is_some_and(|verb| {
                 verb.has(mark::BE) || verb.form == Form::Ed && !verb.has(mark::AFTER_ARTICLE)
             });
             if helps { Role::Auxiliary } else { Role::Term }
         }
         // "Sessions get deleted".
-        Role::Term if !is_first
-            && matches!(word.text.as_str(), "get" | "gets" | "got" | "getting")
-            && next.is_some_and(|next| next.form == Form::Ed && !next.has(mark::AFTER_ARTICLE)) => Role::Auxiliary,
+        Role::Term
+            if !is_first
+                && matches!(word.text.as_str(), "get" | "gets" | "got" | "getting")
+                && next.is_some_and(|next| {
+                    next.form == Form::Ed && !next.has(mark::AFTER_ARTICLE)
+                }) =>
+        {
+            Role::Auxiliary
+        }
         Role::Relative if is_first || next.is_none() => Role::Operator,
         // "No, restart it" is not "no restart".
         Role::Operator if next.is_none() => Role::Term,
@@ -182,11 +205,19 @@ fn opening_mood(words: &[Word], tokens: &[Token]) -> u8 {
         mood::WHETHER
     } else if first.role == Role::Auxiliary && tokens[0].role != Role::Operator {
         mood::FACT
-    } else if tokens[0].form == Form::Ed && (tokens[0].has(mark::VERB) || first.role == Role::Silent) {
+    } else if tokens[0].form == Form::Ed
+        && (tokens[0].has(mark::VERB) || first.role == Role::Silent)
+    {
         mood::PAST
-    } else if first.role == Role::Silent && tokens[0].role == Role::Term && words[1].token.role == Role::Term && tokens[0].form == Form::Base {
+    } else if first.role == Role::Silent
+        && tokens[0].role == Role::Term
+        && words[1].token.role == Role::Term
+        && tokens[0].form == Form::Base
+    {
         mood::PRESENT
-    } else if first.role == Role::Operator && words.get(1).is_some_and(|next| next.token.role != Role::Auxiliary) {
+    } else if first.role == Role::Operator
+        && words.get(1).is_some_and(|next| next.token.role != Role::Auxiliary)
+    {
         // With no auxiliary, the verb has the tense: "who approves", "why we chose".
         match tokens.get(1).filter(|verb| !verb.has(mark::AFTER_ARTICLE)).map(|verb| verb.form) {
             Some(Form::Ed) => mood::PAST,
@@ -201,7 +232,8 @@ fn opening_mood(words: &[Word], tokens: &[Token]) -> u8 {
 /// Notes what each preposition means after the verb that governs it.
 fn mark_prepositions(tokens: &mut [Token]) {
     let mut verb = 0;
-    let has_route = [Role::From, Role::To].iter().all(|role| tokens.iter().any(|t| t.role == *role));
+    let has_route =
+        [Role::From, Role::To].iter().all(|role| tokens.iter().any(|t| t.role == *role));
     for at in 0..tokens.len() {
         let token = tokens[at];
         let opens = at == 0
@@ -209,12 +241,17 @@ fn mark_prepositions(tokens: &mut [Token]) {
             || matches!(tokens[at - 1].role, Role::Operator | Role::Conjunction | Role::To);
         let next = tokens.get(at + 1);
         // "Cache sessions" and "caching them" have a verb; "cache size" and "enable caching" do not.
-        let has_object = next.is_some_and(|next| next.has(mark::AFTER_ARTICLE) || next.form == Form::S)
+        let has_object = next
+            .is_some_and(|next| next.has(mark::AFTER_ARTICLE) || next.form == Form::S)
             || tokens.get(at + 2).is_some_and(|noun| noun.form == Form::S);
         let is_verb = match token.form {
             Form::Ed => true,
             Form::Ing => opens || next.is_some_and(|next| next.role.is_content()) && has_object,
-            Form::Base => !token.has(mark::AFTER_ARTICLE) && (token.has(mark::VERB) || opens && (has_object || next.is_some_and(|next| next.role.is_link()))),
+            Form::Base => {
+                !token.has(mark::AFTER_ARTICLE)
+                    && (token.has(mark::VERB)
+                        || opens && (has_object || next.is_some_and(|next| next.role.is_link())))
+            }
             Form::S | Form::Action => opens || has_object,
         };
         if is_verb && token.has(mark::PLACES | mark::ATTACHES) {
@@ -245,7 +282,10 @@ fn mark_contrasts(tokens: &mut [Token]) {
         let seen = spellings.entry(group(token)).or_insert(Some(token.spelling));
         *seen = seen.filter(|seen| *seen == token.spelling);
     }
-    for token in tokens.iter_mut().filter(|token| is_noun(token) && spellings.get(&group(token)) == Some(&None)) {
+    for token in tokens
+        .iter_mut()
+        .filter(|token| is_noun(token) && spellings.get(&group(token)) == Some(&None))
+    {
         token.marks |= mark::EXACT;
     }
 }

@@ -15,7 +15,11 @@ const MAX_REWRITES_AT_A_WORD: usize = 6;
 
 enum Element {
     /// From `least` to `most` words, each one of the choices.
-    OneOf { choices: Vec<Token>, least: usize, most: usize },
+    OneOf {
+        choices: Vec<Token>,
+        least: usize,
+        most: usize,
+    },
     Run,
     /// A word that ends in "-ing".
     Gerund,
@@ -50,10 +54,13 @@ pub struct Rules {
 impl Rules {
     /// `read` turns a word of a rule into what it will be matched against.
     pub fn parse(table: &str, read: impl Fn(&str) -> Vec<Word>) -> Self {
-        let (sets, rules): (Vec<_>, Vec<_>) = entries(table).partition(|line| line.contains(" := "));
+        let (sets, rules): (Vec<_>, Vec<_>) =
+            entries(table).partition(|line| line.contains(" := "));
         let expand = |line: &str| {
             let sets = sets.iter().filter_map(|set| set.split_once(" := "));
-            sets.fold(line.to_owned(), |line, (name, words)| line.replace(name, &words.replace(' ', "|")))
+            sets.fold(line.to_owned(), |line, (name, words)| {
+                line.replace(name, &words.replace(' ', "|"))
+            })
         };
         let rules: Vec<_> = rules.iter().map(|line| Rule::parse(&expand(line), &read)).collect();
         let mut by_first: HashMap<u64, Vec<usize>> = HashMap::new();
@@ -67,9 +74,9 @@ impl Rules {
                 };
                 for choice in choices {
                     let rules = by_first.entry(choice.family).or_default();
- if rules.last() != Some(&index) {
- rules.push(index);
- }
+                    if rules.last() != Some(&index) {
+                        rules.push(index);
+                    }
                 }
                 if *least > 0 {
                     break;
@@ -100,10 +107,14 @@ impl Rules {
     fn find(&self, words: &[Word], at: usize, spans: &mut Vec<Range<usize>>) -> Option<&Rule> {
         let first = words.get(at)?.token;
         let opens = at == 0 || first.has(mark::AFTER_PAUSE) && is_fronted(words);
-        self.by_first.get(&if first.role == Role::Number { ANY_NUMBER } else { first.family })?.iter().map(|&index| &self.rules[index]).find(|rule| {
-            spans.clear();
-            (opens || !rule.opens_sentence) && matches(&rule.pattern, words, at, spans)
-        })
+        self.by_first
+            .get(&if first.role == Role::Number { ANY_NUMBER } else { first.family })?
+            .iter()
+            .map(|&index| &self.rules[index])
+            .find(|rule| {
+                spans.clear();
+                (opens || !rule.opens_sentence) && matches(&rule.pattern, words, at, spans)
+            })
     }
 }
 
@@ -125,9 +136,14 @@ impl Rule {
             ">" => Element::Boundary,
             "$" => Element::End,
             _ => Element::OneOf {
-                choices: text.trim_end_matches(['?', '+']).split('|').flat_map(read).map(|word| word.token).collect(),
+                choices: text
+                    .trim_end_matches(['?', '+'])
+                    .split('|')
+                    .flat_map(read)
+                    .map(|word| word.token)
+                    .collect(),
                 least: usize::from(!text.ends_with('?')),
- most: if text.contains('+') { MAX_RUN } else { 1 },
+                most: if text.contains('+') { MAX_RUN } else { 1 },
             },
         };
         let mut rule = Self {
@@ -192,7 +208,8 @@ fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range
             let is_choice = |token: Token| {
                 !token.has(mark::EXACT) && choices.iter().any(|choice| fits(choice, &token))
             };
-            let found = (at..at + most).take_while(|&index| token(index).is_some_and(is_choice)).count();
+            let found =
+                (at..at + most).take_while(|&index| token(index).is_some_and(is_choice)).count();
             (*least..=found).rev().any(take)
         }
         Element::Run => (0..MAX_RUN)
@@ -200,9 +217,15 @@ fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range
             .take_while(|&(offset, role)| role.is_content() || offset > 0 && role == Role::Of)
             .any(|(offset, role)| role != Role::Of && take(offset + 1)),
         Element::Number => token(at).is_some_and(|token| token.role == Role::Number) && take(1),
-        Element::Gerund => token(at).is_some_and(|token| token.form == Form::Ing && !token.has(mark::AFTER_ARTICLE)) && take(1),
+        Element::Gerund => {
+            token(at)
+                .is_some_and(|token| token.form == Form::Ing && !token.has(mark::AFTER_ARTICLE))
+                && take(1)
+        }
         Element::Version => {
-            token(at).is_some_and(|token| token.role == Role::Number) && words[at].text.contains('.') && take(1)
+            token(at).is_some_and(|token| token.role == Role::Number)
+                && words[at].text.contains('.')
+                && take(1)
         }
         Element::Pause => at < words.len() && token(at).is_none() && take(0),
         Element::Boundary => {

@@ -37,9 +37,12 @@ pub fn stem(word: &str) -> (String, Form) {
 pub fn without_tense(word: &str) -> Option<String> {
     let mut base = word.to_owned();
     word.bytes().all(|byte| byte.is_ascii_lowercase()).then(|| strip_tense(&mut base))??;
-    const SILENT_E: [&str; 16] = ["v", "iz", "c", "u", "bl", "dl", "gl", "pl", "tl", "rs", "ag", "dg", "rg", "ur", "ut", "at"];
+    const SILENT_E: [&str; 16] = [
+        "v", "iz", "c", "u", "bl", "dl", "gl", "pl", "tl", "rs", "ag", "dg", "rg", "ur", "ut", "at",
+    ];
     let is_doubled = !matches!(word.get(base.len()..), Some("ing" | "ed"));
-    if SILENT_E.iter().any(|ending| base.ends_with(ending)) && !is_doubled && !base.ends_with("eat") {
+    if SILENT_E.iter().any(|ending| base.ends_with(ending)) && !is_doubled && !base.ends_with("eat")
+    {
         base.push('e');
     }
     Some(base)
@@ -87,7 +90,9 @@ fn respell(word: &mut String) {
     if word.len() < 6 {
         return;
     }
-    for (british, american) in [("is", "iz"), ("lys", "lyz"), ("our", "or"), ("ell", "el"), ("oll", "ol")] {
+    for (british, american) in
+        [("is", "iz"), ("lys", "lyz"), ("our", "or"), ("ell", "el"), ("oll", "ol")]
+    {
         if word.ends_with(british) {
             word.truncate(word.len() - british.len());
             word.push_str(american);

@@ -70,9 +70,9 @@ impl Splitter {
         match chunk {
             "'s" => return,
             "\u{2014}" => {
- self.pause = true;
- return;
- }
+                self.pause = true;
+                return;
+            }
             _ => {}
         }
         let opened = chunk.trim_start_matches(|c| c == '(' || QUOTES.contains(&c));
@@ -113,7 +113,10 @@ impl Splitter {
         if let Some((word, ending)) = core.rsplit_once('\'')
             && let Some(expanded) = contraction(word, ending)
         {
-            return expanded.iter().filter(|word| !word.is_empty()).for_each(|word| self.push(word));
+            return expanded
+                .iter()
+                .filter(|word| !word.is_empty())
+                .for_each(|word| self.push(word));
         }
         if let Some((amount, unit)) = core.split_once('/')
             && is_word(amount)
@@ -175,7 +178,12 @@ impl Splitter {
     fn push(&mut self, text: &str) {
         let after_pause = std::mem::take(&mut self.pause);
         let after_bracket = std::mem::take(&mut self.bracket);
-        self.pieces.push(Piece { text: text.to_owned(), after_pause, after_bracket, quoted: self.quoted });
+        self.pieces.push(Piece {
+            text: text.to_owned(),
+            after_pause,
+            after_bracket,
+            quoted: self.quoted,
+        });
     }
 }
 

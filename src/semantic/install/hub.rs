@@ -16,7 +16,11 @@ const REPOSITORY: &str = "sentence-transformers/all-MiniLM-L6-v2";
 const MAX_FILE_BYTES: u64 = 512 << 20;
 const REPORT_EVERY_BYTES: u64 = 16 << 20;
 
-pub fn download(endpoint: &str, into: &Path, progress: &mut dyn FnMut(&str)) -> Result<(), InstallError> {
+pub fn download(
+    endpoint: &str,
+    into: &Path,
+    progress: &mut dyn FnMut(&str),
+) -> Result<(), InstallError> {
     let hub = Hub::new(endpoint);
     let sha256 = hub.published_sha256("onnx/model.onnx")?;
     hub.save("onnx/model.onnx", &into.join(MODEL), progress)?;
@@ -30,6 +34,8 @@ struct Hub {
 }
 
 impl Hub {
+    // ring is the one TLS provider in this build.
+    #[allow(deprecated)]
     fn new(endpoint: &str) -> Self {
         let tls = TlsConfig::builder()
             .root_certs(RootCerts::PlatformVerifier)
@@ -50,10 +56,17 @@ impl Hub {
         let mut body = self.open("raw", file)?.take(1024);
         body.read_to_string(&mut pointer).map_err(|error| failed(file, &error))?;
         let sha256 = pointer.lines().find_map(|line| line.strip_prefix("oid sha256:"));
-        sha256.map(str::to_owned).ok_or_else(|| failed(file, &"the hub published no checksum for it"))
+        sha256
+            .map(str::to_owned)
+            .ok_or_else(|| failed(file, &"the hub published no checksum for it"))
     }
 
-    fn save(&self, file: &str, target: &Path, progress: &mut dyn FnMut(&str)) -> Result<(), InstallError> {
+    fn save(
+        &self,
+        file: &str,
+        target: &Path,
+        progress: &mut dyn FnMut(&str),
+    ) -> Result<(), InstallError> {
         progress(&format!("Downloading {file} of {REPOSITORY}"));
         let mut body = self.open("resolve", file)?;
         let mut output = File::create(target).map_err(InstallError::io("write", target))?;

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 pub const MODEL: &str = "model.onnx";
 pub const TOKENIZER: &str = "tokenizer.json";
-pub const RUNTIME: &str = if cfg!(target_os = "macos") { "libonnxruntime.dylib" } else { "libonnxruntime.so" };
+pub const RUNTIME: &str =
+    if cfg!(target_os = "macos") { "libonnxruntime.dylib" } else { "libonnxruntime.so" };
 pub const MANIFEST: &str = "manifest.json";
 pub const FILES: [&str; 3] = [RUNTIME, MODEL, TOKENIZER];
 
@@ -23,7 +24,8 @@ impl Manifest {
     pub fn write(dir: &Path, source: &str) -> std::io::Result<()> {
         let mut blake3 = BTreeMap::new();
         for name in FILES {
-            blake3.insert(name.to_owned(), blake3::hash(&std::fs::read(dir.join(name))?).to_string());
+            blake3
+                .insert(name.to_owned(), blake3::hash(&std::fs::read(dir.join(name))?).to_string());
         }
         let manifest = Self { source: source.to_owned(), blake3 };
         std::fs::write(dir.join(MANIFEST), serde_json::to_vec_pretty(&manifest)?)
@@ -37,7 +39,9 @@ impl Manifest {
     pub fn checked(&self, dir: &Path, name: &str) -> Result<Vec<u8>, String> {
         let content = read(dir, name)?;
         if self.blake3.get(name) != Some(&blake3::hash(&content).to_string()) {
-            return Err(format!("{name} is damaged (its checksum has changed since it was installed)"));
+            return Err(format!(
+                "{name} is damaged (its checksum has changed since it was installed)"
+            ));
         }
         Ok(content)
     }

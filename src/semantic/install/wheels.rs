@@ -37,9 +37,21 @@ pub const TOKENIZER: Wheel = Wheel {
 pub fn runtime() -> Result<Wheel, InstallError> {
     const LINUX: &str = "onnxruntime/capi/libonnxruntime.so.1.32.0";
     let (platform, member, sha256) = match (OS, ARCH) {
-        ("linux", "x86_64") => ("manylinux_2_28_x86_64", LINUX, "5a34fc4dfeb5a7b4a74c95dcba1e773d722abda720b474edf1b0c419dc6d163d"),
-        ("linux", "aarch64") => ("manylinux_2_28_aarch64", LINUX, "2303372a85299b6757b0e11e1cbf13e410ddf7e10c37f4b37e99d1c90e7daf7c"),
-        ("macos", "aarch64") => ("macosx_14_0_arm64", "onnxruntime/capi/libonnxruntime.1.32.0.dylib", "366b9e53d07812cc5c92822cecf7563b76a8a0f32ba3bb8dd232a206ac3bcb6c"),
+        ("linux", "x86_64") => (
+            "manylinux_2_28_x86_64",
+            LINUX,
+            "5a34fc4dfeb5a7b4a74c95dcba1e773d722abda720b474edf1b0c419dc6d163d",
+        ),
+        ("linux", "aarch64") => (
+            "manylinux_2_28_aarch64",
+            LINUX,
+            "2303372a85299b6757b0e11e1cbf13e410ddf7e10c37f4b37e99d1c90e7daf7c",
+        ),
+        ("macos", "aarch64") => (
+            "macosx_14_0_arm64",
+            "onnxruntime/capi/libonnxruntime.1.32.0.dylib",
+            "366b9e53d07812cc5c92822cecf7563b76a8a0f32ba3bb8dd232a206ac3bcb6c",
+        ),
         _ => return Err(InstallError::Platform),
     };
     Ok(Wheel { package: "onnxruntime", version: "1.32.0", platform, sha256, member })
@@ -54,7 +66,11 @@ impl Wheel {
     }
 
     /// Downloads with the user's own pip, and so through their index, proxy and certificates.
-    pub fn download(&self, into: &Path, progress: &mut dyn FnMut(&str)) -> Result<PathBuf, InstallError> {
+    pub fn download(
+        &self,
+        into: &Path,
+        progress: &mut dyn FnMut(&str),
+    ) -> Result<PathBuf, InstallError> {
         let requirement = format!("{}=={}", self.package, self.version);
         progress(&format!("Downloading {requirement} with pip"));
         let failed = |cause: String| InstallError::Pip { requirement: requirement.clone(), cause };
