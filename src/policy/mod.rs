@@ -1,6 +1,7 @@
 //! Policies say what a call is: a read (its key, free text, TTL and tags), a write (the tags it
 //! touches), or neither. They do no I/O.
 
+pub mod aside;
 pub mod cstp;
 
 use std::{borrow::Cow, sync::Arc, time::Duration};

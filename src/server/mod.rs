@@ -5,6 +5,7 @@ mod body;
 mod budget;
 mod connection;
 mod grpc;
+mod hooks;
 mod jsonrpc;
 mod limits;
 mod listener;

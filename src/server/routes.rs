@@ -38,6 +38,7 @@ impl Routes {
             .route("/health", get(jsonrpc::health))
             .route("/.well-known/agent.json", get(jsonrpc::agent_card))
             .route("/cstp", get(wrong_method))
+            .merge(super::hooks::routes())
             // Never forwarded: an unknown route could write without invalidating.
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .with_state(sidecar.clone());

@@ -1,6 +1,7 @@
 //! The way of a call. [`engine`] is the pipeline; the modules beside it carry each protocol's
 //! calls through it and on to the backend.
 
+pub mod aside;
 pub mod engine;
 pub mod rpc;
 mod trail;
@@ -30,6 +31,7 @@ pub struct Sidecar {
     /// Backend calls that outlive their callers. A shutdown waits for them.
     pub tasks: TaskTracker,
     endpoint: http::Uri,
+    leases: aside::Leases,
     /// `None` if the trail is off.
     trails: Option<Trails>,
 }
@@ -42,6 +44,7 @@ impl Sidecar {
             upstream: Upstream::new(&settings, clock.clone(), stats.clone())?,
             cstp: cstp::Policy::new(settings.clone()),
             tasks: TaskTracker::new(),
+            leases: aside::Leases::default(),
             endpoint: format!("{}/cstp", settings.upstream).parse()?,
             trails: (settings.enabled && settings.trail).then(|| Trails::new(settings.max)),
             settings,

@@ -1,6 +1,6 @@
-//! The `Cache` service: metrics, invalidation and explanations.
+//! The `Cache` service: metrics, invalidation, explanations and look-aside.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use prost::Message;
 use prost_reflect::{DescriptorPool, MessageDescriptor};
@@ -8,18 +8,19 @@ use tonic::{Request, Response, Status};
 
 use super::{decisions, transcode};
 use crate::{
-    cache::Tag,
     json::Object,
-    policy::{
-        cstp::{ReadMethod, tags},
-        tool_tag,
-    },
+    policy::aside::{Embedding, Invalid, Question, Target},
     proto::{
         self, ExplainRequest, ExplainResponse, GetMetricsRequest, GetMetricsResponse,
-        InvalidateRequest, InvalidateResponse, cache_server::Cache, invalidate_request::Target,
+        InvalidateRequest, InvalidateResponse, LookupRequest, LookupResponse, NotifyWriteRequest,
+        NotifyWriteResponse, ReleaseRequest, ReleaseResponse, StoreRequest, StoreResponse,
+        cache_server::Cache, invalidate_request, lookup_response, store_request,
     },
     server::access,
-    sidecar::Sidecar,
+    sidecar::{
+        Sidecar,
+        aside::{Found, Product, Refused, Terms},
+    },
     upstream::BoxError,
 };
 
@@ -58,24 +59,88 @@ impl Cache for CacheService {
         &self,
         request: Request<InvalidateRequest>,
     ) -> Answered<InvalidateResponse> {
-        let tags = match self.admitted(request)?.target {
-            Some(Target::All(true)) => vec![Tag::ALL],
-            Some(Target::Method(name)) => {
-                let method = ReadMethod::spelled(&name);
-                let method = method.ok_or_else(|| {
-                    Status::invalid_argument(format!("method must be {}", ReadMethod::CHOICES))
-                })?;
-                tags::through_backend(vec![tags::method(method)])
-            }
-            Some(Target::DecisionId(id)) if !id.is_empty() => {
-                tags::through_backend(tags::of_amendment(Some(&id), &self.sidecar.cstp.categories))
-            }
-            Some(Target::Tool(name)) if !name.is_empty() => vec![tool_tag(&name)],
-            _ => return Err(Status::invalid_argument("name what to invalidate")),
+        use invalidate_request::Target as Given;
+        let request = self.admitted(request)?;
+        let target = match &request.target {
+            None => Target::Tenant,
+            Some(Given::All(all)) => Target::All(*all),
+            Some(Given::Method(name)) => Target::Method(name),
+            Some(Given::DecisionId(id)) => Target::Decision(id),
+            Some(Given::Tool(name)) => Target::Tool(name),
+            Some(Given::Tag(name)) => Target::Tag(name),
+            Some(Given::Namespace(name)) => Target::Namespace(name),
+            Some(Given::Key(key)) => Target::Key {
+                namespace: &key.namespace,
+                params: &key.params_json,
+                text: key.text.as_deref(),
+            },
         };
-        Ok(Response::new(InvalidateResponse {
-            dropped: self.sidecar.engine.invalidate_and_count(&tags).await,
+        let dropped = self.sidecar.invalidate(target, &request.tenant).await?;
+        Ok(Response::new(InvalidateResponse { dropped }))
+    }
+
+    async fn notify_write(
+        &self,
+        request: Request<NotifyWriteRequest>,
+    ) -> Answered<NotifyWriteResponse> {
+        let notice = self.admitted(request)?;
+        self.sidecar.notify_write(&notice.method, &notice.params_json, &notice.tenant).await?;
+        Ok(Response::new(NotifyWriteResponse {}))
+    }
+
+    async fn lookup(&self, request: Request<LookupRequest>) -> Answered<LookupResponse> {
+        use lookup_response::Result as Sent;
+        let request = self.admitted(request)?;
+        let question = Question {
+            namespace: &request.namespace,
+            tenant: &request.tenant,
+            params: &request.params_json,
+            text: request.text.as_deref(),
+            versions: &request.versions,
+            tags: &request.tags,
+            embedding: request.embedding.as_ref().map(|given| Embedding {
+                model: &given.model,
+                vector: &given.vector,
+                dimensions: given.dimensions as usize,
+            }),
+            category: &request.category,
+            ttl: duration("ttl_ms", request.ttl_ms)?,
+        };
+        let terms = Terms {
+            id: &request.lease_id,
+            lease: duration("lease_ms", request.lease_ms)?,
+            wait: duration("wait_ms", request.wait_ms)?,
+        };
+        let (status, found) = self.sidecar.look_aside(&question, terms).await?;
+        let result = match found {
+            Found::Product(Product::Value(value)) => Some(Sent::Value(value)),
+            Found::Product(Product::Negative(reason)) => Some(Sent::Negative(reason)),
+            Found::Lease(id) => Some(Sent::Lease(id)),
+            Found::Busy => Some(Sent::Busy(true)),
+            Found::Nothing => None,
+        };
+        Ok(Response::new(LookupResponse { result, cache: Some(status.into()) }))
+    }
+
+    async fn store(&self, request: Request<StoreRequest>) -> Answered<StoreResponse> {
+        let request = self.admitted(request)?;
+        let product = match request.result {
+            Some(store_request::Result::Value(value)) => Product::Value(value),
+            Some(store_request::Result::Negative(reason)) => Product::Negative(reason),
+            None => return Err(Status::invalid_argument("give a value or a negative result")),
+        };
+        let (ttl, cost) =
+            (duration("ttl_ms", request.ttl_ms)?, duration("cost_ms", request.cost_ms)?);
+        let passed_over = self.sidecar.store(&request.lease, product, ttl, cost).await?;
+        Ok(Response::new(StoreResponse {
+            stored: passed_over.is_none(),
+            reason: passed_over.unwrap_or_default().to_owned(),
         }))
+    }
+
+    async fn release(&self, request: Request<ReleaseRequest>) -> Answered<ReleaseResponse> {
+        self.sidecar.release(&self.admitted(request)?.lease)?;
+        Ok(Response::new(ReleaseResponse {}))
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Answered<ExplainResponse> {
@@ -91,4 +156,28 @@ impl Cache for CacheService {
             closest_text: explanation.closest,
         }))
     }
+}
+
+impl From<Invalid> for Status {
+    fn from(invalid: Invalid) -> Self {
+        Self::invalid_argument(invalid.to_string())
+    }
+}
+
+impl From<Refused> for Status {
+    fn from(refused: Refused) -> Self {
+        match refused {
+            Refused::Invalid(invalid) => invalid.into(),
+            _ => Self::failed_precondition(refused.to_string()),
+        }
+    }
+}
+
+fn duration(field: &'static str, ms: Option<f64>) -> Result<Option<Duration>, Invalid> {
+    const MAX_MS: f64 = 365.0 * 24.0 * 3600.0 * 1e3;
+    let checked = |ms: f64| match (0.0..=MAX_MS).contains(&ms) {
+        true => Ok(Duration::from_secs_f64(ms.abs() / 1e3)),
+        false => Err(Invalid::new(field, "must be from zero to a year, in milliseconds")),
+    };
+    ms.map(checked).transpose()
 }

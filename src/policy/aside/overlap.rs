@@ -1,0 +1,39 @@
+//! How alike two opaque values are, for the audit of a semantic match.
+
+use crate::{json::Json, policy::shared_fraction};
+
+/// Comparing lists takes time in proportion to the square of this.
+const MAX_ROWS: usize = 256;
+
+/// The share of their rows that two JSON lists have in common. Other values are equal or not.
+pub fn of_values(a: &[u8], b: &[u8]) -> Option<f32> {
+    if a == b {
+        return Some(1.0);
+    }
+    let shared = rows(a).zip(rows(b)).and_then(|(a, b)| shared_fraction(&a, &b));
+    Some(shared.unwrap_or(0.0))
+}
+
+/// The rows of a list, or of a search result. A row with an id is known by it, as scores vary.
+fn rows(value: &[u8]) -> Option<Vec<&str>> {
+    let json = Json::parse(value).ok()?;
+    let names = ["decisions", "results", "relevantDecisions", "relevant_decisions"];
+    let list = json.array().or_else(|| json.object()?.first_truthy(&names)?.array())?;
+    let known_by = |row| Json::object(row).and_then(|row| row.get("id")).unwrap_or(row).raw();
+    Some(list.into_iter().take(MAX_ROWS).map(known_by).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lists_overlap_by_id_and_other_values_by_equality() {
+        let overlap = |a: &str, b: &str| of_values(a.as_bytes(), b.as_bytes());
+        let a = r#"{"results":[{"id":"a","score":1},{"id":"b"}]}"#;
+        assert_eq!(overlap(a, r#"{"results":[{"id":"a","score":2},{"id":"c"}]}"#), Some(0.5));
+        assert_eq!(overlap("[1,2,3,4]", "[4]"), Some(0.25));
+        assert_eq!(overlap("not JSON", "not JSON"), Some(1.0));
+        assert_eq!(overlap("yes", "no"), Some(0.0));
+    }
+}
