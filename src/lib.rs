@@ -12,6 +12,7 @@
 //! | `sidecar` | The way of a call: the pipeline, and the deliberation trail |
 //! | `cache` | Keys, entries, generations and flights, with no I/O |
 //! | `semantic` | The guard, the model and the audits |
+//! | `tier` | Redis and SQLite |
 //! | `upstream` | The backend client: limit, breaker and retries |
 //! | `stats` | Outcomes and metrics |
 //! | `config`, `cli`, `demo` | Settings, commands and the sample backend |
@@ -27,6 +28,7 @@ mod semantic;
 mod server;
 mod sidecar;
 mod stats;
+mod tier;
 mod upstream;
 
 pub use cli::run;

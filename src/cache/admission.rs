@@ -31,13 +31,21 @@ impl Default for Admissions {
 }
 
 impl Admissions {
-    /// `asked` is when the call was sent: the token may have been revoked since.
-    pub fn accept(&mut self, credential: Credential, asked: Time) {
-        let latest = self.accepted.get_or_insert_mut(credential, || asked);
+    /// `asked` is when the call was sent: the token may have been revoked since. Returns true
+    /// about once a second for a busy credential, which is often enough to tell others of it.
+    pub fn accept(&mut self, credential: Credential, asked: Time) -> bool {
+        let latest = self.accepted.get_or_insert_mut(credential, Time::default);
+        let second = |time: Time| time.since(Time::default()).as_secs();
+        let is_news = second(asked) > second(*latest);
         *latest = asked.max(*latest);
         if self.accepted.len() > CAPACITY {
             self.accepted.pop_lru();
         }
+        is_news
+    }
+
+    pub fn accepted(&self, credential: &Credential) -> Option<Time> {
+        self.accepted.peek(credential).copied()
     }
 
     pub fn revoke(&mut self, credential: &Credential) {
@@ -45,6 +53,6 @@ impl Admissions {
     }
 
     pub fn admits(&self, credential: &Credential, ttl: Duration, now: Time) -> bool {
-        self.accepted.peek(credential).is_some_and(|accepted| now < *accepted + ttl)
+        self.accepted(credential).is_some_and(|accepted| now < accepted + ttl)
     }
 }

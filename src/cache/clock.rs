@@ -6,7 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use rustix::time::{ClockId, clock_gettime};
@@ -19,6 +19,9 @@ const SYSTEM: ClockId = ClockId::Monotonic;
 
 /// Readings start here, so that the birth of an entry older than the process has a time too.
 const START: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+/// The date at which a manual clock starts, as time since 1970.
+const MANUAL_DATE: Duration = Duration::from_secs(1_800_000_000);
 
 /// A reading of a [`Clock`], in nanoseconds. It means nothing outside this process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,12 +53,25 @@ impl Clock {
         };
         Time(elapsed) + START
     }
+
+    /// Time since 1970, for deadlines that outlive the process.
+    pub fn wall(&self) -> Duration {
+        match &self.manual {
+            Some(manual) => MANUAL_DATE + Duration::from_nanos(manual.load(Ordering::SeqCst)),
+            None => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        }
+    }
 }
 
 impl Time {
     /// Zero if `earlier` is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+
+    /// When another clock shows `then`, if it shows `now` at this time.
+    pub fn shifted(self, now: Duration, then: Duration) -> Self {
+        Self((self + then.saturating_sub(now)).0.saturating_sub(nanos(now.saturating_sub(then))))
     }
 }
 

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 
-use super::{Answer, Credential, Key, Lease, Time};
+use super::{Answer, Credential, Key, Lease, Time, Versions};
 
 /// Every flight has a [`Pilot`] that removes it, so the calls in progress bound this table.
 #[derive(Default)]
@@ -39,9 +39,16 @@ impl Flights {
     ///
     /// A caller that is not yet admitted passes its credential, and finds only flights under that
     /// same one: their success shows that the backend accepts it.
-    pub fn find(&self, key: Key, only: Option<Credential>, now: Time) -> Option<Flight> {
+    pub fn find(
+        &self,
+        key: Key,
+        only: Option<Credential>,
+        seen: &Versions,
+        now: Time,
+    ) -> Option<Flight> {
         let flight = self.flights.get(&(key, only))?;
-        (now < flight.closes && flight.lease.is_current()).then(|| flight.clone())
+        let fresh = flight.lease.is_current() && seen.confirms(flight.lease.versions());
+        (fresh && now < flight.closes).then(|| flight.clone())
     }
 
     pub fn start(

@@ -11,7 +11,7 @@ use std::{
     },
 };
 
-use super::{Tag, Time};
+use super::{Tag, Time, Versions};
 
 /// The state of every tag in use.
 ///
@@ -37,8 +37,9 @@ struct TagState {
 pub struct Lease {
     stamps: Vec<(Arc<TagState>, u64)>,
     started: Time,
-    /// Taken while one of its tags was quarantined.
+    /// Never current: a tag was quarantined, or the other replicas' writes were out of sight.
     void: bool,
+    versions: Versions,
 }
 
 /// Whether what was read under a lease can be served.
@@ -78,7 +79,12 @@ impl Generations {
             let generation = state.generation.load(SeqCst);
             (state, generation)
         };
-        Lease { stamps: tags().map(stamp).collect(), started: now, void }
+        Lease {
+            stamps: tags().map(stamp).collect(),
+            started: now,
+            void,
+            versions: Versions::default(),
+        }
     }
 
     pub fn hold(&mut self, tags: &[Tag]) -> Hold {
@@ -148,6 +154,24 @@ impl Generations {
 }
 
 impl Lease {
+    /// Notes the fleet's versions of its tags. Only a reader with later ones can check them.
+    pub fn under(self, versions: Versions) -> Self {
+        Self { versions, ..self }
+    }
+
+    pub fn voided(self) -> Self {
+        Self { void: true, ..self }
+    }
+
+    /// For an answer that was read earlier, elsewhere.
+    pub fn since(self, started: Time) -> Self {
+        Self { started, ..self }
+    }
+
+    pub fn versions(&self) -> &Versions {
+        &self.versions
+    }
+
     pub fn standing(&self) -> Standing {
         let mut standing = if self.void { Standing::Overtaken } else { Standing::Current };
         for (state, generation) in &self.stamps {
@@ -171,6 +195,6 @@ impl Lease {
     }
 
     pub fn weight(&self) -> usize {
-        size_of_val(self.stamps.as_slice())
+        size_of_val(self.stamps.as_slice()) + self.versions.iter().count() * size_of::<(Tag, u64)>()
     }
 }

@@ -9,6 +9,7 @@ mod key;
 mod store;
 #[cfg(test)]
 mod tests;
+mod versions;
 
 pub use self::{
     admission::{Admissions, Credential},
@@ -17,5 +18,6 @@ pub use self::{
     flight::{Flight, Flights, Pilot},
     freshness::{Effect, Generations, Hold, Lease, Standing},
     key::{Key, Tag, fold},
-    store::{Absence, Entry, Found, Limits, Removals, Store},
+    store::{Absence, Entry, Found, Limits, Removals, Store, Usage},
+    versions::Versions,
 };

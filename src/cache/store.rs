@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use lru::LruCache;
 
-use super::{Answer, Key, Lease, Standing, Time};
+use super::{Answer, Key, Lease, Standing, Time, Versions};
 
 /// Roughly what an entry takes beside its body and lease: table slot, list node and headers.
 const OVERHEAD: usize = 320;
@@ -36,8 +36,16 @@ pub struct Entry {
 
 struct Slot {
     entry: Entry,
-    used: Time,
+    usage: Usage,
+    /// Used since [`Store::take_usage`].
+    touched: bool,
     weight: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub used: Time,
+    pub hits: u64,
 }
 
 /// Another wording that an entry answers. It dies with that very answer.
@@ -54,6 +62,9 @@ pub struct Found {
     pub key: Key,
     pub answer: Arc<Answer>,
     pub age: Duration,
+    pub hits: u64,
+    /// With replicas, it is live only if these still stand.
+    pub versions: Versions,
     /// Set if it was found under another wording.
     pub similarity: Option<f32>,
 }
@@ -126,12 +137,21 @@ impl Store {
     /// [`super::Generations::moves`].
     pub fn insert(&mut self, key: Key, entry: Entry, moves: u64, now: Time) -> bool {
         let weight = entry.answer.body.len() + entry.lease.weight() + OVERHEAD;
+        // Versions have no order, so of two that differ the later to arrive is taken for the newer.
+        if self
+            .entries
+            .peek(&key)
+            .is_some_and(|slot| entry.lease.versions().contradicts(slot.entry.lease.versions()))
+        {
+            self.discard(&key);
+        }
         self.supersede(&key, entry.lease.started(), now);
         if weight > self.limits.bytes || self.entries.contains(&key) {
             return false;
         }
         self.aliases.pop(&key);
-        self.entries.put(key, Slot { entry, used: now, weight });
+        self.entries
+            .put(key, Slot { entry, usage: Usage { used: now, hits: 0 }, touched: false, weight });
         self.bytes += weight;
         self.inserts_since_purge += 1;
 
@@ -149,6 +169,27 @@ impl Store {
         let death = slot.death(self.limits.idle, now);
         if death.is_some() || slot.entry.lease.started() <= started {
             self.remove(key, death);
+        }
+    }
+
+    /// Removes an entry that a write on another replica has made stale.
+    pub fn discard(&mut self, key: &Key) {
+        if self.entries.contains(key) {
+            self.remove(key, Some(Absence::Invalidated));
+        }
+    }
+
+    /// The entries used since the last call.
+    pub fn take_usage(&mut self) -> Vec<(Key, Usage)> {
+        let touched = |(key, slot): (&Key, &mut Slot)| {
+            std::mem::take(&mut slot.touched).then_some((*key, slot.usage))
+        };
+        self.entries.iter_mut().filter_map(touched).collect()
+    }
+
+    pub fn restore_usage(&mut self, key: &Key, usage: Usage) {
+        if let Some(slot) = self.entries.peek_mut(key) {
+            slot.usage = usage;
         }
     }
 
@@ -208,7 +249,7 @@ impl Store {
         let slot = self.entries.get_mut(key).ok_or(Absence::Unknown)?;
         match slot.check(self.limits.idle, now) {
             Ok(()) => {
-                slot.used = now;
+                (slot.usage, slot.touched) = (Usage { used: now, hits: slot.usage.hits + 1 }, true);
                 Ok(slot.found(*key, now))
             }
             Err(Absence::Suspended) => Err(Absence::Suspended),
@@ -263,7 +304,7 @@ impl Slot {
         match self.entry.lease.standing() {
             Standing::Overtaken => Err(Absence::Invalidated),
             _ if now >= self.entry.expires => Err(Absence::Expired),
-            _ if now >= self.used + idle => Err(Absence::Idle),
+            _ if now >= self.usage.used + idle => Err(Absence::Idle),
             Standing::Suspended => Err(Absence::Suspended),
             Standing::Current => Ok(()),
         }
@@ -275,7 +316,8 @@ impl Slot {
 
     fn found(&self, key: Key, now: Time) -> Found {
         let age = now.since(self.entry.lease.started());
-        Found { key, answer: self.entry.answer.clone(), age, similarity: None }
+        let (answer, versions) = (self.entry.answer.clone(), self.entry.lease.versions().clone());
+        Found { key, answer, age, hits: self.usage.hits, versions, similarity: None }
     }
 
     fn serial(&self) -> u64 {

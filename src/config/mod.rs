@@ -157,6 +157,10 @@ impl Settings {
         Self::new(&Sources::gather(flags, [])?)
     }
 
+    pub fn longest_ttl(&self) -> Duration {
+        self.method_ttls.values().copied().fold(self.ttl, Duration::max)
+    }
+
     pub fn ttl_of(&self, method: ReadMethod) -> Duration {
         self.method_ttls.get(&method).copied().unwrap_or(self.ttl)
     }

@@ -45,7 +45,7 @@ pub const SETTINGS: &[Setting] = &[
     row("mcp_policy", "", "TOML file of caching rules for MCP tools"),
     row("redis_url", "", "Redis or Valkey to share entries and writes between replicas"),
     row("redis_prefix", "cstp-cache", "Start of every Redis key"),
-    row("redis_timeout", "250ms", "Longest wait for Redis"),
+    row("redis_timeout", "500ms", "Longest wait for Redis"),
     row("persist", "", "SQLite file that keeps entries over a restart"),
     row("allowed_hosts", "", "Host names, comma-separated, accepted beside loopback ones"),
     row("allowed_origins", "", "Web origins, comma-separated, accepted beside the sidecar's own"),

@@ -52,6 +52,13 @@ pub enum Family {
     Namespace,
 }
 
+impl Read {
+    /// Its tags, and then those of a "not found".
+    pub fn all_tags(&self) -> Vec<Tag> {
+        [&self.tags[..], &self.negative_tags].concat()
+    }
+}
+
 impl Label {
     pub fn new(family: Family, name: impl Into<Cow<'static, str>>) -> Self {
         Self { family, name: name.into() }

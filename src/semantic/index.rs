@@ -9,12 +9,13 @@ use super::{Vector, guard::Reading};
 use crate::cache::Key;
 
 /// Bounds the comparisons that one miss can cause. The oldest member makes room.
-const MAX_GROUP: usize = 8;
+pub const MAX_GROUP: usize = 8;
 
 /// A question's free text, as the guard has read it.
 pub struct Phrase {
     /// Covers the rest of the question and the guard's signature: all that a match has in common.
     pub group: Key,
+    pub bucket: Key,
     pub reading: Reading,
     pub text: Box<str>,
     /// Set if the caller brought its own embedding.

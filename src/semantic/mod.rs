@@ -20,14 +20,15 @@ use self::{
     vectors::Vectors,
 };
 pub use self::{
-    index::{Candidate, Phrase},
-    vectors::{ModelState, NoVector, Vector},
+    index::{Candidate, MAX_GROUP, Phrase},
+    vectors::{Embedding, ModelState, NoVector, Vector},
 };
 use crate::{
     cache::Key,
     config::{SemanticMode, Settings},
     policy::Wording,
     stats::Stats,
+    tier::record::SavedWording,
 };
 
 pub struct Semantic {
@@ -57,22 +58,36 @@ impl Semantic {
     }
 
     pub fn read(&self, wording: &Wording) -> Result<Arc<Phrase>, Unreadable> {
-        let reading = self.guard.read(&wording.text)?;
-        let group = Key::of(&[&wording.bucket.0, &reading.signature().to_le_bytes()]);
-        Ok(Arc::new(Phrase {
-            group,
-            reading,
-            text: wording.text.as_str().into(),
-            vector: wording.vector.clone(),
-        }))
+        self.phrase(wording.bucket, &wording.text, wording.vector.clone())
     }
 
-    /// Makes a stored answer findable by rewordings. Its text is embedded off the call's path.
-    pub fn add(&self, candidate: Candidate) {
-        if candidate.phrase.vector.is_none() {
-            self.vectors.prepare(candidate.phrase.reading.canonical());
-        }
-        self.index.add(candidate);
+    /// A phrase as the tiers keep it, with its embedding if that is known by now.
+    pub fn save(&self, phrase: &Phrase) -> SavedWording {
+        let own = phrase.vector.clone().map(|vector| Embedding { of: None, vector });
+        let embedding = own.or_else(|| self.vectors.known(phrase.reading.canonical()));
+        SavedWording { bucket: phrase.bucket, text: phrase.text.to_string(), embedding }
+    }
+
+    pub fn restore(&self, saved: SavedWording) -> Option<Arc<Phrase>> {
+        let own = saved.embedding.and_then(|Embedding { of, vector }| match of {
+            Some(of) => {
+                self.vectors.remember(of, vector);
+                None
+            }
+            None => Some(vector),
+        });
+        self.phrase(saved.bucket, &saved.text, own).ok()
+    }
+
+    fn phrase(
+        &self,
+        bucket: Key,
+        text: &str,
+        vector: Option<Vector>,
+    ) -> Result<Arc<Phrase>, Unreadable> {
+        let reading = self.guard.read(text)?;
+        let group = Key::of(&[&bucket.0, &reading.signature().to_le_bytes()]);
+        Ok(Arc::new(Phrase { group, bucket, reading, text: text.into(), vector }))
     }
 
     /// The caller's own vector, or else the model's.

@@ -28,6 +28,16 @@ const MIN_MEMO: usize = 256;
 /// An embedding of unit length.
 pub type Vector = Arc<[f32]>;
 
+/// A vector, and what it stands for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Embedding {
+    /// Names our model and the text that it was given. `None` for a caller's own vector.
+    pub of: Option<Key>,
+    pub vector: Vector,
+}
+
+type Embedded = Result<Embedding, EmbedError>;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ModelState {
     Loading,
@@ -57,7 +67,7 @@ struct Shared {
 
 struct State {
     model: ModelState,
-    /// By text, so it outlives invalidation. It also remembers the texts that have no vector.
+    /// By model and text, so it outlives invalidation. It also remembers the texts that have no vector.
     memo: LruCache<Key, Result<Vector, EmbedError>>,
     memo_capacity: usize,
     /// Texts that a call is waiting for. They go first.
@@ -68,7 +78,7 @@ struct State {
 
 struct Job {
     text: String,
-    reply: Option<oneshot::Sender<Result<Vector, EmbedError>>>,
+    reply: oneshot::Sender<Embedded>,
 }
 
 impl Vectors {
@@ -99,37 +109,48 @@ impl Vectors {
         let (reply, answer) = oneshot::channel();
         {
             let mut state = self.0.state.lock();
-            if let Some(known) = state.memo.get(&memo_key(text)) {
+            let key = state.key(text).ok_or(NoVector::NoModel)?;
+            if let Some(known) = state.memo.get(&key) {
                 return Ok(known.clone()?);
-            }
-            if !matches!(state.model, ModelState::Ready(_)) {
-                return Err(NoVector::NoModel);
             }
             if state.urgent.len() >= MAX_URGENT {
                 return Err(self.shed());
             }
-            state.urgent.push_back(Job { text: text.to_owned(), reply: Some(reply) });
+            state.urgent.push_back(Job { text: text.to_owned(), reply });
         }
         self.0.work.notify_one();
         match timeout(MAX_WAIT, answer).await {
-            Ok(Ok(embedded)) => Ok(embedded?),
+            Ok(Ok(embedded)) => Ok(embedded?.vector),
             _ => Err(self.shed()),
         }
     }
 
-    /// Embeds a text when the model has nothing more urgent to do.
-    pub fn prepare(&self, text: &str) {
+    pub fn known(&self, text: &str) -> Option<Embedding> {
         let mut state = self.0.state.lock();
-        if state.model == ModelState::Missing || state.memo.get(&memo_key(text)).is_some() {
-            return;
+        let key = state.key(text)?;
+        Some(Embedding { of: Some(key), vector: state.memo.get(&key)?.clone().ok()? })
+    }
+
+    /// Embeds a text when the model has nothing more urgent to do, whether or not anyone waits.
+    /// `None` if it will not; the text is then embedded if and when it is a candidate.
+    pub fn later(&self, text: &str) -> Option<oneshot::Receiver<Embedded>> {
+        let mut state = self.0.state.lock();
+        if state.model == ModelState::Missing {
+            return None;
         }
-        // The text is then embedded if and when it is a candidate.
         if state.background.len() >= MAX_BACKGROUND {
             self.shed();
-            return;
+            return None;
         }
-        state.background.push_back(Job { text: text.to_owned(), reply: None });
+        let (reply, answer) = oneshot::channel();
+        state.background.push_back(Job { text: text.to_owned(), reply });
         self.0.work.notify_one();
+        Some(answer)
+    }
+
+    /// Takes an embedding that was made elsewhere. One of another model is never asked for.
+    pub fn remember(&self, of: Key, vector: Vector) {
+        self.0.state.lock().remember(of, Ok(vector));
     }
 
     fn shed(&self) -> NoVector {
@@ -155,7 +176,7 @@ impl Shared {
         tracing::info!("embedding model loaded");
 
         while let Some(job) = self.next_job() {
-            let key = memo_key(&job.text);
+            let key = memo_key(embedder.id(), &job.text);
             let known = self.state.lock().memo.get(&key).cloned();
             let embedded = known.unwrap_or_else(|| {
                 let embedded = embedder.embed(&job.text).map(Vector::from);
@@ -163,9 +184,7 @@ impl Shared {
                 self.stats.count(Counter::Embeddings);
                 embedded
             });
-            if let Some(reply) = job.reply {
-                let _ = reply.send(embedded);
-            }
+            let _ = job.reply.send(embedded.map(|vector| Embedding { of: Some(key), vector }));
         }
     }
 
@@ -189,6 +208,14 @@ impl Shared {
 }
 
 impl State {
+    /// `None` until the model is loaded.
+    fn key(&self, text: &str) -> Option<Key> {
+        match &self.model {
+            ModelState::Ready(model) => Some(memo_key(model, text)),
+            ModelState::Loading | ModelState::Missing => None,
+        }
+    }
+
     fn remember(&mut self, key: Key, embedded: Result<Vector, EmbedError>) {
         // A failure of the model says nothing lasting about the text.
         if !matches!(embedded, Err(EmbedError::Failed(_))) {
@@ -200,6 +227,6 @@ impl State {
     }
 }
 
-fn memo_key(text: &str) -> Key {
-    Key::of(&[text.as_bytes()])
+fn memo_key(model: &str, text: &str) -> Key {
+    Key::of(&[model.as_bytes(), text.as_bytes()])
 }

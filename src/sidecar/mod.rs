@@ -40,7 +40,7 @@ impl Sidecar {
     pub async fn new(settings: Settings, clock: Clock) -> Result<Arc<Self>, BoxError> {
         let (settings, stats) = (Arc::new(settings), Arc::<Stats>::default());
         Ok(Arc::new(Self {
-            engine: Engine::new(settings.clone(), clock.clone(), stats.clone())?,
+            engine: Engine::start(settings.clone(), clock.clone(), stats.clone()).await?,
             upstream: Upstream::new(&settings, clock.clone(), stats.clone())?,
             cstp: cstp::Policy::new(settings.clone()),
             tasks: TaskTracker::new(),
@@ -67,6 +67,7 @@ impl Sidecar {
         loop {
             tokio::time::sleep((self.settings.idle / 2).max(Duration::from_millis(50))).await;
             self.engine.sweep();
+            self.engine.tidy_file();
             if let Some(trails) = &self.trails {
                 trails.sweep(self.clock.now());
             }
@@ -77,6 +78,7 @@ impl Sidecar {
     pub async fn close(&self) {
         self.tasks.close();
         self.tasks.wait().await;
+        self.engine.close().await;
     }
 
     /// Runs `work` to its end even if the caller hangs up.

@@ -22,6 +22,9 @@ counters! {
     Replays = "replays", "Hits replayed to the backend for the deliberation trail";
     ReplaysLost = "replays_lost", "Hits that could not be replayed before their record";
     GuardrailChecks = "guardrail_checks", "Live guardrail checks made for preAction hits";
+    RedisEntries = "redis_entries", "Entries brought into memory from Redis";
+    RedisFailures = "redis_failures", "Calls to Redis, and tries to connect, that failed";
+    SavesDropped = "saves_dropped", "Changes not saved to the file because its queue was full";
     Embeddings = "embeddings", "Texts embedded by the model";
     EmbeddingsShed = "embeddings_shed", "Embeddings given up because the queue was full or slow";
     GuardRejections = "guard_rejections", "Semantic candidates that the guard turned down";

@@ -92,6 +92,13 @@ impl Stats {
         self.calls.lock().recent.iter().rev().cloned().collect()
     }
 
+    /// Hits, misses and time saved. Unlike a snapshot, it visits no entry.
+    pub fn totals(&self) -> (u64, u64, Duration) {
+        let calls = self.calls.lock();
+        let sum = |part: fn(&Tally) -> u64| calls.tallies.values().map(part).sum();
+        (sum(snapshot::hits), sum(snapshot::misses), calls.saved)
+    }
+
     pub fn snapshot(&self, levels: Levels) -> Snapshot {
         let calls = self.calls.lock();
         Snapshot {

@@ -108,6 +108,12 @@ fn publish_levels(snapshot: &Snapshot) {
         "Calls the backend was spared, less replays and live checks",
         snapshot.backend_calls_saved() as f64,
     );
+    if let Some(up) = levels.redis {
+        level("redis_up", "1 while Redis answers and is trusted", flag(up));
+    }
+    if let Some(working) = levels.persistence {
+        level("persisting", "1 while entries are being saved to the file", flag(working));
+    }
     // A gauge, because this crate's counters hold whole numbers only.
     level(
         "saved_seconds",

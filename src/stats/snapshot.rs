@@ -22,6 +22,9 @@ pub struct Levels {
     pub semantic_mode: &'static str,
     /// "unused", "loading", "ready" or "missing".
     pub model: &'static str,
+    /// Whether each tier is working. `None` if it is not set.
+    pub redis: Option<bool>,
+    pub persistence: Option<bool>,
 }
 
 #[derive(Clone, Debug)]
@@ -86,6 +89,8 @@ impl Snapshot {
             "bypassed": self.total(Outcome::Bypass),
             "backend_calls_saved": self.backend_calls_saved(),
             "breaker_open": levels.breaker_open,
+            "redis_up": levels.redis,
+            "persisting": levels.persistence,
             "hits_by_tier": object(tiers.map(|tier| (tier.name(), self.total(tier)))),
             "evictions_by_cause": object(self.evictions()),
             "by_method": self.by(Family::Method),
@@ -115,7 +120,7 @@ impl Snapshot {
     }
 }
 
-fn hits(tally: &Tally) -> u64 {
+pub(super) fn hits(tally: &Tally) -> u64 {
     Outcome::ALL
         .iter()
         .zip(tally)
@@ -124,7 +129,7 @@ fn hits(tally: &Tally) -> u64 {
         .sum()
 }
 
-fn misses(tally: &Tally) -> u64 {
+pub(super) fn misses(tally: &Tally) -> u64 {
     tally[Outcome::Miss as usize] + tally[Outcome::Collapsed as usize]
 }
 

@@ -23,6 +23,7 @@ pub enum Why {
     InFlight,
     Absent(Absence),
     NotAdmitted,
+    RedisDown,
     Refresh,
     Shadow,
     Audit,
@@ -90,6 +91,9 @@ impl Why {
             Self::Absent(Absence::Invalidated) => "a write dropped the stored answer",
             Self::Absent(Absence::Suspended) => "a write that may change the answer is in flight",
             Self::NotAdmitted => "the backend has not accepted this token within the TTL",
+            Self::RedisDown => {
+                "Redis is unavailable or just back, so other replicas may have written"
+            }
             Self::Refresh => "the caller asked for a fresh answer",
             Self::Shadow => "a rewording is stored, but semantic matching is in shadow mode",
             Self::Audit => "a rewording is stored, and this hit was picked for an audit",

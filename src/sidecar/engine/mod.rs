@@ -1,11 +1,13 @@
-//! The one pipeline behind every front door: admit, exact, join a flight, semantic.
+//! The one pipeline behind every front door: admit, exact, join a flight, shared tier, semantic.
 //!
 //! A read calls [`Engine::lookup`] and gets an answer, or a [`Fill`]: the right to fetch one. A
 //! write is bracketed by [`Engine::begin_write`] and [`Writing::finish`]. Who talks to the backend,
 //! and how, is the caller's business.
 
+mod explain;
 mod fill;
 mod rewording;
+mod tiers;
 mod write;
 
 use std::{sync::Arc, time::Duration};
@@ -13,21 +15,25 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::timeout;
+use tokio_util::task::TaskTracker;
 
+use self::tiers::View;
 pub use self::{
+    explain::Explanation,
     fill::{Fill, NotStored},
-    rewording::Explanation,
     write::Writing,
 };
 use crate::{
     cache::{
-        Admissions, Answer, Clock, Credential, Flight, Flights, Found, Generations, Key, Limits,
-        Store, Time,
+        Absence, Admissions, Answer, Clock, Credential, Flight, Flights, Found, Generations, Key,
+        Limits, Store, Time, Versions,
     },
     config::Settings,
     policy::Read,
-    semantic::{ModelState, Semantic, guard::SynonymError},
+    semantic::{ModelState, Semantic},
     stats::{Counter, Levels, Outcome, Stats, Status, Why},
+    tier::{redis::Redis, sqlite::Sqlite},
+    upstream::BoxError,
 };
 
 /// After waiting for this many flights in vain, a read goes alone, so failures do not queue up.
@@ -39,6 +45,10 @@ pub struct Engine {
     pub stats: Arc<Stats>,
     state: Mutex<State>,
     semantic: Option<Semantic>,
+    redis: Option<Arc<Redis>>,
+    sqlite: Option<Sqlite>,
+    /// What is on its way to the tiers, off any call's path.
+    tasks: TaskTracker,
 }
 
 /// Under one lock, so that no write slips between a check and what is done on it.
@@ -81,11 +91,11 @@ enum Step {
 }
 
 impl Engine {
-    pub fn new(
+    pub async fn start(
         settings: Arc<Settings>,
         clock: Clock,
         stats: Arc<Stats>,
-    ) -> Result<Arc<Self>, SynonymError> {
+    ) -> Result<Arc<Self>, BoxError> {
         let limits =
             Limits { entries: settings.max, bytes: settings.max_bytes, idle: settings.idle };
         let state = Mutex::new(State {
@@ -95,36 +105,76 @@ impl Engine {
             admissions: Admissions::default(),
         });
         let semantic = Semantic::start(&settings, &stats)?;
-        Ok(Arc::new(Self { settings, clock, stats, state, semantic }))
+        let (sqlite, loaded) = Sqlite::open(&settings, &clock, stats.clone())?.unzip();
+        let redis = Redis::start(&settings, clock.clone(), stats.clone()).await.map(Arc::new);
+        let engine = Self {
+            settings,
+            clock,
+            stats,
+            state,
+            semantic,
+            redis,
+            sqlite,
+            tasks: TaskTracker::new(),
+        };
+        if let Some(loaded) = loaded {
+            engine.restore(loaded);
+        }
+        Ok(Arc::new(engine))
     }
 
     pub async fn lookup(self: &Arc<Self>, read: &Read, access: Access) -> Lookup {
-        let mut waits = 0;
+        let (mut waits, mut waited_elsewhere) = (0, false);
         loop {
-            match self.step(read, access, waits < MAX_WAITS) {
-                Step::Found(found) => return self.serve(read, access, found),
-                Step::Fetch(fill) => return self.find_rewording(read, fill).await,
+            // The rarer paths are boxed, to keep the future of a plain hit small.
+            let view = match &self.redis {
+                Some(redis) => Box::pin(self.consult(redis, read, access)).await,
+                None => Ok(Versions::default()),
+            };
+            let may_wait = waits < MAX_WAITS && !access.refresh;
+            match self.step(read, access, &view, may_wait) {
+                Step::Found(found) if waited_elsewhere && found.similarity.is_none() => {
+                    return collapsed(found.answer, read);
+                }
+                Step::Found(found) => return self.serve(read, access, &view, found),
                 Step::Wait(flight) => {
                     self.stats.count(Counter::Waits);
                     let patience = flight.gives_up.since(self.clock.now());
-                    if let Ok(Some(answer)) = timeout(patience, flight.answer()).await {
-                        let status = Status::new(Outcome::Collapsed, Why::InFlight);
-                        return Lookup::Hit(Hit { answer, status, key: read.key });
+                    if let Ok(Some(answer)) = Box::pin(timeout(patience, flight.answer())).await {
+                        return collapsed(answer, read);
                     }
-                    waits += 1;
+                }
+                Step::Fetch(mut fill) => {
+                    if let Some(hit) = Box::pin(self.find_rewording(read, &view, &mut fill)).await {
+                        return Lookup::Hit(hit);
+                    }
+                    let Some(redis) =
+                        self.redis.as_ref().filter(|_| may_wait && fill.may_be_shared())
+                    else {
+                        return Lookup::Miss(fill);
+                    };
+                    if !Box::pin(self.await_other_replica(redis, read, access, &mut fill)).await {
+                        return Lookup::Miss(fill);
+                    }
+                    waited_elsewhere = fill.waited;
                 }
             }
+            waits += 1;
         }
     }
 
     /// Notes that the backend accepted a credential in a call sent at `asked`.
     pub fn accept(&self, credential: Credential, asked: Time) {
-        self.state.lock().admissions.accept(credential, asked);
+        let is_news = self.state.lock().admissions.accept(credential, asked);
+        if is_news {
+            self.publish_admission(credential, Some(asked));
+        }
     }
 
     /// Notes that the backend refused a credential.
     pub fn revoke(&self, credential: &Credential) {
         self.state.lock().admissions.revoke(credential);
+        self.publish_admission(*credential, None);
     }
 
     /// A hit's answer in a door's own encoding. It is made once, and counts against the byte limit.
@@ -179,6 +229,12 @@ impl Engine {
             breaker_open,
             semantic_mode,
             model,
+            redis: self.redis.as_ref().map(|redis| redis.is_trusted()),
+            persistence: self
+                .settings
+                .persist
+                .as_ref()
+                .map(|_| self.sqlite.as_ref().is_some_and(Sqlite::is_working)),
         }
     }
 
@@ -189,23 +245,39 @@ impl Engine {
         !state.flights.is_empty()
     }
 
-    fn step(self: &Arc<Self>, read: &Read, access: Access, may_wait: bool) -> Step {
+    fn step(self: &Arc<Self>, read: &Read, access: Access, view: &View, may_wait: bool) -> Step {
         let (mut state, now) = (self.state.lock(), self.clock.now());
-        let stranger = access
-            .credential
-            .filter(|credential| !state.admissions.admits(credential, read.ttl, now));
-        let why = match (access.refresh, stranger) {
-            (true, _) => Why::Refresh,
-            (false, Some(_)) => Why::NotAdmitted,
-            (false, None) => match state.store.get(&read.key, now) {
-                Ok(found) => return Step::Found(found),
+        let stranger = state.stranger(access.credential, read, now);
+        let why = match view {
+            Err(why) => *why,
+            Ok(_) if access.refresh => Why::Refresh,
+            Ok(_) if stranger.is_some() => Why::NotAdmitted,
+            Ok(seen) => match state.store.get(&read.key, now) {
+                Ok(found) if seen.confirms(&found.versions) => return Step::Found(found),
+                Ok(found) => {
+                    state.store.discard(&found.key);
+                    Why::Absent(Absence::Invalidated)
+                }
                 Err(absence) => Why::Absent(absence),
             },
         };
-        match state.flights.find(read.key, stranger, now) {
-            Some(flight) if may_wait && !access.refresh => Step::Wait(flight),
-            _ => Step::Fetch(Fill::begin(self, &mut state, read, access, why)),
+        let seen = view.as_ref().ok().filter(|_| may_wait);
+        match seen.and_then(|seen| state.flights.find(read.key, stranger, seen, now)) {
+            Some(flight) => Step::Wait(flight),
+            None => Step::Fetch(Fill::begin(self, &mut state, read, access, view, why)),
         }
+    }
+}
+
+impl State {
+    /// The credential, unless the backend has accepted it within the read's TTL.
+    fn stranger(
+        &self,
+        credential: Option<Credential>,
+        read: &Read,
+        now: Time,
+    ) -> Option<Credential> {
+        credential.filter(|credential| !self.admissions.admits(credential, read.ttl, now))
     }
 }
 
@@ -230,4 +302,12 @@ impl Hit {
     pub fn unstored(answer: Answer, status: Status) -> Self {
         Self { answer: Arc::new(answer), status, key: Key([0; 16]) }
     }
+}
+
+fn collapsed(answer: Arc<Answer>, read: &Read) -> Lookup {
+    Lookup::Hit(Hit {
+        answer,
+        status: Status::new(Outcome::Collapsed, Why::InFlight),
+        key: read.key,
+    })
 }

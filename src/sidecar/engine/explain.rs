@@ -1,0 +1,114 @@
+//! Says what a lookup would do. No entry is used, added or removed.
+
+use super::{Engine, Hit, rewording::Shortlist};
+use crate::{
+    cache::{Absence, Credential, Found, Versions},
+    policy::{Read, Wording},
+    stats::{Outcome, Status, Why},
+    tier::redis::Sight,
+};
+
+#[derive(Debug)]
+pub struct Explanation {
+    pub status: Status,
+    /// What adds to the status: the entry's use, or what the semantic step found.
+    detail: Option<String>,
+    /// The stored text that was compared.
+    pub closest: Option<String>,
+}
+
+impl Engine {
+    pub async fn explain(&self, read: &Read, credential: Option<Credential>) -> Explanation {
+        let sight = match &self.redis {
+            Some(redis) => self.look(redis, read, credential, true).await,
+            None => Ok(Sight { versions: Some(Versions::default()), ..Sight::default() }),
+        };
+        let seen = sight.as_ref().ok().and_then(|sight| sight.versions.clone());
+        let why = match sight.and_then(|sight| self.peek(read, credential, sight)) {
+            Ok(found) => {
+                let detail = Some(format!("its hit count is {}", found.hits));
+                return Explanation { detail, ..Explanation::of(Hit::new(found).status) };
+            }
+            Err(why) => why,
+        };
+        let mut explanation = Explanation::of(Status::miss(why));
+        if let (Some(wording), Some(seen), Why::Absent(_)) = (&read.wording, seen, why) {
+            explanation.detail =
+                self.explain_match(read, wording, &seen, &mut explanation).await.err();
+        }
+        explanation
+    }
+
+    fn peek(
+        &self,
+        read: &Read,
+        credential: Option<Credential>,
+        sight: Sight,
+    ) -> Result<Found, Why> {
+        let seen = sight.versions.ok_or(Why::Absent(Absence::Suspended))?;
+        let (state, now) = (self.state.lock(), self.clock.now());
+        let admitted_elsewhere = sight.accepted.is_some_and(|accepted| now < accepted + read.ttl);
+        if state.stranger(credential, read, now).is_some() && !admitted_elsewhere {
+            return Err(Why::NotAdmitted);
+        }
+        if let Some(shared) = sight.entry {
+            let (answer, age) = (shared.record.answer, now.since(shared.born));
+            return Ok(Found {
+                key: read.key,
+                answer,
+                age,
+                hits: 0,
+                versions: seen,
+                similarity: None,
+            });
+        }
+        let found = state.store.peek(&read.key, now).map_err(Why::Absent)?;
+        seen.confirms(&found.versions).then_some(found).ok_or(Why::Absent(Absence::Invalidated))
+    }
+
+    /// Fills in the closest candidate, and fails with the reason if it would not match.
+    async fn explain_match(
+        &self,
+        read: &Read,
+        wording: &Wording,
+        seen: &Versions,
+        explanation: &mut Explanation,
+    ) -> Result<(), String> {
+        let semantic = self.semantic.as_ref().ok_or("semantic matching is off")?;
+        let phrase = semantic.read(wording).map_err(|unreadable| unreadable.to_string())?;
+        let Shortlist { passed, mut rejected } = self.shortlist(semantic, read.key, &phrase, seen);
+        let closest = semantic.closest(&phrase, passed).await.map_err(|error| error.to_string())?;
+        let Some((candidate, similarity)) = closest else {
+            let (candidate, difference) =
+                rejected.pop().ok_or("no stored question has the same parameters and key words")?;
+            explanation.closest = Some(candidate.phrase.text.to_string());
+            return Err(format!("the guard turns down the closest stored question: {difference}"));
+        };
+        explanation.closest = Some(candidate.phrase.text.to_string());
+        explanation.status.similarity = Some(similarity);
+        if similarity < semantic.threshold {
+            return Err(format!(
+                "the closest stored question is under the threshold of {}",
+                semantic.threshold
+            ));
+        }
+        let source = self.state.lock().store.peek_own(&candidate.key, self.clock.now());
+        explanation.status.age = source.map_err(|absence| Why::Absent(absence).describe())?.age;
+        (explanation.status.outcome, explanation.status.why) = match semantic.serves {
+            true => (Outcome::Semantic, Why::Reworded),
+            false => (Outcome::Miss, Why::Shadow),
+        };
+        Ok(())
+    }
+}
+
+impl Explanation {
+    pub fn of(status: Status) -> Self {
+        Self { status, detail: None, closest: None }
+    }
+
+    pub fn reason(&self) -> String {
+        let why = self.status.why.describe();
+        self.detail.as_ref().map_or_else(|| why.to_owned(), |detail| format!("{why}, and {detail}"))
+    }
+}

@@ -1,0 +1,269 @@
+//! The tables and the statements on them. Times are Unix milliseconds.
+
+use std::{path::Path, time::Duration};
+
+use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
+
+use crate::{
+    cache::{Credential, Key, Tag},
+    tier::record::Record,
+};
+
+/// "CSTP", in the file's header.
+const APPLICATION_ID: i32 = 0x4353_5450;
+const FORMAT: i32 = 1;
+const PAGE: usize = 1024;
+/// The empty tables take about a third of this.
+const MIN_FILE: usize = 48 << 10;
+const MAX_ADMISSIONS: usize = 16_384;
+
+const SCHEMA: &str = "
+    CREATE TABLE settings (fingerprint BLOB NOT NULL);
+    CREATE TABLE entries (
+        id INTEGER PRIMARY KEY,
+        key BLOB NOT NULL UNIQUE,
+        born INTEGER NOT NULL,
+        expires INTEGER NOT NULL,
+        used INTEGER NOT NULL,
+        hits INTEGER NOT NULL,
+        record BLOB NOT NULL
+    );
+    CREATE INDEX entries_by_use ON entries (used);
+    CREATE TABLE tags (
+        tag INTEGER NOT NULL,
+        entry INTEGER NOT NULL REFERENCES entries ON DELETE CASCADE,
+        PRIMARY KEY (tag, entry)
+    ) WITHOUT ROWID;
+    CREATE INDEX tags_by_entry ON tags (entry);
+    CREATE TABLE writes (id INTEGER NOT NULL, tag INTEGER NOT NULL, PRIMARY KEY (id, tag)) WITHOUT ROWID;
+    CREATE TABLE admissions (digest BLOB PRIMARY KEY, accepted INTEGER NOT NULL) WITHOUT ROWID;
+";
+
+pub struct Database {
+    connection: Connection,
+    max_entries: usize,
+    max_bytes: usize,
+}
+
+/// A saved entry.
+pub struct Row {
+    pub record: Record,
+    pub born: i64,
+    pub expires: i64,
+    pub used: i64,
+    pub hits: i64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("it is another program's database")]
+    Foreign,
+    #[error("it has format version {0}, and this release reads up to {FORMAT}")]
+    Newer(i32),
+    #[error("it is damaged: {0}")]
+    Damaged(String),
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+type Done = rusqlite::Result<()>;
+
+impl Database {
+    /// Checks the file before it writes to it, and sets up an empty one.
+    pub fn open(path: &Path, max_entries: usize, max_bytes: usize) -> Result<Self, Fault> {
+        let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        connection.busy_timeout(Duration::from_secs(1))?;
+        let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
+        let is_empty = pragma("page_count")? == 0;
+        match (pragma("application_id")?, pragma("user_version")?) {
+            _ if is_empty => {}
+            (APPLICATION_ID, FORMAT) => {}
+            (APPLICATION_ID, version) if version > FORMAT => return Err(Fault::Newer(version)),
+            (APPLICATION_ID, version) => {
+                return Err(Fault::Damaged(format!("format version {version}")));
+            }
+            _ => return Err(Fault::Foreign),
+        }
+        let verdict: String =
+            connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+        if verdict != "ok" {
+            return Err(Fault::Damaged(verdict));
+        }
+
+        // A rollback journal is empty between commits, where a WAL would add to the file's size.
+        let setup = if is_empty {
+            format!("PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = FULL;")
+        } else {
+            String::new()
+        };
+        connection.execute_batch(&format!(
+            "{setup} PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA cache_size = -512;"
+        ))?;
+        if is_empty {
+            connection.execute_batch(&format!(
+                "BEGIN; {SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; COMMIT;"
+            ))?;
+        }
+        Ok(Self { connection, max_entries, max_bytes: max_bytes.max(MIN_FILE) })
+    }
+
+    /// Runs `work` as one transaction, which is on the disk when this returns.
+    pub fn transact<T, E: From<rusqlite::Error>>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let transaction = self.connection.unchecked_transaction()?;
+        let output = work(self)?;
+        transaction.commit()?;
+        Ok(output)
+    }
+
+    /// Drops what the last run's unfinished writes touched, and all that other settings saved.
+    pub fn recover(&self, fingerprint: &Key) -> Done {
+        let saved: Option<Vec<u8>> = self
+            .connection
+            .query_row("SELECT fingerprint FROM settings", [], |row| row.get(0))
+            .optional()?;
+        if saved.as_deref() != Some(&fingerprint.0) {
+            self.connection.execute_batch(
+                "DELETE FROM entries; DELETE FROM admissions; DELETE FROM settings;",
+            )?;
+            self.run("INSERT INTO settings VALUES (?1)", [fingerprint.0])?;
+        }
+        self.run(
+            "DELETE FROM entries WHERE id IN (SELECT entry FROM tags JOIN writes USING (tag))",
+            [],
+        )?;
+        self.run("DELETE FROM writes", [])
+    }
+
+    /// The entries, least recently used first.
+    pub fn entries(&self) -> Result<Vec<Row>, Fault> {
+        let mut select = self
+            .connection
+            .prepare("SELECT record, born, expires, used, hits FROM entries ORDER BY used, id")?;
+        let rows = select.query_and_then([], |row| {
+            let record = Record::decode(&row.get::<_, Vec<u8>>(0)?);
+            let record =
+                record.ok_or_else(|| Fault::Damaged("an entry fails its checksum".into()))?;
+            Ok(Row {
+                record,
+                born: row.get(1)?,
+                expires: row.get(2)?,
+                used: row.get(3)?,
+                hits: row.get(4)?,
+            })
+        })?;
+        rows.collect()
+    }
+
+    pub fn admissions(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
+        let mut select =
+            self.connection.prepare("SELECT digest, accepted FROM admissions ORDER BY accepted")?;
+        select.query_map([], |row| Ok((Credential(Key(row.get(0)?)), row.get(1)?)))?.collect()
+    }
+
+    pub fn put(&self, record: &Record, born: i64, expires: i64, now: i64) -> Done {
+        let (key, bytes) = (record.key.0, record.encode());
+        // Converting between clocks can move one entry's birth by a millisecond.
+        self.run("DELETE FROM entries WHERE key = ?1 AND born <= ?2 + 1", params![key, born])?;
+        // Each tag takes a row in two trees, and a long record takes a pointer on each page.
+        if !self.make_room(bytes.len() + bytes.len() / 32 + record.tags.len() * 64)? {
+            return Ok(());
+        }
+        let insert = "INSERT OR IGNORE INTO entries (key, born, expires, used, hits, record) VALUES (?1, ?2, ?3, ?4, 0, ?5)";
+        if self
+            .connection
+            .prepare_cached(insert)?
+            .execute(params![key, born, expires, now, bytes])?
+            == 0
+        {
+            return Ok(());
+        }
+        let id = self.connection.last_insert_rowid();
+        let mut tags = record.tags.iter().chain([&Tag::ALL]);
+        tags.try_for_each(|tag| {
+            self.run("INSERT OR IGNORE INTO tags VALUES (?1, ?2)", [tag.0.cast_signed(), id])
+        })
+    }
+
+    pub fn remove(&self, key: &Key) -> Done {
+        self.run("DELETE FROM entries WHERE key = ?1", [key.0])
+    }
+
+    pub fn note_use(&self, key: &Key, used: i64, hits: i64) -> Done {
+        self.run(
+            "UPDATE entries SET used = ?2, hits = ?3 WHERE key = ?1",
+            params![key.0, used, hits],
+        )
+    }
+
+    /// `None` revokes.
+    pub fn admit(&self, credential: &Credential, accepted: Option<i64>) -> Done {
+        match accepted {
+            Some(accepted) if self.has_room(PAGE)? => self
+                .run("REPLACE INTO admissions VALUES (?1, ?2)", params![credential.0.0, accepted]),
+            _ => self.run("DELETE FROM admissions WHERE digest = ?1", [credential.0.0]),
+        }
+    }
+
+    pub fn begin_write(&self, id: u64, tags: &[Tag]) -> Done {
+        tags.iter().try_for_each(|tag| {
+            self.run(
+                "INSERT OR IGNORE INTO writes VALUES (?1, ?2)",
+                [id, tag.0].map(u64::cast_signed),
+            )
+        })
+    }
+
+    pub fn finish_write(&self, id: u64, happened: bool) -> Done {
+        if happened {
+            let touched = "DELETE FROM entries WHERE id IN (SELECT entry FROM writes JOIN tags USING (tag) WHERE writes.id = ?1)";
+            self.run(touched, [id.cast_signed()])?;
+        }
+        self.run("DELETE FROM writes WHERE id = ?1", [id.cast_signed()])
+    }
+
+    /// Drops what has expired and what is over a limit. Admissions count from `oldest_admission`.
+    pub fn prune(&self, now: i64, oldest_admission: i64) -> Done {
+        // A time in the future means that the clock was set back, and the true age is unknown.
+        self.run("DELETE FROM entries WHERE expires <= ?1 OR born > ?1", [now])?;
+        self.run(
+            "DELETE FROM admissions WHERE accepted NOT BETWEEN ?1 AND ?2",
+            [oldest_admission, now],
+        )?;
+        let surplus = "DELETE FROM entries WHERE id IN (SELECT id FROM entries ORDER BY used DESC, id DESC LIMIT -1 OFFSET ?1)";
+        self.run(surplus, [self.max_entries as i64])?;
+        let surplus = "DELETE FROM admissions WHERE digest IN (SELECT digest FROM admissions ORDER BY accepted DESC LIMIT -1 OFFSET ?1)";
+        self.run(surplus, [MAX_ADMISSIONS.min(self.max_bytes / 256) as i64])?;
+        self.make_room(0).map(drop)
+    }
+
+    /// Evicts until `bytes` more fit. False if they cannot.
+    fn make_room(&self, bytes: usize) -> rusqlite::Result<bool> {
+        let oldest =
+            "DELETE FROM entries WHERE id = (SELECT id FROM entries ORDER BY used, id LIMIT 1)";
+        while !self.has_room(bytes)? {
+            if bytes > self.max_bytes / 2
+                || self.connection.prepare_cached(oldest)?.execute([])? == 0
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A margin is kept for page splits, and for the notes of writes, which are never refused.
+    fn has_room(&self, bytes: usize) -> rusqlite::Result<bool> {
+        let pages =
+            |name| self.connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
+        let used = pages("page_count")?.saturating_sub(pages("freelist_count")?) as usize * PAGE;
+        Ok(used + bytes + (self.max_bytes / 16).max(12 * PAGE) <= self.max_bytes)
+    }
+
+    fn run(&self, statement: &str, values: impl rusqlite::Params) -> Done {
+        self.connection.prepare_cached(statement)?.execute(values).map(drop)
+    }
+}

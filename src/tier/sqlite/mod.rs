@@ -1,0 +1,192 @@
+//! The warm restart: entries are saved to a SQLite file by a thread of its own.
+//!
+//! A write's tags are on the disk before the write is sent, and the next start drops whatever they
+//! touch. So no crash brings an invalidated entry back. If that note cannot be written, the file
+//! is removed instead.
+
+mod database;
+mod file;
+mod writer;
+
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+        mpsc,
+    },
+    time::Duration,
+};
+
+use tokio::{sync::oneshot, task::spawn_blocking, time::timeout};
+
+pub use self::writer::Change;
+use self::{
+    database::{Database, Fault},
+    file::LockedPath,
+    writer::{Job, Writer},
+};
+use super::{fingerprint, record::Dated};
+use crate::{
+    cache::{Clock, Credential, Time, Usage},
+    config::Settings,
+    stats::{Counter, Stats},
+};
+
+/// Changes that may be lost wait in a queue of this length, holding at most this many bytes.
+const MAX_QUEUED: usize = 4096;
+const MAX_QUEUED_BYTES: usize = 32 << 20;
+/// A disk that takes longer than this over one commit is given up.
+const MAX_WAIT: Duration = Duration::from_secs(5);
+
+/// Dropping it ends the thread, once the queue is written.
+pub struct Sqlite {
+    jobs: mpsc::Sender<Job>,
+    shared: Arc<Shared>,
+    stats: Arc<Stats>,
+}
+
+struct Shared {
+    file: LockedPath,
+    /// The weight of the queued changes that may be lost.
+    queued: AtomicUsize,
+    given_up: AtomicBool,
+}
+
+/// What the last run left.
+#[derive(Default)]
+pub struct Loaded {
+    /// Least recently used first.
+    pub entries: Vec<(Dated, Usage)>,
+    pub admissions: Vec<(Credential, Time)>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{} (CSTP_QUERY_CACHE_PERSIST) is in use by another sidecar; give each its own file", .0.display())]
+pub struct InUse(PathBuf);
+
+impl Sqlite {
+    /// `None` if no file is set, or it cannot be used: a bad disk costs only persistence.
+    pub fn open(
+        settings: &Settings,
+        clock: &Clock,
+        stats: Arc<Stats>,
+    ) -> Result<Option<(Self, Loaded)>, InUse> {
+        let Some(path) = &settings.persist else { return Ok(None) };
+        let opened = match LockedPath::acquire(path) {
+            Ok(Some(file)) => Self::start(file, settings, clock, stats),
+            Ok(None) => return Err(InUse(path.clone())),
+            Err(error) => Err(error.into()),
+        };
+        Ok(opened
+            .inspect_err(|fault| {
+                tracing::warn!(
+                    "running without persistence: cannot use {}: {fault}",
+                    path.display()
+                )
+            })
+            .ok())
+    }
+
+    pub fn is_working(&self) -> bool {
+        !self.shared.given_up.load(SeqCst)
+    }
+
+    /// Queues a change whose loss costs only a miss after the next start.
+    pub fn note(&self, change: Change) {
+        let weight = change.size().max(MAX_QUEUED_BYTES / MAX_QUEUED);
+        let grow = |queued: usize| (queued < MAX_QUEUED_BYTES).then_some(queued + weight);
+        match self.shared.queued.fetch_update(SeqCst, SeqCst, grow) {
+            Ok(_) => drop(self.jobs.send(Job { change, weight, done: None })),
+            Err(_) if self.is_working() => self.stats.count(Counter::SavesDropped),
+            Err(_) => {}
+        }
+    }
+
+    /// Queues a change that must not be dropped. The writes in flight bound their number.
+    pub fn insist(&self, change: Change) {
+        let _ = self.jobs.send(Job { change, weight: 0, done: None });
+    }
+
+    /// Returns once the change and all before it are on the disk, or else the file is gone.
+    pub async fn commit(&self, change: Change) {
+        if !self.is_working() {
+            return;
+        }
+        let (done, committed) = oneshot::channel();
+        let _ = self.jobs.send(Job { change, weight: 0, done: Some(done) });
+        if !matches!(timeout(MAX_WAIT, committed).await, Ok(Ok(()))) {
+            let shared = self.shared.clone();
+            let _ = timeout(
+                MAX_WAIT,
+                spawn_blocking(move || shared.give_up(&"the disk does not answer")),
+            )
+            .await;
+        }
+    }
+
+    fn start(
+        file: LockedPath,
+        settings: &Settings,
+        clock: &Clock,
+        stats: Arc<Stats>,
+    ) -> Result<(Self, Loaded), Fault> {
+        let (writer, loaded) = match load(&file, settings, clock) {
+            // It may be in use, and is not ours to move.
+            Err(Fault::Foreign) => return Err(Fault::Foreign),
+            // Left in place, it would miss this run's writes and could be loaded by the next.
+            Err(fault) => {
+                let target = file
+                    .set_aside()
+                    .map_err(|error| Fault::Damaged(format!("{fault}; {error}")))?;
+                tracing::warn!(
+                    "{} is set aside as {}: {fault}",
+                    file.path.display(),
+                    target.display()
+                );
+                load(&file, settings, clock)?
+            }
+            Ok(opened) => opened,
+        };
+        let shared = Arc::new(Shared {
+            file,
+            queued: AtomicUsize::new(0),
+            given_up: AtomicBool::new(false),
+        });
+        let (jobs, queue) = mpsc::channel();
+        let weak = Arc::downgrade(&shared);
+        let thread = std::thread::Builder::new().name("persist".into());
+        thread
+            .spawn(move || writer.run(&queue, &weak))
+            .inspect_err(|error| shared.give_up(error))?;
+        Ok((Self { jobs, shared, stats }, loaded))
+    }
+}
+
+impl Shared {
+    /// Writes go ahead unrecorded once `given_up` is set, so the file must be gone by then.
+    fn give_up(&self, cause: &dyn std::fmt::Display) {
+        if self.given_up.load(SeqCst) {
+            return;
+        }
+        let path = self.file.path.display();
+        match self.file.remove() {
+            Ok(()) => tracing::warn!(
+                "persistence is off until the next start, and {path} is removed: {cause}"
+            ),
+            Err(error) => tracing::error!(
+                "remove {path} before the next start: it misses writes ({cause}; {error})"
+            ),
+        }
+        self.given_up.store(true, SeqCst);
+    }
+}
+
+fn load(file: &LockedPath, settings: &Settings, clock: &Clock) -> Result<(Writer, Loaded), Fault> {
+    file.create()?;
+    let database = Database::open(&file.path, settings.max, settings.max_bytes)?;
+    let writer = Writer::new(database, clock.clone(), settings.longest_ttl());
+    let loaded = writer.load(&fingerprint(settings))?;
+    file.make_private()?;
+    Ok((writer, loaded))
+}
