@@ -1,0 +1,173 @@
+"""What the plain and the async client have in common."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, TypeVar, cast
+
+import grpc
+
+from ._codecs import Codec, JsonCodec
+from ._decorator import Arguments, Cached, Names, Options
+from ._session import Session, names
+from ._types import Embedding, Params
+from ._wire import Wire, bearer
+
+F = TypeVar("F", bound=Callable[..., Any])
+#: A `Reply`, or a coroutine that gives one.
+R = TypeVar("R")
+
+
+class Base(ABC, Generic[R]):
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        admin_token: str | None = None,
+        token: str | None = None,
+        tenant: str = "",
+        tls: bool | grpc.ChannelCredentials = False,
+        timeout: float = 0.5,
+        max_wait: float = 30.0,
+        enabled: bool | None = None,
+    ) -> None:
+        """Connects on first use.
+
+        Args:
+            address: `HOST:PORT` or `unix:PATH`. Default: CSTP_QUERY_CACHE_ADDRESS, or else
+                127.0.0.1:8101.
+            admin_token: The sidecar's. Default: CSTP_QUERY_CACHE_ADMIN_TOKEN.
+            token: The backend's, for read-through calls.
+            tenant: For calls that name none.
+            tls: True trusts the usual roots; or give `grpc.ssl_channel_credentials(...)`.
+            timeout: Seconds after which a silent sidecar counts as down.
+            max_wait: The most seconds to wait for another caller's work on the same key.
+            enabled: Default: CSTP_QUERY_CACHE, or else true.
+        """
+        if not (0 < timeout <= 3600 and 0 <= max_wait <= 3600):
+            raise ValueError("timeout must be over 0, and both it and max_wait at most 3600")
+        address = address or _variable("_ADDRESS") or "127.0.0.1:8101"
+        if address.startswith(("http://", "https://")):
+            raise ValueError("the address must be HOST:PORT or unix:PATH, not a URL")
+        credentials = grpc.ssl_channel_credentials() if tls is True else tls or None
+        bearer(token)
+        self._token = token
+        self._session = Session(
+            Wire(address, admin_token or _variable("_ADMIN_TOKEN"), credentials),
+            enabled=_switch() if enabled is None else enabled,
+            tenant=tenant,
+            timeout=timeout,
+            max_wait=max_wait,
+        )
+
+    def cached(
+        self,
+        namespace: str,
+        *,
+        text: str | None = None,
+        category: str | None = None,
+        ignore: Iterable[str] = (),
+        tenant: str | Callable[[Arguments], str] | None = None,
+        tags: Names = (),
+        versions: Names = (),
+        embedding: Callable[[str], Embedding] | None = None,
+        ttl: float | None = None,
+        lease_time: float | None = None,
+        keep: Callable[[Any], bool] | None = None,
+        codec: Codec | None = None,
+        name: str | None = None,
+    ) -> Callable[[F], F]:
+        """Caches a plain or async function, keyed on its bound arguments with defaults applied.
+
+        `tenant`, `tags` and `versions` may be functions of the arguments, given as a dict.
+
+        Args:
+            namespace: One of the six CSTP read names, which CSTP writes drop, or any other.
+            text: The argument that is free text, for which case, spacing and wording may vary.
+            category: The argument that limits a CSTP read to one category of decisions.
+            ignore: Arguments that have no bearing on the value, such as `self`.
+            tenant: A path such as "acme/eu".
+            tags: What the value depends on, for `invalidate`.
+            versions: Of whatever else decides the value.
+            embedding: Embeds the text, in place of the sidecar's model. It runs on every call.
+            ttl: Seconds.
+            lease_time: Seconds that the function may take, if over the sidecar's lease time-out.
+            keep: Says whether a result may be stored.
+            codec: Default: JSON.
+            name: Functions of one name share entries. Unset, no two functions do.
+        """
+        if not isinstance(namespace, str):
+            raise TypeError('cached needs a namespace, as in @client.cached("tools")')
+        options = Options(
+            namespace=namespace,
+            text=text,
+            category=category,
+            ignore=names(ignore),
+            tenant=tenant,
+            tags=tags if callable(tags) else names(tags),
+            versions=versions if callable(versions) else names(versions),
+            embedding=embedding,
+            ttl=ttl,
+            lease_time=lease_time,
+            keep=keep,
+            codec=codec or JsonCodec(),
+            name=name,
+        )
+
+        def decorate(function: F) -> F:
+            cached = Cached(self._session, function, options)
+            return cast(F, cached.wrapper()) if self._session.enabled else function
+
+        return decorate
+
+    @abstractmethod
+    def call(
+        self,
+        method: str,
+        params: Params | None = None,
+        *,
+        token: str | None = None,
+        timeout: float = 60.0,
+    ) -> R:
+        """Calls the backend through the cache. Raises `CacheError` if that fails."""
+
+    def query_decisions(self, query: str, **params: Any) -> R:
+        return self.call("queryDecisions", {"query": query, **params})
+
+    def get_calibration(self, **params: Any) -> R:
+        return self.call("getCalibration", params)
+
+    def get_session_context(self, **params: Any) -> R:
+        return self.call("getSessionContext", params)
+
+    def pre_action(self, action: Params, **params: Any) -> R:
+        return self.call("preAction", {"action": dict(action), **params})
+
+    def get_decision(self, id: str) -> R:
+        return self.call("getDecision", {"id": id})
+
+    def list_decisions(self, **params: Any) -> R:
+        return self.call("listDecisions", params)
+
+    def record_decision(self, decision: str, **params: Any) -> R:
+        return self.call("recordDecision", {"decision": decision, **params})
+
+    def update_decision(self, id: str, updates: Params) -> R:
+        return self.call("updateDecision", {"id": id, "updates": dict(updates)})
+
+    def review_decision(self, id: str, outcome: str, **params: Any) -> R:
+        return self.call("reviewDecision", {"id": id, "outcome": outcome, **params})
+
+
+def _variable(suffix: str) -> str:
+    """Trimmed as the sidecar trims it, so that one environment serves both."""
+    return os.environ.get(f"CSTP_QUERY_CACHE{suffix}", "").strip(" \t\r\n\"'“”‘’\ufeff")
+
+
+def _switch() -> bool:
+    value = _variable("").lower()
+    if value in ("", "true", "1", "yes", "on"):
+        return True
+    if value in ("false", "0", "no", "off"):
+        return False
+    raise ValueError(f"CSTP_QUERY_CACHE is {value!r}, but must be true or false")

@@ -1,0 +1,165 @@
+"""Whether the sidecar can be trusted, and the background work that makes it so again."""
+
+import atexit
+import logging
+import os
+import threading
+import weakref
+from collections import deque
+
+from . import _api
+from ._api import Rpc
+from ._types import CacheError
+from ._wire import Wire
+
+log = logging.getLogger("cstp_cache")
+
+RETRY_SECONDS = 0.25
+MAX_OWED = 256
+MAX_WARNINGS = 256
+
+
+class Health:
+    """After a failure, calls leave the sidecar alone. One thread tries it instead, and delivers
+    the notices that were lost before it lets them back."""
+
+    def __init__(self, wire: Wire, timeout: float) -> None:
+        self._wire = wire
+        self._everything = Rpc(_api.INVALIDATE, _api.INVALIDATE.request(all=True), timeout)
+        # The sidecar answers this with an error, having checked the token and changed nothing.
+        self._probe = Rpc(_api.RELEASE, _api.RELEASE.request(), timeout)
+        self._down = False
+        self._warned_of_outage = False
+        self._warned: set[str] = set()
+        self._notices: deque[Rpc] = deque()
+        self._releases: deque[Rpc] = deque(maxlen=MAX_OWED)
+        self._reset_threading()
+        _ALL.add(self)
+
+    def usable(self) -> bool:
+        """False while the sidecar is down, or has not heard of a write."""
+        if self._down or self._notices:
+            self._wake()
+            return False
+        return True
+
+    def settled(self) -> bool:
+        """Whether the sidecar has heard of every write."""
+        return self.usable() or not self._notices
+
+    def succeeded(self) -> None:
+        self._warned_of_outage = False
+
+    def failed(self, failure: CacheError) -> None:
+        with self._lock:
+            self._down = True
+            warned, self._warned_of_outage = self._warned_of_outage, True
+        if not warned and not self._closed.is_set():
+            message = "the sidecar at %s is not usable, so calls run uncached until it is (%s)"
+            log.warning(message, self._wire.address, failure)
+        self._wake()
+
+    def warn_once(self, topic: str, problem: object) -> None:
+        with self._lock:
+            if topic in self._warned or len(self._warned) >= MAX_WARNINGS:
+                return
+            self._warned.add(topic)
+        log.warning("%s: %s", topic, problem)
+
+    def owe(self, rpc: Rpc) -> None:
+        """Has a write notice, an invalidation or a release sent in the background."""
+        with self._lock:
+            if rpc.method is _api.RELEASE:
+                self._releases.append(rpc)
+            elif len(self._notices) < MAX_OWED:
+                self._notices.append(rpc)
+            else:
+                # A new queue, so that a call being sent just now does not count for this one.
+                self._notices = deque([self._everything])
+        self._wake()
+
+    def close(self) -> None:
+        """Stops the thread, after a last try to deliver what is owed."""
+        if self._closed.is_set():
+            return
+        self._closed.set()
+        if not self._settle() and self._notices:
+            message = "%d write notices were not delivered; entries may be stale until their TTL"
+            log.warning(message, len(self._notices))
+        self._down = True
+
+    def _reset_threading(self) -> None:
+        # Re-entrant, as the collector may close a conversation, which then owes, at any point.
+        self._lock = threading.RLock()
+        self._closed = threading.Event()
+        self._working = False
+
+    def _after_fork(self) -> None:
+        closed = self._closed.is_set()
+        self._reset_threading()
+        if closed:
+            self._closed.set()
+
+    def _wake(self) -> None:
+        with self._lock:
+            if self._working or self._closed.is_set():
+                return
+            self._working = True
+        try:
+            threading.Thread(target=self._work, name="cstp-cache", daemon=True).start()
+        except RuntimeError:  # No thread can start now. The next call tries again.
+            self._working = False
+
+    def _work(self) -> None:
+        while not self._closed.is_set():
+            if self._settle() and (not self._down or self._send(self._probe)):
+                with self._lock:
+                    self._down = False
+                    if not self._notices and not self._releases:
+                        self._working = False
+                        return
+            else:
+                self._closed.wait(RETRY_SECONDS)
+
+    def _settle(self) -> bool:
+        """Sends what is owed. A call stays owed until it is answered."""
+        while True:
+            with self._lock:
+                owed = self._notices or self._releases
+                if not owed:
+                    return True
+                rpc = owed[0]
+            if not self._send(rpc):
+                return False
+            with self._lock:
+                if owed and owed[0] is rpc:
+                    owed.popleft()
+
+    def _send(self, rpc: Rpc) -> bool:
+        try:
+            self._wire.call(rpc)
+        except CacheError as failure:
+            if not _api.is_refusal(failure):
+                return False
+            if rpc.method is not _api.RELEASE and rpc is not self._everything:
+                self.warn_once("a late notice was refused, so every entry is dropped", failure)
+                return self._send(self._everything)
+        return True
+
+
+_ALL: weakref.WeakSet[Health] = weakref.WeakSet()
+
+
+def _close_all() -> None:
+    for health in list(_ALL):
+        health.close()
+
+
+def _after_fork() -> None:
+    for health in list(_ALL):
+        health._after_fork()
+
+
+atexit.register(_close_all)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

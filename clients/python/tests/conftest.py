@@ -1,0 +1,110 @@
+"""Every test runs against the real binary."""
+
+import json
+import os
+import signal
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+import pytest
+from cstp_cache import AsyncClient, Client
+
+ROOT = Path(__file__).resolve().parents[3]
+BINARY = Path(os.environ.get("CSTP_CACHE_BIN") or ROOT / "target/debug/cstp-cache").resolve()
+#: Turns a hang into a failure. No test depends on how long anything takes.
+PATIENCE = 60
+
+
+class Sidecar:
+    def __init__(self, *flags):
+        self.flags = flags
+        self.address = None
+        self.start()
+
+    def start(self):
+        flags = ["--log-format=json", "--ttl=1h", "--lease-timeout=10m", *self.flags]
+        if not any(flag.startswith("--listen") for flag in flags):
+            flags.append(f"--listen={self.address or '127.0.0.1:0'}")
+        self.process = subprocess.Popen([BINARY, "serve", *flags], stderr=subprocess.PIPE)
+        seen = []
+        for line in self.process.stderr:
+            seen.append(line)
+            if b'"serving"' in line:
+                self.address = json.loads(line)["listen"]
+                return
+        pytest.fail(f"the sidecar did not start: {seen}")
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+        self.process.stderr.close()
+
+
+def until(reached):
+    deadline = time.monotonic() + PATIENCE
+    while not reached():
+        assert time.monotonic() < deadline, "the test hangs"
+        time.sleep(0.005)
+
+
+def counted(client, function=lambda *args: "value", namespace="things", **options):
+    """A cached function of any arguments, and the list of the calls that reached it."""
+    calls, lock = [], threading.Lock()
+
+    @client.cached(namespace, **options)
+    def cached(*args):
+        with lock:
+            calls.append(args)
+        return function(*args)
+
+    return cached, calls
+
+
+def warnings(caplog):
+    return [record.getMessage() for record in caplog.records if record.name == "cstp_cache"]
+
+
+@pytest.fixture(autouse=True)
+def _own_settings(monkeypatch):
+    assert BINARY.is_file(), f"{BINARY} is missing: run `cargo build`, or set CSTP_CACHE_BIN"
+    for name in list(os.environ):
+        if name.startswith("CSTP_QUERY_CACHE") and not name.endswith("_MODEL_DIR"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def serve():
+    started = []
+
+    def serve(*flags):
+        started.append(Sidecar(*flags))
+        return started[-1]
+
+    yield serve
+    for sidecar in started:
+        sidecar.stop()
+
+
+@pytest.fixture
+def sidecar(serve):
+    return serve()
+
+
+@pytest.fixture
+def client(sidecar):
+    with Client(sidecar.address, timeout=PATIENCE, max_wait=PATIENCE) as client:
+        yield client
+
+
+@pytest.fixture
+def async_client(sidecar):
+    return AsyncClient(sidecar.address, timeout=PATIENCE, max_wait=PATIENCE)

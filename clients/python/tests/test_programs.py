@@ -1,0 +1,83 @@
+"""The package as other programs meet it."""
+
+import os
+import runpy
+import subprocess
+import sys
+from importlib import resources
+
+import pytest
+from conftest import BINARY, PATIENCE, ROOT
+from google.protobuf.descriptor_pb2 import FileDescriptorSet
+
+SQUARE = """
+import os, sys
+from cstp_cache import Client
+
+cache = Client(timeout=60)
+
+@cache.cached("things")
+def square(n):
+    print("ran", n, flush=True)
+    return n * n if n not in {"a", "b", "c"} else None
+"""
+
+FORK = """
+square(2)
+for n in (3, 4):
+    if (child := os.fork()) == 0:
+        sys.exit(square(2) + square(n) != 4 + n * n)
+    assert os.waitpid(child, 0)[1] == 0
+    assert square(n) == n * n
+"""
+
+
+@pytest.fixture
+def python(sidecar):
+    def run(*arguments):
+        env = {**os.environ, "CSTP_QUERY_CACHE_ADDRESS": sidecar.address}
+        command = [sys.executable, *arguments]
+        done = subprocess.run(
+            command,
+            env=env,
+            cwd=ROOT,
+            capture_output=True,
+            text=True,
+            check=False,
+            timeout=PATIENCE,
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
+
+
+def test_the_shipped_descriptor_matches_the_proto_files():
+    shipped = resources.files("cstp_cache").joinpath("api.binpb").read_bytes()
+    described = runpy.run_path(str(ROOT / "clients/python/describe.py"))["describe"]()
+    assert FileDescriptorSet.FromString(shipped) == described, "run clients/python/describe.py"
+
+
+def test_processes_share_entries_until_the_code_changes(python):
+    assert python("-c", SQUARE + "square(2)") == "ran 2\n"
+    assert python("-c", SQUARE + "square(2)") == ""
+    assert python("-c", SQUARE.replace("n * n", "n**2") + "square(2)") == "ran 2\n"
+
+
+def test_parent_and_child_both_use_the_cache_after_a_fork(python):
+    assert python("-c", SQUARE + FORK) == "ran 2\nran 3\nran 4\n"
+
+
+def test_the_tool_lookup_example_drops_one_gateway(python):
+    first, repeated, changed = python("examples/tool_lookup.py").split("]\n")[:3]
+    assert [part.count("is asked") for part in (first, repeated, changed)] == [3, 0, 2]
+    assert "'v2'" in changed
+
+
+def test_the_code_execution_example_shares_a_run_and_repeats_a_failure(python):
+    output = python("examples/code_execution.py")
+    assert [output.count(text) for text in ("print(2**32)", "4294967296", "exit(3)")] == [1, 5, 2]
+
+
+def test_the_benchmark_measures_hits(python):
+    assert python("benches/python_hit.py", BINARY, "--hits=20").count("p50") == 3
