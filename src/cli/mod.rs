@@ -1,17 +1,29 @@
 //! The command line: one file a command.
 
+mod completions;
+mod config;
 mod demo;
+mod doctor;
 mod explain;
+mod invalidate;
 mod model;
+mod query;
+mod remote;
 mod serve;
 mod settings;
+mod stats;
+mod terminal;
 mod tune;
 
-use std::{error::Error, process::ExitCode};
+use std::{
+    error::Error,
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::config::Settings;
+use crate::config::{ConfigError, Settings, Sources};
 
 /// A command's exit code, or the message to fail with.
 pub type CommandResult = Result<ExitCode, Box<dyn Error + Send + Sync>>;
@@ -32,12 +44,24 @@ enum Command {
     Serve,
     /// Watch the cache at work on a sample backend; needs nothing else
     Demo(demo::Args),
+    /// Show the running sidecar's hits, misses and time saved
+    Stats(stats::Args),
+    /// Search, or call any method, through the running sidecar
+    Query(query::Args),
+    /// Drop entries of the running sidecar
+    Invalidate(invalidate::Args),
+    /// Check the settings, backend, token, model and stores, and say how to mend each
+    Doctor(doctor::Args),
+    /// Print each setting in force and where it came from, secrets masked
+    Config,
     /// Manage the model that semantic matching needs
     Model(model::Args),
     /// Say whether two texts would match by meaning, and why
     Explain(explain::Args),
     /// Measure semantic matching on labelled pairs, and recommend a threshold
     Tune(tune::Args),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
 }
 
 /// Runs the `cstp-cache` command line with this process's arguments and environment.
@@ -45,24 +69,34 @@ pub fn run() -> ExitCode {
     crate::semantic::embedder::disable_telemetry();
     let matches = settings::with_flags(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let (_sources, settings) = match settings::load(&matches) {
-        Ok(loaded) => loaded,
-        Err(error) => {
-            eprintln!("error: {error}");
-            return ExitCode::from(USAGE);
-        }
-    };
     // An error means that a provider is in place already.
     let _ = crate::upstream::crypto().install_default();
 
-    dispatch(cli.command, &settings).unwrap_or_else(|error| {
-        eprintln!("error: {error}");
-        ExitCode::FAILURE
+    dispatch(cli.command, settings::load(&matches)).unwrap_or_else(|error| {
+        // The reader has seen enough, as `head` has.
+        if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        // Further lines are indented, so that quoted text cannot pass for a message of its own.
+        let lines: Vec<_> = error.to_string().lines().map(terminal::line).collect();
+        let _ = writeln!(io::stderr(), "error: {}", lines.join("\n       "));
+        if error.is::<ConfigError>() { ExitCode::from(USAGE) } else { ExitCode::FAILURE }
     })
 }
 
-fn dispatch(command: Command, settings: &Settings) -> CommandResult {
+fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) -> CommandResult {
+    if let (Command::Doctor(_), Err(error)) = (&command, &loaded) {
+        return Ok(doctor::unusable(error));
+    }
+    let (sources, settings) = loaded?;
+    let settings = &settings;
     match command {
+        Command::Stats(args) => block_on(stats::run(args, settings)),
+        Command::Query(args) => block_on(query::run(args, settings)),
+        Command::Invalidate(args) => block_on(invalidate::run(args, settings)),
+        Command::Doctor(args) => block_on(doctor::run(args, &sources, settings)),
+        Command::Config => config::run(&sources, settings),
+        Command::Completions(args) => completions::run(&args, settings::with_flags(Cli::command())),
         Command::Serve => block_on(serve::run(settings)),
         Command::Demo(args) => block_on(demo::run(args, settings)),
         Command::Model(args) => model::run(args, settings),

@@ -14,14 +14,38 @@ use crate::config::{ConfigError, SETTINGS, Setting, Settings, Sources};
 /// How many rows of the table `-h` shows; `--help` shows all.
 const MAIN_SETTINGS: usize = 8;
 
+/// Every command takes every setting, before or after its name, but lists only those it uses.
 pub fn with_flags(command: Command) -> Command {
-    let flags = SETTINGS
-        .iter()
-        .enumerate()
-        .map(|(row, setting)| flag(setting).hide_short_help(row >= MAIN_SETTINGS));
+    let command = command.mut_subcommands(|command| {
+        let used = used_by(command.get_name());
+        command.args(flags(used))
+    });
+    let pointer = "`cstp-cache serve --help` lists the settings.";
+    command.args(flags(Some(&[]))).after_help(pointer)
+}
+
+/// `None` for a command that runs, checks or prints the whole sidecar.
+fn used_by(command: &str) -> Option<&'static [&'static str]> {
+    Some(match command {
+        "stats" => &["config", "listen", "tls_cert"],
+        "query" => &["config", "listen", "tls_cert", "admin_token", "timeout", "no_cache"],
+        "invalidate" => &["config", "listen", "tls_cert", "admin_token"],
+        "model" => &["config", "model_dir"],
+        "explain" | "tune" => &["config", "model_dir", "sim_threshold"],
+        "completions" => &[],
+        _ => return None,
+    })
+}
+
+fn flags(listed: Option<&[&str]>) -> impl Iterator<Item = Arg> {
+    let flags = SETTINGS.iter().enumerate().map(move |(row, setting)| {
+        flag(setting).hide_short_help(listed.is_none() && row >= MAIN_SETTINGS)
+    });
     let no_cache = Arg::new("no_cache").long("no-cache").action(ArgAction::SetTrue);
-    let all = flags.chain([no_cache.help("Forward everything")]);
-    command.args(all.map(|arg| arg.global(true).help_heading("Settings")))
+    flags.chain([no_cache.help("Forward everything")]).map(move |flag| {
+        let hidden = listed.is_some_and(|listed| !listed.contains(&flag.get_id().as_str()));
+        flag.global(true).help_heading("Settings").hide(hidden)
+    })
 }
 
 pub fn load(matches: &ArgMatches) -> Result<(Sources, Settings), ConfigError> {

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, StatusCode, Uri, header, uri::Authority};
 use subtle::ConstantTimeEq;
 
@@ -37,13 +38,10 @@ pub fn admin(settings: &Settings, headers: &HeaderMap) -> Result<(), Denied> {
     let Some(expected) = &settings.admin_token else {
         return settings.listen.is_local().then_some(()).ok_or(Denied::NoTokenSet);
     };
-    let given =
-        headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let given =
-        given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).ok_or(Denied::Token)?.1;
+    let given = token(headers).ok_or(Denied::Token)?;
     // Digests have one length, so not even the token's length shows in the time taken.
     let digest = |token: &str| *blake3::hash(token.trim().as_bytes()).as_bytes();
-    bool::from(digest(given).ct_eq(&digest(expected.expose()))).then_some(()).ok_or(Denied::Token)
+    bool::from(digest(&given).ct_eq(&digest(expected.expose()))).then_some(()).ok_or(Denied::Token)
 }
 
 /// Checks an admin request over plain HTTP, which a web page could have made.
@@ -60,9 +58,28 @@ pub fn not_cross_site(settings: &Settings, uri: &Uri, headers: &HeaderMap) -> Re
     origin(settings, headers, |origin| is_loopback(origin.host()))
 }
 
+/// Checks a gRPC request. Over TLS a browser can send one, and then always names its Origin.
+pub fn grpc(settings: &Settings, uri: &Uri, headers: &HeaderMap) -> Result<(), Denied> {
+    if !headers.contains_key(header::ORIGIN) {
+        return Ok(());
+    }
+    host(settings, authority(uri, headers))?;
+    origin(settings, headers, |_| false)
+}
+
 /// The host and port that the client asked for.
 pub fn authority<'a>(uri: &'a Uri, headers: &'a HeaderMap) -> Option<&'a str> {
     uri.authority().map(Authority::as_str).or_else(|| headers.get(header::HOST)?.to_str().ok())
+}
+
+/// A bearer token, or the password that a browser asked its user for.
+fn token(headers: &HeaderMap) -> Option<String> {
+    let (scheme, value) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return scheme.eq_ignore_ascii_case("bearer").then(|| value.to_owned());
+    }
+    let pair = String::from_utf8(BASE64_STANDARD.decode(value.trim()).ok()?).ok()?;
+    Some(pair.split_once(':')?.1.to_owned())
 }
 
 /// A page can point a name of its own at loopback, but it cannot do so with an address.

@@ -10,6 +10,7 @@ mod jsonrpc;
 mod limits;
 mod listener;
 mod routes;
+mod status;
 pub mod tls;
 mod watchdog;
 
@@ -82,7 +83,7 @@ async fn run(listener: Listener, host: Arc<Host>, sidecar: Arc<Sidecar>, stop: C
 }
 
 /// Catches the plain case at the start. A longer loop shows in a request's `Via` header.
-fn is_own_address(upstream: &str, listen: &Listen) -> bool {
+pub fn is_own_address(upstream: &str, listen: &Listen) -> bool {
     let (Listen::Tcp(own), Ok(upstream)) = (listen, upstream.parse::<http::Uri>()) else {
         return false;
     };

@@ -15,9 +15,10 @@ use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
 use super::{
+    access,
     body::Incoming,
     grpc::{self, Grpc},
-    jsonrpc,
+    jsonrpc, status,
 };
 use crate::{semantic::ModelState, sidecar::Sidecar, upstream::BoxError};
 
@@ -39,6 +40,7 @@ impl Routes {
             .route("/.well-known/agent.json", get(jsonrpc::agent_card))
             .route("/cstp", get(wrong_method))
             .merge(super::hooks::routes())
+            .merge(status::routes(sidecar, stop))
             // Never forwarded: an unknown route could write without invalidating.
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .with_state(sidecar.clone());
@@ -48,7 +50,12 @@ impl Routes {
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/cstp" | "/cstp/") => jsonrpc::call(&self.sidecar, request).await,
-            _ if grpc::is_grpc(&request) => Box::pin(self.grpc.handle(request)).await,
+            _ if grpc::is_grpc(&request) => {
+                match access::grpc(&self.sidecar.settings, request.uri(), request.headers()) {
+                    Ok(()) => Box::pin(self.grpc.handle(request)).await,
+                    Err(denied) => tonic::Status::from(denied).into_http(),
+                }
+            }
             _ => {
                 Box::pin(self.others.clone().oneshot(request.map(Body::new))).await.into_response()
             }

@@ -1,0 +1,28 @@
+//! `cstp-cache completions`: a completion script for a shell.
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::Command;
+use clap_complete::Shell;
+
+use super::CommandResult;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "For the running bash: source <(cstp-cache completions bash)")]
+pub struct Args {
+    #[arg(ignore_case = true)]
+    shell: Shell,
+}
+
+pub fn run(args: &Args, mut command: Command) -> CommandResult {
+    // Into memory first, as the generator panics on a closed pipe.
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(args.shell, &mut command, name, &mut script);
+    // For bash it spells the hyphen of our name in two ways, and then finds no command's flags.
+    let script = String::from_utf8(script)?.replace("cstp__subcmd__cache", "cstp__cache");
+    io::stdout().write_all(script.as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}

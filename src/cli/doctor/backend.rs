@@ -1,0 +1,84 @@
+//! Checks the backend and the caller's token, with calls that leave no trace there.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, Response, StatusCode, header};
+use serde_json::Value;
+
+use super::Finding;
+use crate::{
+    cache::Clock,
+    cli::remote::{self, PATIENCE},
+    config::Settings,
+    server::is_own_address,
+    sidecar::rpc::Refusal,
+    upstream::{BoxError, Outgoing, Sending, Upstream, headers},
+};
+
+const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
+
+/// Also returns the way to the backend, if it answers.
+pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {
+    if is_own_address(&settings.upstream, &settings.listen) {
+        return (Finding::fault(Refusal::Loop, MEND), None);
+    }
+    let brief = Settings { timeout: settings.timeout.min(PATIENCE), ..settings.clone() };
+    let url = format!("{}/health", settings.upstream);
+    let asked = async {
+        let upstream = Upstream::new(&brief, Clock::default(), Arc::default())?;
+        let reply = send(&upstream, Method::GET, &url, &HeaderMap::new(), String::new()).await?;
+        Ok::<_, BoxError>((reply, upstream))
+    };
+    match asked.await {
+        Ok((reply, upstream)) if reply.status().is_success() => {
+            (Finding::fine(format!("{} is up", settings.upstream)), Some(upstream))
+        }
+        Ok((reply, _)) => {
+            (Finding::fault(format!("{url} answered {}", reply.status()), MEND), None)
+        }
+        Err(error) => (Finding::fault(error, MEND), None),
+    }
+}
+
+pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding {
+    let mend = "set CSTP_TOKEN to a token that the server accepts";
+    let (token, upstream) = match (remote::caller_token(), upstream) {
+        (Err(error), _) => return Finding::fault(error, mend),
+        (Ok(None), _) => return Finding::skipped("not checked: CSTP_TOKEN is not set"),
+        (_, None) => return Finding::skipped("not checked: it needs the backend"),
+        (Ok(Some(token)), Some(upstream)) => (token, upstream),
+    };
+    // Unlike a search, this read does not enter the token's deliberation trail.
+    let body = remote::envelope("cstp.listGuardrails", "{}");
+    let (url, headers) =
+        (format!("{}/cstp", settings.upstream), [(header::AUTHORIZATION, token)].into_iter());
+    let reply = match send(upstream, Method::POST, &url, &headers.collect(), body).await {
+        Ok(reply) => reply,
+        Err(error) => return Finding::fault(error, MEND),
+    };
+    let json: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
+    let said = remote::failure(reply.status(), reply.body());
+    match reply.status() {
+        StatusCode::OK if json.get("result").is_some() => {
+            Finding::fine("the backend accepts CSTP_TOKEN")
+        }
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+            Finding::fault(format!("the backend refuses CSTP_TOKEN: {said}"), mend)
+        }
+        _ => Finding::fault(format!("{url} does not answer as a CSTP server: {said}"), MEND),
+    }
+}
+
+async fn send(
+    upstream: &Upstream,
+    method: Method,
+    url: &str,
+    headers: &HeaderMap,
+    body: String,
+) -> Result<Response<Bytes>, BoxError> {
+    let headers = headers::forwarded(headers);
+    let call = Outgoing { method, uri: url.parse()?, headers, body: body.into() };
+    let reply = upstream.send(&call, Sending::Probe, upstream.deadline()).await?;
+    Ok(reply.map(|content| content.whole().cloned().unwrap_or_default()))
+}

@@ -1,0 +1,78 @@
+//! Checks the sidecar's own address, whether it runs yet or not.
+
+use std::{io, net::TcpListener, os::unix::fs::FileTypeExt};
+
+use super::{Finding, parts::writable_folder};
+use crate::{
+    cli::remote::{Address, Remote, RemoteError},
+    config::{Listen, Settings},
+    proto::ExplainRequest,
+    server::tls,
+};
+
+pub fn tls(settings: &Settings) -> Finding {
+    match tls::acceptor(settings) {
+        Ok(Some(_)) => Finding::fine("the certificate and its key match"),
+        Ok(None) if settings.listen.is_local() => Finding::skipped("not used"),
+        Ok(None) => Finding::warning(
+            "other machines can connect, and their tokens would travel in the clear",
+            "listen on 127.0.0.1, or set CSTP_QUERY_CACHE_TLS_CERT and CSTP_QUERY_CACHE_TLS_KEY",
+        ),
+        Err(error) => Finding::fault(error, "give a certificate chain and its key, both in PEM"),
+    }
+}
+
+/// Also returns the sidecar, if it runs.
+pub async fn check(address: &Address, settings: &Settings) -> (Finding, Option<Remote>) {
+    let asked = async {
+        let remote = address.connect(settings).await?;
+        Ok((remote.get("/readyz").await?, remote.metrics().await?, remote))
+    };
+    let other_address = "stop what is there, or set CSTP_QUERY_CACHE_LISTEN to another address";
+    let finding = match asked.await {
+        Ok((ready, _, remote)) => {
+            let state = String::from_utf8_lossy(ready.body());
+            let finding = Finding::fine(format!("running at {}: {}", remote.name, state.trim()));
+            return (finding, Some(remote));
+        }
+        Err(error) if address.is_given() => Finding::fault(error, "check --address"),
+        Err(RemoteError::NotListening(_)) => match could_listen(&settings.listen) {
+            Ok(()) => Finding::fine(format!("not running; {} is free for it", settings.listen)),
+            Err(error) => Finding::fault(
+                format!("cannot listen on {}: {error}", settings.listen),
+                "set CSTP_QUERY_CACHE_LISTEN to another address",
+            ),
+        },
+        Err(error) => Finding::fault(error, other_address),
+    };
+    (finding, None)
+}
+
+pub async fn admin(remote: Option<&Remote>, settings: &Settings) -> Finding {
+    let mend = "give the sidecar and its operators the same CSTP_QUERY_CACHE_ADMIN_TOKEN";
+    let Some(remote) = remote else {
+        return match settings.admin_token.is_some() || settings.listen.is_local() {
+            true => Finding::skipped("not checked: the sidecar is not running"),
+            false => Finding::warning("with no token, the admin calls will be refused", mend),
+        };
+    };
+    let request = ExplainRequest { method: "cstp.getCalibration".to_owned(), ..Default::default() };
+    match remote.admin(request, async |cache, request| cache.explain(request).await).await {
+        Ok(_) => Finding::fine("the admin calls answer"),
+        // The sidecar has no token either, which may be on purpose.
+        Err(RemoteError::Refused(why)) if settings.admin_token.is_none() => {
+            Finding::warning(why, mend)
+        }
+        Err(error) => Finding::fault(error, mend),
+    }
+}
+
+fn could_listen(listen: &Listen) -> io::Result<()> {
+    match listen {
+        Listen::Tcp(address) => TcpListener::bind(address).map(drop),
+        Listen::Unix(path) => match path.symlink_metadata() {
+            Ok(file) if !file.file_type().is_socket() => Err(io::Error::other("it is no socket")),
+            _ => writable_folder(path),
+        },
+    }
+}

@@ -1,0 +1,134 @@
+//! `cstp-cache doctor`: checks what the sidecar depends on, and says how to mend each fault.
+//! It writes nothing, to the backend or anywhere else.
+
+mod backend;
+mod listener;
+mod parts;
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use super::{CommandResult, remote::Address, terminal};
+use crate::{
+    config::{ConfigError, Settings, Sources},
+    semantic::guard::Guard,
+};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "The token to try on the backend is taken from CSTP_TOKEN.")]
+pub struct Args {
+    #[command(flatten)]
+    address: Address,
+}
+
+enum Finding {
+    Fine(String),
+    /// Not in use, or not checked.
+    Skipped(String),
+    /// It works, but is probably not what was meant.
+    Warning {
+        what: String,
+        mend: String,
+    },
+    Fault {
+        what: String,
+        mend: String,
+    },
+}
+
+#[derive(Default)]
+struct Report {
+    faults: usize,
+}
+
+/// The whole report, when the settings cannot be read.
+pub fn unusable(error: &ConfigError) -> ExitCode {
+    let mut report = Report::default();
+    let mend = "correct it, then run this again: the other checks need the settings";
+    report.add("settings", Finding::fault(error, mend));
+    report.finish()
+}
+
+pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
+    let mut report = Report::default();
+    report.add("settings", check_settings(sources, settings));
+    report.add("tls", listener::tls(settings));
+    let (finding, remote) = listener::check(&args.address, settings).await;
+    report.add("listener", finding);
+    report.add("admin", listener::admin(remote.as_ref(), settings).await);
+    let (finding, reached) = backend::check(settings).await;
+    report.add("backend", finding);
+    report.add("token", backend::token(reached.as_ref(), settings).await);
+    report.add("model", parts::model(settings));
+    report.add("redis", parts::redis(settings).await);
+    report.add("persist", parts::persist(settings));
+    report.add("policy", parts::mcp_policy(settings));
+    Ok(report.finish())
+}
+
+fn check_settings(sources: &Sources, settings: &Settings) -> Finding {
+    if let Err(error) = Guard::new(&settings.synonyms) {
+        return Finding::fault(error, "correct `synonyms` in the config file");
+    }
+    match () {
+        () if !sources.warnings.is_empty() => {
+            Finding::warning(sources.warnings.join("; "), "`cstp-cache config` lists the settings")
+        }
+        () if !settings.enabled => {
+            Finding::warning("the cache is switched off", "set CSTP_QUERY_CACHE=true")
+        }
+        () => Finding::fine("valid"),
+    }
+}
+
+impl Finding {
+    fn fine(what: impl Display) -> Self {
+        Self::Fine(what.to_string())
+    }
+
+    fn skipped(why: impl Display) -> Self {
+        Self::Skipped(why.to_string())
+    }
+
+    fn warning(what: impl Display, mend: impl Display) -> Self {
+        Self::Warning { what: what.to_string(), mend: mend.to_string() }
+    }
+
+    fn fault(what: impl Display, mend: impl Display) -> Self {
+        Self::Fault { what: what.to_string(), mend: mend.to_string() }
+    }
+}
+
+impl Report {
+    fn add(&mut self, subject: &str, finding: Finding) {
+        self.faults += usize::from(matches!(finding, Finding::Fault { .. }));
+        let (mark, what, mend) = match finding {
+            Finding::Fine(what) => ("ok", what, None),
+            Finding::Skipped(why) => ("-", why, None),
+            Finding::Warning { what, mend } => ("warn", what, Some(mend)),
+            Finding::Fault { what, mend } => ("FAULT", what, Some(mend)),
+        };
+        say(&format!("{mark:<6} {subject:<9} {what}"));
+        if let Some(mend) = mend {
+            say(&format!("{:<16} to mend: {mend}", ""));
+        }
+    }
+
+    fn finish(self) -> ExitCode {
+        say("");
+        match self.faults {
+            0 => say("No faults."),
+            1 => say("1 fault."),
+            faults => say(&format!("{faults} faults.")),
+        }
+        if self.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    }
+}
+
+fn say(line: &str) {
+    // The exit code must tell of a fault even if nobody reads this.
+    let _ = writeln!(io::stdout(), "{}", terminal::line(line));
+}

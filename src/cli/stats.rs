@@ -1,0 +1,140 @@
+//! `cstp-cache stats`: the running sidecar's counts.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    process::ExitCode,
+    time::Duration,
+};
+
+use serde_json::Value;
+
+use super::{CommandResult, remote::Address, terminal};
+use crate::{
+    config::{Settings, value},
+    upstream::BoxError,
+};
+
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Print again at this interval, until interrupted
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "2")]
+    #[arg(value_parser = value::positive_duration)]
+    watch: Option<Duration>,
+    /// Print the result of cstp.getMetrics, on one line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    address: Address,
+}
+
+pub async fn run(args: Args, settings: &Settings) -> CommandResult {
+    let mut report = fetch(&args, settings).await?;
+    let Some(interval) = args.watch else {
+        io::stdout().write_all(&report)?;
+        return Ok(ExitCode::SUCCESS);
+    };
+    loop {
+        let before = match () {
+            () if args.json => "",
+            () if io::stdout().is_terminal() => CLEAR_SCREEN,
+            () => "\n",
+        };
+        io::stdout().write_all(&[before.as_bytes(), &report].concat())?;
+        // A watch outlasts a restart of the sidecar.
+        report = loop {
+            tokio::time::sleep(interval).await;
+            match fetch(&args, settings).await {
+                Ok(report) => break report,
+                Err(error) => writeln!(io::stderr(), "{}", terminal::line(&error.to_string()))?,
+            }
+        };
+    }
+}
+
+async fn fetch(args: &Args, settings: &Settings) -> Result<Vec<u8>, BoxError> {
+    let cache = args.address.connect(settings).await?.metrics().await?;
+    let mut out = Vec::new();
+    if args.json {
+        writeln!(out, r#"{{"cache":{}}}"#, terminal::json(&cache.to_string()))?;
+    } else {
+        terminal::table(&mut out, &totals(&cache), usize::MAX)?;
+        let names = names(&cache);
+        if names.len() > 1 {
+            writeln!(out)?;
+            terminal::table(&mut out, &names, 1)?;
+        }
+    }
+    Ok(out)
+}
+
+fn totals(cache: &Value) -> Vec<[String; 2]> {
+    let n = |name: &str| cache[name].as_f64().unwrap_or_default();
+    let parts = |name: &str| {
+        let parts = members(&cache[name]).map(|(part, count)| format!("{count} {part}"));
+        parts.collect::<Vec<_>>().join(", ")
+    };
+    let semantic = match cache["semantic"]["mode"].as_str().unwrap_or("off") {
+        "off" => "off".to_owned(),
+        mode => format!(
+            "{mode}, model {}; {} audited, {} failed, mean overlap {}; {} shadow hits",
+            cache["semantic"]["model"].as_str().unwrap_or_default(),
+            n("audits"),
+            n("audits_failed"),
+            percent(cache["semantic"]["mean_overlap"].as_f64().unwrap_or(f64::NAN)),
+            n("shadow_hits"),
+        ),
+    };
+    let off = if cache["enabled"] == false { " (the cache is switched off)" } else { "" };
+    let breaker = if cache["breaker_open"] == true { "; the breaker is OPEN" } else { "" };
+    let (saved, each) = (n("total_saved_ms") / 1e3, n("avg_saved_ms"));
+    let (calls, failed) = (n("backend_calls"), n("backend_failures"));
+    let rows = [
+        ("hit rate", format!("{}{off}", hit_rate(cache))),
+        ("hits", format!("{} ({})", n("hits"), parts("hits_by_tier"))),
+        ("misses", format!("{} ({} collapsed)", n("misses"), n("collapsed"))),
+        ("bypassed", n("bypassed").to_string()),
+        ("time saved", format!("{saved:.2} s ({each:.1} ms a hit)")),
+        ("entries", format!("{} ({:.1} KiB)", n("entries"), n("bytes") / 1024.0)),
+        ("invalidations", n("invalidations").to_string()),
+        ("evictions", format!("{} ({})", n("evictions"), parts("evictions_by_cause"))),
+        (
+            "backend calls",
+            format!("{calls} ({failed} failed, {} saved){breaker}", n("backend_calls_saved")),
+        ),
+        ("semantic", semantic),
+    ];
+    let stores =
+        [("redis", "redis_up"), ("file", "persisting")].into_iter().filter_map(|(name, member)| {
+            Some((name, if cache[member].as_bool()? { "working" } else { "FAILING" }))
+        });
+    let rows = rows.into_iter().chain(stores.map(|(name, state)| (name, state.to_owned())));
+    rows.map(|(name, text)| [name.to_owned(), text]).collect()
+}
+
+fn names(cache: &Value) -> Vec<[String; 5]> {
+    let mut rows = vec![["", "hits", "misses", "bypassed", "hit rate"].map(str::to_owned)];
+    for (member, kind) in [("by_method", ""), ("by_tool", "tool "), ("by_namespace", "namespace ")]
+    {
+        rows.extend(members(&cache[member]).map(|(name, calls)| {
+            let [hits, misses, bypassed] =
+                ["hits", "misses", "bypassed"].map(|outcome| calls[outcome].to_string());
+            [format!("{kind}{name}"), hits, misses, bypassed, hit_rate(calls)]
+        }));
+    }
+    rows
+}
+
+fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    object.as_object().into_iter().flatten()
+}
+
+fn hit_rate(calls: &Value) -> String {
+    let [hits, misses] = ["hits", "misses"].map(|name| calls[name].as_f64().unwrap_or_default());
+    percent(hits / (hits + misses))
+}
+
+fn percent(share: f64) -> String {
+    if share.is_finite() { format!("{:.1}%", share * 100.0) } else { "-".to_owned() }
+}

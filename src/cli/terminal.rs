@@ -1,0 +1,47 @@
+//! Output that holds other people's text, which must not be able to steer the terminal.
+
+use std::io::{self, Write};
+
+/// One line of text, with control characters written as escapes.
+pub fn line(text: &str) -> String {
+    let shown = |c: char| if steers(c) { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(shown).collect()
+}
+
+/// JSON text of equal meaning. JSON itself escapes only the first 32 control characters.
+pub fn json(text: &str) -> String {
+    let shown = |c: char| match c {
+        '\r' | '\t' => " ".to_owned(),
+        c if c != '\n' && steers(c) => format!("\\u{:04x}", u32::from(c)),
+        c => c.to_string(),
+    };
+    text.chars().map(shown).collect()
+}
+
+/// Writes rows in aligned columns. Those from `numbers_from` on are aligned to the right.
+pub fn table<const N: usize>(
+    out: &mut impl Write,
+    rows: &[[String; N]],
+    numbers_from: usize,
+) -> io::Result<()> {
+    let rows: Vec<_> = rows.iter().map(|row| row.each_ref().map(|cell| line(cell))).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    // A longer cell pushes its own row aside, not all of them.
+    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0).min(48));
+    for row in &rows {
+        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
+            if column < numbers_from {
+                format!("{cell:<width$}")
+            } else {
+                format!("{cell:>width$}")
+            }
+        });
+        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
+    }
+    Ok(())
+}
+
+/// Control characters, line separators, and the marks that reorder text.
+fn steers(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
