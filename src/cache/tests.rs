@@ -121,6 +121,16 @@ fn tag_churn_neither_grows_the_table_nor_revives_a_lease() {
 }
 
 #[test]
+fn ever_new_tokens_push_out_the_oldest_admissions() {
+    let (mut admissions, now) = (Admissions::default(), Clock::manual().now());
+    let credential = |n: u32| Credential::new("test", &n.to_le_bytes());
+    for n in 0..50_000 {
+        admissions.accept(credential(n), now);
+    }
+    assert_eq!((0..50_000).filter(|n| admissions.admits(&credential(*n), SECOND, now)).count(), 16_384);
+}
+
+#[test]
 fn an_alias_dies_with_its_source_answer() {
     let mut rig = Rig::new(2, 1 << 20);
     rig.put(1, 10);

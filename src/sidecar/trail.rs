@@ -250,3 +250,29 @@ impl Debts {
 fn weight(request: &[u8]) -> usize {
     request.len() + DEBT_OVERHEAD
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::Clock;
+
+    #[test]
+    fn ever_new_tokens_and_reads_do_not_grow_the_tables() {
+        let (trails, clock) = (Trails::new(100), Clock::manual());
+        let mut refused = 0;
+        for n in 0..50_000_u32 {
+            let line = Key::of(&[&n.to_le_bytes()]);
+            let credential = Credential(line);
+            trails.forwarded(&credential, trails.epoch(credential).unwrap(), line, 0, clock.now());
+            refused += usize::from(!trails.absorb(credential, line, 1, &[0; 100], true, clock.now()));
+        }
+        let state = trails.state.lock();
+        assert_eq!((state.epochs.len(), state.seen.len()), (MAX_EPOCHS, trails.max_seen));
+        assert!(state.bytes <= trails.max_bytes && state.debts.len() == 50_000 - refused && refused > 0);
+        drop(state);
+
+        clock.advance(LINE_LIFE);
+        trails.sweep(clock.now());
+        assert_eq!(trails.state.lock().bytes, 0);
+    }
+}

@@ -7,6 +7,7 @@
 #![allow(dead_code, unused_imports, reason = "each test binary uses its own part")]
 
 mod client;
+mod ledger;
 mod process;
 mod relay;
 
@@ -21,6 +22,7 @@ use tokio::{
 
 pub use self::{
     client::{Client, Reply, request},
+    ledger::Ledger,
     process::{Process, command},
     relay::{Gate, Relay, Seen, Step},
 };

@@ -37,7 +37,10 @@ pub fn command() -> Command {
 impl Process {
     /// Serves on a free port. `variables` are named without `CSTP_QUERY_CACHE_`.
     pub async fn serve(upstream: &str, variables: &[(&str, &str)]) -> Self {
-        let mut command = command();
+        Self::start(command(), upstream, variables).await
+    }
+
+    pub async fn start(mut command: Command, upstream: &str, variables: &[(&str, &str)]) -> Self {
         let base = [("UPSTREAM", upstream), ("LISTEN", "127.0.0.1:0"), ("LOG_FORMAT", "json")];
         for (name, value) in base.iter().chain(variables) {
             command.env(format!("CSTP_QUERY_CACHE_{name}"), value);

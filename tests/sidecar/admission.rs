@@ -1,0 +1,66 @@
+//! Never someone else's answer.
+
+use serde_json::json;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_token_gets_hits_only_once_the_backend_has_accepted_it() {
+    let world = World::start().await;
+    world.alice.search("cache").await;
+    let lower_case_scheme = world.alice.with("authorization", &format!("bearer {}", token(0)));
+    for stranger in [world.alice.with_token("wrong"), Client::new(&world.server.url(), None), lower_case_scheme] {
+        let refused = stranger.search("cache").await;
+        assert_eq!((refused.status.as_u16(), refused.headers["www-authenticate"].to_str().unwrap()), (401, "Bearer"));
+    }
+    assert_eq!(world.bob.search("cache").await.cache(), MISS);
+    world.alice.search("deploy").await;
+    assert_eq!(world.bob.search("deploy").await.cache(), EXACT);
+}
+
+#[tokio::test]
+async fn hits_do_not_renew_a_tokens_admission() {
+    let world = World::start().await;
+    world.admit_all().await;
+    world.advance(20);
+    world.alice.search("cache").await;
+    assert_eq!(world.bob.search("cache").await.cache(), EXACT);
+    world.advance(10);
+    world.relay.fail("queryDecisions", 401);
+    assert_eq!(world.bob.search("cache").await.status, 401);
+    assert_eq!(world.alice.search("cache").await.cache(), EXACT);
+}
+
+#[tokio::test]
+async fn a_refused_token_loses_its_hits_at_once_and_its_write_drops_nothing() {
+    let world = World::start().await;
+    world.admit_all().await;
+    world.alice.search("cache").await;
+    world.relay.fail("reindex", 401);
+    world.bob.call("reindex", "{}").await;
+    assert_eq!(world.alice.search("cache").await.cache(), EXACT);
+    assert_eq!(world.bob.search("cache").await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn markdown_context_is_never_shared() {
+    let world = World::start().await;
+    world.admit_all().await;
+    let params = json!({"taskDescription": "deploy", "format": "markdown"});
+    let alices = world.alice.call("getSessionContext", &params).await;
+    let bobs = world.bob.call("getSessionContext", &params).await;
+    assert!(bobs.cache() == MISS && bobs.result()["markdown"] != alices.result()["markdown"]);
+    let again = world.alice.call("getSessionContext", &params).await;
+    assert_eq!((again.cache(), again.result()), (EXACT, alices.result()));
+}
+
+#[tokio::test]
+async fn with_token_scope_nothing_is_shared_but_writes_still_reach_everyone() {
+    let world = World::with(&[("scope", "token"), ("semantic", "on")]).await;
+    world.admit_all().await;
+    world.alice.search("deploy config change").await;
+    assert_eq!(world.bob.search("deploy config change").await.cache(), MISS);
+    assert_eq!(world.carol.search("deploying config changes").await.cache(), MISS);
+    world.bob.record("Deploy config with care", "process").await;
+    assert_eq!(world.alice.search("deploy config change").await.cache(), MISS);
+}

@@ -1,0 +1,117 @@
+//! The backend client: retries, the breaker, limits and loops.
+
+use cstp_cache::internal::{Clock, Server, Settings, proto::GetCalibrationRequest};
+use serde_json::json;
+use tokio::net::TcpSocket;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_read_is_retried_and_a_guardrail_check_is_not() {
+    let world = World::start().await;
+    world.relay.next("getCalibration", Step::HangUp);
+    world.relay.fail("getCalibration", 503);
+    world.alice.call("getCalibration", "{}").await.result();
+    assert_eq!((world.relay.count("getCalibration"), world.metric("retries")), (3, json!(2)));
+
+    world.relay.next("checkGuardrails", Step::HangUp);
+    assert_eq!(world.alice.call("checkGuardrails", "{}").await.status, 502);
+    assert_eq!(world.relay.count("checkGuardrails"), 1);
+}
+
+#[tokio::test]
+async fn an_open_breaker_spares_the_backend_serves_hits_and_recovers() {
+    let world = World::with(&[("retries", "0"), ("breaker_failures", "3")]).await;
+    world.alice.search("warm").await;
+    for _ in 0..3 {
+        world.relay.fail("getCalibration", 503);
+        world.alice.call("getCalibration", "{}").await;
+    }
+    world.relay.take_names();
+    assert!(world.alice.call("getCalibration", "{}").await.error_message().contains("circuit breaker is open"));
+    assert_eq!(world.alice.call("reindex", "{}").await.status, 503);
+    assert_eq!(world.alice.search("warm").await.cache(), EXACT, "a write that was never sent drops nothing");
+    assert!(world.relay.seen().is_empty());
+
+    world.advance(2);
+    world.alice.call("getCalibration", "{}").await.result();
+    assert_eq!(world.metric("breaker_open"), false);
+}
+
+#[tokio::test]
+async fn one_callers_malformed_requests_do_not_open_the_breaker() {
+    let world = World::with(&[("breaker_failures", "2")]).await;
+    for _ in 0..3 {
+        assert_eq!(world.alice.post("/cstp", r#"{"jsonrpc":"2.0","id":1,"method":5}"#).await.status, 500);
+    }
+    world.bob.search("cache").await.result();
+}
+
+#[tokio::test]
+async fn past_the_limit_calls_queue_and_past_the_queue_they_are_refused() {
+    let world = World::with(&[("concurrency", "1"), ("queue", "1")]).await;
+    let gate = world.relay.hold_request("getCalibration");
+    let running = world.alice.spawn("getCalibration", "{}");
+    gate.arrived().await;
+    let others = [1, 2].map(|limit| world.alice.spawn("listDecisions", json!({"limit": limit})));
+    let (refused, _, queued) = futures_util::future::select_all(others).await;
+    assert!(refused.unwrap().error_message().contains("overloaded"));
+    assert_eq!(world.relay.count("listDecisions"), 0);
+
+    gate.open();
+    for call in queued.into_iter().chain([running]) {
+        call.await.unwrap().result();
+    }
+}
+
+#[tokio::test]
+async fn a_dead_backend_is_named_at_both_doors() {
+    // Bound and not listening, so the port stays ours and refuses connections.
+    let dead = TcpSocket::new_v4().unwrap();
+    dead.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let address = dead.local_addr().unwrap().to_string();
+    let server = sidecar(&format!("http://{address}"), &[("retries", "0")], &Clock::manual()).await;
+    let client = Client::new(&server.url(), Some(token(0)));
+
+    let reply = client.search("cache").await;
+    assert!(reply.error_message().contains(&address) && reply.json()["id"] == 1 && reply.cache() == MISS);
+    let status = client.decisions().get_calibration(client.grpc(GetCalibrationRequest::default())).await.unwrap_err();
+    assert!(status.code() == tonic::Code::Unavailable && status.message().contains(&address));
+    assert_eq!((client.get("/health").await.status.as_u16(), client.get("/readyz").await.status.as_u16()), (502, 200));
+}
+
+#[tokio::test]
+async fn a_sidecar_pointed_at_itself_says_so() {
+    let address = loopback().await.local_addr().unwrap().to_string();
+    let own = format!("http://{address}");
+    let settings = Settings::with(&[("listen", &address), ("upstream", &own)]).unwrap();
+    let refused = Server::start(settings, Clock::manual()).await.err().unwrap();
+    assert!(refused.to_string().contains("pointed at itself"));
+
+    let detour = Relay::start(&own).await;
+    let _server = sidecar(detour.url(), &[("listen", &address)], &Clock::manual()).await;
+    let reply = Client::new(&own, Some(token(0))).search("cache").await;
+    assert!(reply.status == 508 && reply.error_message().contains("pointed at itself"));
+    assert_eq!(detour.seen().len(), 1);
+}
+
+#[tokio::test]
+async fn an_https_backend_must_have_a_trusted_certificate() {
+    let (backend, folder) = (Backend::start().await, tempfile::tempdir().unwrap());
+    let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let stranger = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let write = |name: &str, pem: String| {
+        std::fs::write(folder.path().join(name), pem).unwrap();
+        folder.path().join(name).to_str().unwrap().to_owned()
+    };
+    let (cert, key) = (write("cert.pem", identity.cert.pem()), write("key.pem", identity.signing_key.serialize_pem()));
+    let https = sidecar(&backend.url, &[("tls_cert", &cert), ("tls_key", &key), ("enabled", "false")], &Clock::manual()).await;
+    let upstream = https.url().replace("http://127.0.0.1", "https://localhost");
+
+    for (roots, status) in [(cert, 200), (write("other.pem", stranger.cert.pem()), 502)] {
+        let mut command = command();
+        command.env("SSL_CERT_FILE", roots).env_remove("SSL_CERT_DIR");
+        let process = Process::start(command, &upstream, &[("RETRIES", "0")]).await;
+        assert_eq!(process.client().search("cache").await.status, status);
+    }
+}

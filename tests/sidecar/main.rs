@@ -1,0 +1,15 @@
+//! The promises, checked from outside through the gRPC and JSON-RPC doors.
+
+mod admission;
+mod backend;
+mod coalescing;
+mod freshness;
+mod grpc;
+mod jsonrpc;
+mod metrics;
+mod process;
+mod random;
+mod semantic;
+#[path = "../support/mod.rs"]
+mod support;
+mod trail;

@@ -1,0 +1,149 @@
+//! Invisible to the backend's records.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// The links and the distinct deliberation inputs of the decision that `client` records next.
+async fn record(world: &World, client: &Client, category: &str) -> (Value, BTreeSet<String>) {
+    let id = client.record("Order oat milk for the kitchen", category).await;
+    // Only a lookup by prefix shows the links. It goes by a token whose trail no test reads.
+    let reader = world.backend.direct().with_token(token(2));
+    let decision = reader.call("getDecision", json!({"id": id[..7]})).await.result()["decision"].take();
+    let inputs = decision["deliberation"]["inputs"].as_array().cloned().unwrap_or_default();
+    (decision["related_to"].clone(), inputs.iter().map(|input| input["text"].to_string()).collect())
+}
+
+#[tokio::test]
+async fn a_decision_recorded_after_hits_is_the_same_as_without_the_cache() {
+    let world = World::start().await;
+    let id = world.alice.record("Rotate keys monthly", "security").await;
+    record(&world, &world.bob, "tooling").await;
+    // Filtered, so that the records made here do not enter the results.
+    let reads = [
+        ("queryDecisions", json!({"query": "rotate keys", "filters": {"category": "security"}})),
+        ("queryDecisions", json!({"query": "Rotate  KEYS", "filters": {"category": "security"}})),
+        ("getDecision", json!({"id": id})),
+        ("preAction", json!({"action": {"description": "canary deploy", "category": "process"}, "options": {"autoRecord": false}})),
+    ];
+    let direct = world.backend.direct().with_token(token(1));
+    for (method, params) in &reads {
+        direct.call(method, params).await.result();
+    }
+    let expected = record(&world, &direct, "tooling").await;
+    assert!(expected.0.as_array().unwrap().len() > 1 && expected.1.len() == 5, "{expected:?}");
+
+    for (method, params) in &reads {
+        world.alice.call(method, params).await;
+        for _ in 0..2 {
+            assert_eq!(world.bob.call(method, params).await.cache(), EXACT);
+        }
+    }
+    assert_eq!(record(&world, &world.bob, "tooling").await, expected);
+    assert_eq!(world.metric("replays"), 4);
+}
+
+#[tokio::test]
+async fn only_hits_that_the_server_has_not_seen_since_the_last_record_are_replayed() {
+    let world = World::start().await;
+    world.admit_all().await;
+    let search = json!({"query": "keys", "filters": {"category": "security"}});
+    let replayed = async |client: &Client| {
+        world.relay.take_names();
+        client.record("Something else", "process").await;
+        world.relay.count("queryDecisions")
+    };
+    for _ in 0..2 {
+        world.alice.call("queryDecisions", &search).await;
+    }
+    assert_eq!(replayed(&world.alice).await, 0, "the server saw her first one");
+    for client in [&world.alice, &world.bob] {
+        assert_eq!(client.call("queryDecisions", &search).await.cache(), EXACT);
+    }
+    assert_eq!(replayed(&world.carol).await, 0, "she had no hit");
+    assert_eq!(replayed(&world.alice).await, 1, "her record took the first one");
+    assert_eq!(world.relay.seen()[0].headers["authorization"], format!("Bearer {}", token(0)));
+    assert_eq!(replayed(&world.alice).await, 0, "each is replayed once");
+    world.advance(300);
+    assert_eq!(replayed(&world.bob).await, 0, "the server would have forgotten it");
+}
+
+#[tokio::test]
+async fn a_repeat_is_replayed_once_the_server_has_forgotten_the_first() {
+    let world = World::with(&[("ttl", "1h"), ("idle", "1h")]).await;
+    for _ in 0..2 {
+        world.alice.search("keys").await;
+        world.advance(200);
+    }
+    world.alice.record("Late", "process").await;
+    assert_eq!(world.metric("replays"), 1);
+}
+
+#[tokio::test]
+async fn a_scoped_or_refused_record_leaves_the_trail_for_the_next() {
+    let world = World::start().await;
+    world.admit_all().await;
+    world.alice.search("keys").await;
+    world.bob.search("keys").await;
+    world.bob.call("recordDecision", json!({"decision": "Scoped", "agentId": "worker"})).await.result();
+    assert_eq!(world.metric("replays"), 0);
+
+    for method in ["queryDecisions", "recordDecision"] {
+        world.relay.fail(method, 401);
+    }
+    world.bob.call("recordDecision", json!({"decision": "Refused"})).await;
+    world.relay.take_names();
+    world.bob.record("Accepted", "process").await;
+    assert_eq!(world.relay.take_names(), ["queryDecisions", "recordDecision"]);
+}
+
+#[tokio::test]
+async fn a_failed_replay_does_not_fail_the_record() {
+    let world = World::start().await;
+    world.admit_all().await;
+    world.alice.search("keys").await;
+    world.bob.search("keys").await;
+    world.relay.fail("queryDecisions", 500);
+    world.bob.record("Still recorded", "process").await;
+    assert_eq!(world.metric("replays_lost"), 1);
+}
+
+#[tokio::test]
+async fn a_recording_pre_action_needs_no_replay_of_its_own_search() {
+    let world = World::start().await;
+    world.admit_all().await;
+    let action = json!({"description": "canary deploy", "stakes": "low", "confidence": 0.9});
+    for client in [&world.alice, &world.bob] {
+        client.call("preAction", json!({"action": action, "options": {"autoRecord": false}})).await;
+    }
+    world.relay.take_names();
+    assert!(world.bob.call("preAction", json!({"action": action})).await.result()["decisionId"].is_string());
+    assert_eq!(world.relay.take_names(), ["preAction"]);
+}
+
+#[tokio::test]
+async fn a_hit_that_the_trail_has_no_room_for_is_forwarded() {
+    let world = World::start().await;
+    world.admit_all().await;
+    let stored = r#"{"decisions":[{}]}"#;
+    world.relay.answer("queryDecisions", stored);
+    world.alice.search("keys").await;
+    // Each spacing is the same question, and another line in the trail.
+    for spaces in 0..512 {
+        assert_eq!(world.bob.search(&format!("keys{:spaces$}", "")).await.cache(), EXACT);
+    }
+    assert_eq!(world.bob.search("KEYS").await.cache(), MISS);
+    assert_eq!(world.carol.search("KEYS").await.cache(), EXACT);
+}
+
+#[tokio::test]
+async fn with_the_trail_off_nothing_is_replayed() {
+    let world = World::with(&[("trail", "off")]).await;
+    world.admit_all().await;
+    world.alice.search("keys").await;
+    world.bob.search("keys").await;
+    world.bob.record("No trail", "process").await;
+    assert_eq!(world.relay.count("queryDecisions"), 1);
+}
