@@ -127,7 +127,10 @@ fn ever_new_tokens_push_out_the_oldest_admissions() {
     for n in 0..50_000 {
         admissions.accept(credential(n), now);
     }
-    assert_eq!((0..50_000).filter(|n| admissions.admits(&credential(*n), SECOND, now)).count(), 16_384);
+    assert_eq!(
+        (0..50_000).filter(|n| admissions.admits(&credential(*n), SECOND, now)).count(),
+        16_384
+    );
 }
 
 #[test]

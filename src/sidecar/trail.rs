@@ -264,11 +264,14 @@ mod tests {
             let line = Key::of(&[&n.to_le_bytes()]);
             let credential = Credential(line);
             trails.forwarded(&credential, trails.epoch(credential).unwrap(), line, 0, clock.now());
-            refused += usize::from(!trails.absorb(credential, line, 1, &[0; 100], true, clock.now()));
+            refused +=
+                usize::from(!trails.absorb(credential, line, 1, &[0; 100], true, clock.now()));
         }
         let state = trails.state.lock();
         assert_eq!((state.epochs.len(), state.seen.len()), (MAX_EPOCHS, trails.max_seen));
-        assert!(state.bytes <= trails.max_bytes && state.debts.len() == 50_000 - refused && refused > 0);
+        assert!(
+            state.bytes <= trails.max_bytes && state.debts.len() == 50_000 - refused && refused > 0
+        );
         drop(state);
 
         clock.advance(LINE_LIFE);

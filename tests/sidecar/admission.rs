@@ -9,9 +9,14 @@ async fn a_token_gets_hits_only_once_the_backend_has_accepted_it() {
     let world = World::start().await;
     world.alice.search("cache").await;
     let lower_case_scheme = world.alice.with("authorization", &format!("bearer {}", token(0)));
-    for stranger in [world.alice.with_token("wrong"), Client::new(&world.server.url(), None), lower_case_scheme] {
+    for stranger in
+        [world.alice.with_token("wrong"), Client::new(&world.server.url(), None), lower_case_scheme]
+    {
         let refused = stranger.search("cache").await;
-        assert_eq!((refused.status.as_u16(), refused.headers["www-authenticate"].to_str().unwrap()), (401, "Bearer"));
+        assert_eq!(
+            (refused.status.as_u16(), refused.headers["www-authenticate"].to_str().unwrap()),
+            (401, "Bearer")
+        );
     }
     assert_eq!(world.bob.search("cache").await.cache(), MISS);
     world.alice.search("deploy").await;

@@ -28,9 +28,20 @@ async fn an_open_breaker_spares_the_backend_serves_hits_and_recovers() {
         world.alice.call("getCalibration", "{}").await;
     }
     world.relay.take_names();
-    assert!(world.alice.call("getCalibration", "{}").await.error_message().contains("circuit breaker is open"));
+    assert!(
+        world
+            .alice
+            .call("getCalibration", "{}")
+            .await
+            .error_message()
+            .contains("circuit breaker is open")
+    );
     assert_eq!(world.alice.call("reindex", "{}").await.status, 503);
-    assert_eq!(world.alice.search("warm").await.cache(), EXACT, "a write that was never sent drops nothing");
+    assert_eq!(
+        world.alice.search("warm").await.cache(),
+        EXACT,
+        "a write that was never sent drops nothing"
+    );
     assert!(world.relay.seen().is_empty());
 
     world.advance(2);
@@ -42,7 +53,10 @@ async fn an_open_breaker_spares_the_backend_serves_hits_and_recovers() {
 async fn one_callers_malformed_requests_do_not_open_the_breaker() {
     let world = World::with(&[("breaker_failures", "2")]).await;
     for _ in 0..3 {
-        assert_eq!(world.alice.post("/cstp", r#"{"jsonrpc":"2.0","id":1,"method":5}"#).await.status, 500);
+        assert_eq!(
+            world.alice.post("/cstp", r#"{"jsonrpc":"2.0","id":1,"method":5}"#).await.status,
+            500
+        );
     }
     world.bob.search("cache").await.result();
 }
@@ -74,10 +88,21 @@ async fn a_dead_backend_is_named_at_both_doors() {
     let client = Client::new(&server.url(), Some(token(0)));
 
     let reply = client.search("cache").await;
-    assert!(reply.error_message().contains(&address) && reply.json()["id"] == 1 && reply.cache() == MISS);
-    let status = client.decisions().get_calibration(client.grpc(GetCalibrationRequest::default())).await.unwrap_err();
+    assert!(
+        reply.error_message().contains(&address)
+            && reply.json()["id"] == 1
+            && reply.cache() == MISS
+    );
+    let status = client
+        .decisions()
+        .get_calibration(client.grpc(GetCalibrationRequest::default()))
+        .await
+        .unwrap_err();
     assert!(status.code() == tonic::Code::Unavailable && status.message().contains(&address));
-    assert_eq!((client.get("/health").await.status.as_u16(), client.get("/readyz").await.status.as_u16()), (502, 200));
+    assert_eq!(
+        (client.get("/health").await.status.as_u16(), client.get("/readyz").await.status.as_u16()),
+        (502, 200)
+    );
 }
 
 #[tokio::test]
@@ -104,8 +129,16 @@ async fn an_https_backend_must_have_a_trusted_certificate() {
         std::fs::write(folder.path().join(name), pem).unwrap();
         folder.path().join(name).to_str().unwrap().to_owned()
     };
-    let (cert, key) = (write("cert.pem", identity.cert.pem()), write("key.pem", identity.signing_key.serialize_pem()));
-    let https = sidecar(&backend.url, &[("tls_cert", &cert), ("tls_key", &key), ("enabled", "false")], &Clock::manual()).await;
+    let (cert, key) = (
+        write("cert.pem", identity.cert.pem()),
+        write("key.pem", identity.signing_key.serialize_pem()),
+    );
+    let https = sidecar(
+        &backend.url,
+        &[("tls_cert", &cert), ("tls_key", &key), ("enabled", "false")],
+        &Clock::manual(),
+    )
+    .await;
     let upstream = https.url().replace("http://127.0.0.1", "https://localhost");
 
     for (roots, status) in [(cert, 200), (write("other.pem", stranger.cert.pem()), 502)] {

@@ -35,7 +35,10 @@ async fn a_stampede_makes_one_call_and_each_caller_gets_its_own_id() {
     let led = leader.await.unwrap();
     for (n, reply) in replies(followers).await.iter().enumerate() {
         assert_eq!((reply.cache(), &reply.json()["id"]), (COLLAPSED, &json!(format!("x-{n}"))));
-        assert_eq!((&reply.result()["query"], &reply.result()["decisions"]), (&json!("COLD"), &led.result()["decisions"]));
+        assert_eq!(
+            (&reply.result()["query"], &reply.result()["decisions"]),
+            (&json!("COLD"), &led.result()["decisions"])
+        );
     }
     assert_eq!(world.relay.count("queryDecisions"), 1);
 }
@@ -64,14 +67,18 @@ async fn a_leader_that_fails_or_is_refused_is_replaced() {
         let world = World::start().await;
         world.admit_all().await;
         let gate = Gate::default();
-        world.relay.next("queryDecisions", Step::Answer(Some(gate.clone()), status, body.to_owned()));
+        world
+            .relay
+            .next("queryDecisions", Step::Answer(Some(gate.clone()), status, body.to_owned()));
         let leader = world.alice.spawn("queryDecisions", json!({"query": "cold"}));
         gate.arrived().await;
         let followers = follow(&world, &world.bob, 8).await;
         gate.open();
 
         assert_eq!(leader.await.unwrap().text, body);
-        assert!(replies(followers).await.iter().all(|reply| reply.result()["decisions"].is_array()));
+        assert!(
+            replies(followers).await.iter().all(|reply| reply.result()["decisions"].is_array())
+        );
         assert_eq!(world.relay.count("queryDecisions"), 2);
     }
 }
@@ -86,7 +93,10 @@ async fn an_unaccepted_token_cannot_join_anothers_flight() {
 
     let followers = follow(&world, &world.alice, 1).await;
     gate.open();
-    assert_eq!((leader.await.unwrap().cache(), replies(followers).await[0].cache()), (MISS, COLLAPSED));
+    assert_eq!(
+        (leader.await.unwrap().cache(), replies(followers).await[0].cache()),
+        (MISS, COLLAPSED)
+    );
 }
 
 #[tokio::test]

@@ -25,20 +25,32 @@ fn reads(id: &str, other_id: &str) -> Vec<(&'static str, &'static str, Value)> {
 #[tokio::test]
 async fn each_write_drops_what_it_can_change_and_no_more() {
     let world = World::with(&[("trail", "off")]).await;
-    let (id, other) = (world.alice.record("Deploy on Tuesdays", "process").await, world.alice.record("Deploy signed images", "security").await);
+    let (id, other) = (
+        world.alice.record("Deploy on Tuesdays", "process").await,
+        world.alice.record("Deploy signed images", "security").await,
+    );
     let reads = reads(&id, &other);
     let all: Vec<&str> = reads.iter().map(|read| read.0).collect();
     let record = ["search", "own search", "calibration", "context", "list", "not found"];
     let amend = ["search", "own search", "calibration", "context", "list", "decision", "not found"];
-    let unknown_id: Vec<&str> = all.iter().copied().filter(|name| !name.ends_with("decision")).collect();
+    let unknown_id: Vec<&str> =
+        all.iter().copied().filter(|name| !name.ends_with("decision")).collect();
 
     let writes: [(&str, Value, &[&str]); 12] = [
         ("recordDecision", json!({"decision": "Deploy twice a day"}), &record),
-        ("preAction", json!({"action": {"description": "Deploy now", "stakes": "low", "confidence": 0.9}}), &record),
+        (
+            "preAction",
+            json!({"action": {"description": "Deploy now", "stakes": "low", "confidence": 0.9}}),
+            &record,
+        ),
         ("updateDecision", json!({"id": id, "updates": {"confidence": 0.6}}), &amend),
         ("reviewDecision", json!({"id": id, "outcome": "success"}), &amend),
         ("updateDecision", json!({"id": "eeeeeeee", "updates": {"confidence": 0.6}}), &unknown_id),
-        ("recordThought", json!({"id": id, "text": "watch it"}), &["list", "other list", "decision"]),
+        (
+            "recordThought",
+            json!({"id": id, "text": "watch it"}),
+            &["list", "other list", "decision"],
+        ),
         ("recordThought", json!({"text": "thinking", "agentId": "w"}), &[]),
         ("resetCircuit", json!({"scope": "none"}), &["context"]),
         ("checkGuardrails", json!({"action": {"description": "Deploy"}}), &[]),
@@ -53,7 +65,10 @@ async fn each_write_drops_what_it_can_change_and_no_more() {
         assert_eq!(world.bob.call(write, &params).await.cache(), BYPASS);
         let mut dropped = Vec::new();
         for (name, method, params) in &reads {
-            let (cached, truth) = (world.alice.call(method, params).await, world.backend.direct().call(method, params).await);
+            let (cached, truth) = (
+                world.alice.call(method, params).await,
+                world.backend.direct().call(method, params).await,
+            );
             if *name != "not found" {
                 assert_eq!(cached.timeless(), truth.timeless(), "{name} after {write}");
             }
@@ -93,21 +108,34 @@ async fn a_write_outlives_its_caller_and_reads_during_it_are_not_stored() {
     }
     gate.open();
     until(async || world.alice.call("listDecisions", "{}").await.cache() == EXACT).await;
-    assert_eq!(world.alice.call("listDecisions", "{}").await.result()["decisions"][0]["decision"], "Hang up half-way");
+    assert_eq!(
+        world.alice.call("listDecisions", "{}").await.result()["decisions"][0]["decision"],
+        "Hang up half-way"
+    );
 }
 
 #[tokio::test]
 async fn a_write_that_reports_failure_still_invalidates_and_is_sent_once() {
     let world = World::start().await;
     let id = world.alice.record("Fail after storing", "process").await;
-    for (step, confidence) in [(Step::ApplyAndFail(500), 0.1), (Step::ApplyAndFail(503), 0.2), (Step::ApplyAndHangUp, 0.3)] {
+    for (step, confidence) in [
+        (Step::ApplyAndFail(500), 0.1),
+        (Step::ApplyAndFail(503), 0.2),
+        (Step::ApplyAndHangUp, 0.3),
+    ] {
         world.alice.call("getDecision", json!({"id": id})).await;
         world.relay.take_names();
         world.relay.next("updateDecision", step);
-        let failed = world.alice.call("updateDecision", json!({"id": id, "updates": {"confidence": confidence}})).await;
+        let failed = world
+            .alice
+            .call("updateDecision", json!({"id": id, "updates": {"confidence": confidence}}))
+            .await;
         assert!(failed.status.is_server_error());
         assert_eq!(world.relay.take_names(), ["updateDecision"]);
-        assert_eq!(world.alice.call("getDecision", json!({"id": id})).await.result()["decision"]["confidence"], confidence);
+        assert_eq!(
+            world.alice.call("getDecision", json!({"id": id})).await.result()["decision"]["confidence"],
+            confidence
+        );
     }
 }
 
@@ -136,12 +164,19 @@ async fn a_request_that_only_python_can_read_counts_as_a_write() {
     let with_nan = request("recordDecision", r#"{"decision":"d","line":NaN}"#);
     for (body, then) in [(twice_named, MISS), (&with_nan, MISS)] {
         world.alice.call("getCalibration", "{}").await;
-        world.relay.answer(if body == twice_named { "recordDecision" } else { "/cstp" }, r#"{"success":true}"#);
+        world.relay.answer(
+            if body == twice_named { "recordDecision" } else { "/cstp" },
+            r#"{"success":true}"#,
+        );
         world.alice.post("/cstp", body.to_owned()).await.result();
         assert_eq!(world.alice.call("getCalibration", "{}").await.cache(), then);
     }
     world.alice.post("/cstp", "{").await;
-    assert_eq!(world.alice.call("getCalibration", "{}").await.cache(), EXACT, "the server could not read it either");
+    assert_eq!(
+        world.alice.call("getCalibration", "{}").await.cache(),
+        EXACT,
+        "the server could not read it either"
+    );
 }
 
 #[tokio::test]
@@ -164,7 +199,8 @@ async fn the_ttl_counts_from_the_question_and_nothing_extends_it() {
 #[tokio::test]
 async fn each_method_can_have_its_own_ttl_and_unused_entries_go() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, "idle = 100\n[method_ttl]\ngetCalibration = \"5m\"\nlistDecisions = 0").unwrap();
+    std::fs::write(&file, "idle = 100\n[method_ttl]\ngetCalibration = \"5m\"\nlistDecisions = 0")
+        .unwrap();
     let world = World::with(&[("config", file.path().to_str().unwrap())]).await;
     assert_eq!(world.alice.call("listDecisions", "{}").await.cache(), BYPASS);
     for (wait, expected) in [(0, MISS), (99, EXACT), (99, EXACT), (100, MISS)] {

@@ -7,15 +7,21 @@ use prost::Message;
 use prost_types::{Struct, value::Kind};
 use serde_json::{Value, json};
 use tonic::{Code, Status};
-use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 use tonic_reflection::pb::v1::{
-    ServerReflectionRequest, server_reflection_client::ServerReflectionClient, server_reflection_request::MessageRequest,
-    server_reflection_response::MessageResponse,
+    ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
+    server_reflection_request::MessageRequest, server_reflection_response::MessageResponse,
 };
 
 use crate::support::*;
 
-async fn call(client: &Client, method: &str, params: impl Into<Bytes>) -> Result<(Value, CacheInfo), Status> {
+async fn call(
+    client: &Client,
+    method: &str,
+    params: impl Into<Bytes>,
+) -> Result<(Value, CacheInfo), Status> {
     let request = CallRequest { method: format!("cstp.{method}"), params_json: params.into() };
     let reply = client.decisions().call(client.grpc(request)).await?.into_inner();
     Ok((serde_json::from_slice(&reply.result_json).unwrap(), reply.cache.unwrap()))
@@ -32,16 +38,36 @@ fn member(name: &str, kind: Kind) -> Struct {
 #[tokio::test]
 async fn all_doors_share_entries_and_each_caller_gets_only_its_own_text() {
     let world = World::start().await;
-    let first = world.alice.call("queryDecisions", json!({"query": "FIRST wording", "top_k": 3})).await.result();
+    let first = world
+        .alice
+        .call("queryDecisions", json!({"query": "FIRST wording", "top_k": 3}))
+        .await
+        .result();
     world.advance(2);
 
-    let (result, cache) = call(&world.alice, "queryDecisions", r#"{"limit":3,"query":"first  wording"}"#).await.unwrap();
-    assert_eq!((&result["decisions"], &result["query"]), (&first["decisions"], &json!("first  wording")));
-    assert_eq!((cache.outcome(), cache.hit, cache.status.as_str(), cache.age_ms), (Outcome::Exact, true, EXACT, 2000.0));
+    let (result, cache) =
+        call(&world.alice, "queryDecisions", r#"{"limit":3,"query":"first  wording"}"#)
+            .await
+            .unwrap();
+    assert_eq!(
+        (&result["decisions"], &result["query"]),
+        (&first["decisions"], &json!("first  wording"))
+    );
+    assert_eq!(
+        (cache.outcome(), cache.hit, cache.status.as_str(), cache.age_ms),
+        (Outcome::Exact, true, EXACT, 2000.0)
+    );
 
     for query in ["First Wording", "first wording\n"] {
-        let typed = search(&world.alice, QueryDecisionsRequest { query: query.into(), limit: Some(3), ..Default::default() }).await;
-        assert_eq!((typed.query.as_str(), typed.total, typed.cache.unwrap().outcome()), (query, 3, Outcome::Exact));
+        let typed = search(
+            &world.alice,
+            QueryDecisionsRequest { query: query.into(), limit: Some(3), ..Default::default() },
+        )
+        .await;
+        assert_eq!(
+            (typed.query.as_str(), typed.total, typed.cache.unwrap().outcome()),
+            (query, 3, Outcome::Exact)
+        );
         assert_eq!(typed.decisions[2].id, first["decisions"][2]["id"]);
     }
     assert_eq!(world.relay.count("queryDecisions"), 1);
@@ -55,7 +81,11 @@ async fn the_typed_calls_read_write_and_invalidate() {
         decision: "Type every call".into(),
         confidence: Some(0.75),
         tags: vec!["grpc".into()],
-        reasons: vec![Reason { r#type: "analysis".into(), text: "fewer slips".into(), ..Default::default() }],
+        reasons: vec![Reason {
+            r#type: "analysis".into(),
+            text: "fewer slips".into(),
+            ..Default::default()
+        }],
         ..Default::default()
     };
     let recorded = decisions.record_decision(alice.grpc(record)).await.unwrap().into_inner();
@@ -68,38 +98,93 @@ async fn the_typed_calls_read_write_and_invalidate() {
     };
     let ((missed, was_hit), (hit, is_hit)) = (get().await, get().await);
     assert_eq!((&hit, was_hit, is_hit), (&missed, false, true));
-    assert_eq!((hit.confidence, hit.tags, hit.reasons[0].text.as_str()), (Some(0.75), vec!["grpc".to_owned()], "fewer slips"));
+    assert_eq!(
+        (hit.confidence, hit.tags, hit.reasons[0].text.as_str()),
+        (Some(0.75), vec!["grpc".to_owned()], "fewer slips")
+    );
 
-    let update = UpdateDecisionRequest { id: id.clone(), updates: Some(member("confidence", Kind::NumberValue(0.5))), extra: None };
-    assert_eq!(decisions.update_decision(alice.grpc(update)).await.unwrap().into_inner().updated_fields, ["confidence"]);
+    let update = UpdateDecisionRequest {
+        id: id.clone(),
+        updates: Some(member("confidence", Kind::NumberValue(0.5))),
+        extra: None,
+    };
+    assert_eq!(
+        decisions.update_decision(alice.grpc(update)).await.unwrap().into_inner().updated_fields,
+        ["confidence"]
+    );
     assert_eq!(get().await.0.confidence, Some(0.5));
-    let review = ReviewDecisionRequest { id: id.clone(), outcome: "success".into(), actual_result: Some("fine".into()), ..Default::default() };
+    let review = ReviewDecisionRequest {
+        id: id.clone(),
+        outcome: "success".into(),
+        actual_result: Some("fine".into()),
+        ..Default::default()
+    };
     assert!(decisions.review_decision(alice.grpc(review)).await.unwrap().into_inner().success);
     assert_eq!(get().await.0.actual_result.as_deref(), Some("fine"));
 
-    let list = decisions.list_decisions(alice.grpc(ListDecisionsRequest { limit: Some(1), ..Default::default() })).await;
+    let list = decisions
+        .list_decisions(alice.grpc(ListDecisionsRequest { limit: Some(1), ..Default::default() }))
+        .await;
     assert_eq!(list.unwrap().into_inner().decisions[0].id, id);
-    let calibration = decisions.get_calibration(alice.grpc(GetCalibrationRequest::default())).await.unwrap().into_inner();
+    let calibration = decisions
+        .get_calibration(alice.grpc(GetCalibrationRequest::default()))
+        .await
+        .unwrap()
+        .into_inner();
     assert!(calibration.overall.unwrap().reviewed_decisions > 0);
-    let context = GetSessionContextRequest { task_description: Some("type calls".into()), ..Default::default() };
-    assert!(!decisions.get_session_context(alice.grpc(context)).await.unwrap().into_inner().relevant_decisions.is_empty());
+    let context = GetSessionContextRequest {
+        task_description: Some("type calls".into()),
+        ..Default::default()
+    };
+    assert!(
+        !decisions
+            .get_session_context(alice.grpc(context))
+            .await
+            .unwrap()
+            .into_inner()
+            .relevant_decisions
+            .is_empty()
+    );
     for hit in [false, true] {
-        let action = Some(Action { description: "type calls".into(), stakes: Some("low".into()), ..Default::default() });
+        let action = Some(Action {
+            description: "type calls".into(),
+            stakes: Some("low".into()),
+            ..Default::default()
+        });
         let options = Some(PreActionOptions { auto_record: Some(false), ..Default::default() });
-        let checked = decisions.pre_action(alice.grpc(PreActionRequest { action, options, ..Default::default() })).await.unwrap().into_inner();
-        assert_eq!((checked.allowed, checked.decision_id, checked.cache.unwrap().hit), (true, None, hit));
+        let checked = decisions
+            .pre_action(alice.grpc(PreActionRequest { action, options, ..Default::default() }))
+            .await
+            .unwrap()
+            .into_inner();
+        assert_eq!(
+            (checked.allowed, checked.decision_id, checked.cache.unwrap().hit),
+            (true, None, hit)
+        );
     }
 }
 
 #[tokio::test]
 async fn fields_that_the_proto_lacks_or_cannot_hold_are_not_lost() {
     let world = World::start().await;
-    world.relay.answer("queryDecisions", r#"{"decisions":[{"id":"a","confidence":"high"}],"serial":18446744073709551617}"#);
-    let request = QueryDecisionsRequest { extra: Some(member("depth", Kind::NumberValue(3.0))), ..Default::default() };
+    world.relay.answer(
+        "queryDecisions",
+        r#"{"decisions":[{"id":"a","confidence":"high"}],"serial":18446744073709551617}"#,
+    );
+    let request = QueryDecisionsRequest {
+        extra: Some(member("depth", Kind::NumberValue(3.0))),
+        ..Default::default()
+    };
     for _ in 0..2 {
         let reply = search(&world.alice, request.clone()).await;
-        assert_eq!(reply.decisions[0].extra, Some(member("confidence", Kind::StringValue("high".into()))));
-        assert_eq!(reply.extra, Some(member("serial", Kind::StringValue("18446744073709551617".into()))));
+        assert_eq!(
+            reply.decisions[0].extra,
+            Some(member("confidence", Kind::StringValue("high".into())))
+        );
+        assert_eq!(
+            reply.extra,
+            Some(member("serial", Kind::StringValue("18446744073709551617".into())))
+        );
     }
     assert_eq!(world.relay.seen()[0].params().to_string(), r#"{"depth":3}"#);
 }
@@ -119,7 +204,16 @@ async fn the_order_of_a_map_on_the_wire_does_not_split_the_key() {
         grpc.ready().await.unwrap();
         let path = "/cstp.cache.v1.Decisions/GetCalibration".parse().unwrap();
         let codec = tonic_prost::ProstCodec::<Raw, GetCalibrationResponse>::default();
-        assert_eq!(grpc.unary(world.alice.grpc(Raw { extra }), path, codec).await.unwrap().into_inner().cache.unwrap().hit, hit);
+        assert_eq!(
+            grpc.unary(world.alice.grpc(Raw { extra }), path, codec)
+                .await
+                .unwrap()
+                .into_inner()
+                .cache
+                .unwrap()
+                .hit,
+            hit
+        );
     }
 }
 
@@ -134,12 +228,25 @@ async fn backend_errors_become_fitting_codes_and_keep_their_detail() {
         ("getDecision", r#"{"id":"ffffffff"}"#, Code::NotFound),
     ] {
         let status = call(&world.alice, method, params).await.unwrap_err();
-        let detail: Value = serde_json::from_slice(&status.metadata().get_bin("cstp-error-bin").unwrap().to_bytes().unwrap()).unwrap();
-        assert_eq!((status.code(), status.message()), (code, detail["message"].as_str().unwrap()), "{method}");
+        let detail: Value = serde_json::from_slice(
+            &status.metadata().get_bin("cstp-error-bin").unwrap().to_bytes().unwrap(),
+        )
+        .unwrap();
+        assert_eq!(
+            (status.code(), status.message()),
+            (code, detail["message"].as_str().unwrap()),
+            "{method}"
+        );
     }
     let remembered = call(&world.alice, "getDecision", r#"{"id":"ffffffff"}"#).await.unwrap_err();
-    assert_eq!((remembered.code(), remembered.metadata().get("cache-status").unwrap().to_str().unwrap()), (Code::NotFound, NEGATIVE));
-    assert_eq!(call(&world.alice.with_token("wrong"), "getCalibration", "").await.unwrap_err().code(), Code::Unauthenticated);
+    assert_eq!(
+        (remembered.code(), remembered.metadata().get("cache-status").unwrap().to_str().unwrap()),
+        (Code::NotFound, NEGATIVE)
+    );
+    assert_eq!(
+        call(&world.alice.with_token("wrong"), "getCalibration", "").await.unwrap_err().code(),
+        Code::Unauthenticated
+    );
 }
 
 #[tokio::test]
@@ -154,7 +261,10 @@ async fn bad_messages_are_refused_and_not_forwarded() {
         assert!(status.code() == code && status.message().contains(cause), "{status:?}");
     }
     let nan = QueryDecisionsRequest { hybrid_weight: Some(f64::NAN), ..Default::default() };
-    assert_eq!(world.alice.decisions().query_decisions(world.alice.grpc(nan)).await.unwrap_err().code(), Code::InvalidArgument);
+    assert_eq!(
+        world.alice.decisions().query_decisions(world.alice.grpc(nan)).await.unwrap_err().code(),
+        Code::InvalidArgument
+    );
     assert!(world.relay.seen().is_empty());
 }
 
@@ -163,12 +273,20 @@ async fn a_callers_deadline_ends_its_wait_but_not_the_fill() {
     let world = World::start().await;
     let gate = world.relay.hold_reply("getCalibration");
     // Sent by hand, as tonic's client would end the call itself.
-    let client = hyper_util::client::legacy::Client::builder(hyper_util::rt::TokioExecutor::new()).http2_only(true).build_http();
-    let request = http::Request::post(format!("{}/cstp.cache.v1.Decisions/GetCalibration", world.server.url()))
-        .header("content-type", "application/grpc")
-        .header("authorization", format!("Bearer {}", token(0)))
-        .header("grpc-timeout", "1S");
-    let reply = client.request(request.body(http_body_util::Full::new(Bytes::from_static(&[0; 5]))).unwrap()).await.unwrap();
+    let client = hyper_util::client::legacy::Client::builder(hyper_util::rt::TokioExecutor::new())
+        .http2_only(true)
+        .build_http();
+    let request = http::Request::post(format!(
+        "{}/cstp.cache.v1.Decisions/GetCalibration",
+        world.server.url()
+    ))
+    .header("content-type", "application/grpc")
+    .header("authorization", format!("Bearer {}", token(0)))
+    .header("grpc-timeout", "1S");
+    let reply = client
+        .request(request.body(http_body_util::Full::new(Bytes::from_static(&[0; 5]))).unwrap())
+        .await
+        .unwrap();
     assert_eq!(Status::from_header_map(reply.headers()).unwrap().code(), Code::DeadlineExceeded);
     gate.open();
     world.reaches("entries", 1).await;
@@ -180,14 +298,26 @@ async fn entries_can_be_dropped_by_method_by_decision_and_all() {
     let id = world.alice.record("Drop me", "process").await;
     let admin = world.alice.with_token("s3cret");
     let invalidate = async |client: &Client, target| {
-        for (method, params) in [("getDecision", json!({"id": id})), ("getCalibration", json!({})), ("listDecisions", json!({"category": "security"}))] {
+        for (method, params) in [
+            ("getDecision", json!({"id": id})),
+            ("getCalibration", json!({})),
+            ("listDecisions", json!({"category": "security"})),
+        ] {
             world.alice.call(method, params).await;
         }
         let request = InvalidateRequest { target: Some(target), ..Default::default() };
-        client.cache().invalidate(client.grpc(request)).await.map(|reply| reply.into_inner().dropped).map_err(|status| status.code())
+        client
+            .cache()
+            .invalidate(client.grpc(request))
+            .await
+            .map(|reply| reply.into_inner().dropped)
+            .map_err(|status| status.code())
     };
     assert_eq!(invalidate(&world.alice, Target::All(true)).await, Err(Code::Unauthenticated));
-    assert_eq!(invalidate(&admin, Target::Method("cstp.recordDecision".into())).await, Err(Code::InvalidArgument));
+    assert_eq!(
+        invalidate(&admin, Target::Method("cstp.recordDecision".into())).await,
+        Err(Code::InvalidArgument)
+    );
     assert_eq!(invalidate(&admin, Target::Method("cstp.getCalibration".into())).await, Ok(1));
     assert_eq!(invalidate(&admin, Target::DecisionId(id.clone())).await, Ok(2));
     assert_eq!(invalidate(&admin, Target::All(true)).await, Ok(3));
@@ -197,13 +327,21 @@ async fn entries_can_be_dropped_by_method_by_decision_and_all() {
 async fn health_and_reflection_answer() {
     let world = World::start().await;
     let mut health = HealthClient::new(world.alice.channel());
-    let check = health.check(HealthCheckRequest { service: "cstp.cache.v1.Decisions".into() }).await;
+    let check =
+        health.check(HealthCheckRequest { service: "cstp.cache.v1.Decisions".into() }).await;
     assert_eq!(check.unwrap().into_inner().status(), ServingStatus::Serving);
 
-    let list = ServerReflectionRequest { host: String::new(), message_request: Some(MessageRequest::ListServices(String::new())) };
-    let replies = ServerReflectionClient::new(world.alice.channel()).server_reflection_info(stream::iter([list])).await;
+    let list = ServerReflectionRequest {
+        host: String::new(),
+        message_request: Some(MessageRequest::ListServices(String::new())),
+    };
+    let replies = ServerReflectionClient::new(world.alice.channel())
+        .server_reflection_info(stream::iter([list]))
+        .await;
     let reply = replies.unwrap().into_inner().next().await.unwrap().unwrap();
-    let Some(MessageResponse::ListServicesResponse(listed)) = reply.message_response else { panic!("{reply:?}") };
+    let Some(MessageResponse::ListServicesResponse(listed)) = reply.message_response else {
+        panic!("{reply:?}")
+    };
     for name in ["cstp.cache.v1.Decisions", "cstp.cache.v1.Cache", "grpc.health.v1.Health"] {
         assert!(listed.service.iter().any(|service| service.name == name), "{name}");
     }

@@ -15,7 +15,8 @@ async fn every_cached_read_hits_with_the_backends_answer() {
         ("getDecision", json!({"id": id})),
         ("listDecisions", json!({"limit": 3})),
     ] {
-        let (miss, hit) = (world.alice.call(method, &params).await, world.alice.call(method, &params).await);
+        let (miss, hit) =
+            (world.alice.call(method, &params).await, world.alice.call(method, &params).await);
         assert_eq!((miss.cache(), hit.cache()), (MISS, EXACT), "{method}");
         assert_eq!(hit.text, miss.text);
         assert_eq!(world.relay.count(method), 1);
@@ -26,13 +27,24 @@ async fn every_cached_read_hits_with_the_backends_answer() {
 async fn a_hit_carries_the_callers_own_id_and_text() {
     let world = World::start().await;
     let body = |id, query: &str| {
-        format!(r#"{{"jsonrpc":"2.0",{id}"method":"cstp.queryDecisions","params":{}}}"#, json!({"query": query}))
+        format!(
+            r#"{{"jsonrpc":"2.0",{id}"method":"cstp.queryDecisions","params":{}}}"#,
+            json!({"query": query})
+        )
     };
     world.alice.search("say \"cache\"").await;
-    for (id, expected) in [(r#""id":1,"#, json!(1)), (r#""id":"1","#, json!("1")), (r#""id":"x-9","#, json!("x-9")), ("", Value::Null)] {
+    for (id, expected) in [
+        (r#""id":1,"#, json!(1)),
+        (r#""id":"1","#, json!("1")),
+        (r#""id":"x-9","#, json!("x-9")),
+        ("", Value::Null),
+    ] {
         let reply = world.alice.post("/cstp", body(id, " SAY\n\"Cache\"")).await;
         assert_eq!(reply.cache(), EXACT);
-        assert_eq!((&reply.json()["id"], &reply.result()["query"]), (&expected, &json!(" SAY\n\"Cache\"")));
+        assert_eq!(
+            (&reply.json()["id"], &reply.result()["query"]),
+            (&expected, &json!(" SAY\n\"Cache\""))
+        );
     }
 }
 
@@ -48,9 +60,15 @@ async fn only_free_text_is_folded_and_values_keep_their_types_and_boundaries() {
     ] {
         for (filters, expected) in [(a, MISS), (a, EXACT), (b, MISS)] {
             if expected == MISS {
-                world.relay.answer("queryDecisions", r#"{"decisions":[{"n":1.10,"m":18446744073709551617}]}"#);
+                world.relay.answer(
+                    "queryDecisions",
+                    r#"{"decisions":[{"n":1.10,"m":18446744073709551617}]}"#,
+                );
             }
-            let reply = world.alice.call("queryDecisions", format!(r#"{{"query":"q","filters":{filters}}}"#)).await;
+            let reply = world
+                .alice
+                .call("queryDecisions", format!(r#"{{"query":"q","filters":{filters}}}"#))
+                .await;
             assert_eq!(reply.cache(), expected, "{filters}");
             assert!(reply.text.contains(r#"{"n":1.10,"m":18446744073709551617}"#));
         }
@@ -61,7 +79,12 @@ async fn only_free_text_is_folded_and_values_keep_their_types_and_boundaries() {
 async fn what_cannot_be_keyed_is_forwarded_untouched() {
     let world = World::start().await;
     world.alice.search("first").await;
-    for params in [r#"["first"]"#, "null", r#"{"query":"first","query":"second"}"#, r#"{"query":"first","filters":{"pr":1,"pr":2}}"#] {
+    for params in [
+        r#"["first"]"#,
+        "null",
+        r#"{"query":"first","query":"second"}"#,
+        r#"{"query":"first","filters":{"pr":1,"pr":2}}"#,
+    ] {
         let body = request("queryDecisions", params);
         assert_eq!(world.alice.post("/cstp", body.clone()).await.cache(), BYPASS);
         assert_eq!(world.relay.seen().last().unwrap().body, body);
@@ -82,7 +105,10 @@ async fn bad_input_gets_the_servers_own_answer() {
         request("queryDecisions", r#"{"query":"q","limit":"3"}"#),
         r#"{"jsonrpc":"2.0","id":1,"method":5}"#.to_owned(),
     ] {
-        let (through, direct) = (world.alice.post("/cstp", body.clone()).await, world.backend.direct().post("/cstp", body).await);
+        let (through, direct) = (
+            world.alice.post("/cstp", body.clone()).await,
+            world.backend.direct().post("/cstp", body).await,
+        );
         assert!(!through.cache().contains("hit") && !through.cache().is_empty());
         assert_eq!((through.status, through.text), (direct.status, direct.text));
     }
@@ -95,7 +121,8 @@ async fn a_request_over_a_limit_is_refused_by_name_and_not_forwarded() {
     assert_eq!((large.status.as_u16(), large.cache()), (413, BYPASS));
     assert!(large.error_message().contains("4 MiB"));
 
-    let nested = |depth: usize| format!(r#"{{"x":{}{}}}"#, "[".repeat(depth - 2), "]".repeat(depth - 2));
+    let nested =
+        |depth: usize| format!(r#"{{"x":{}{}}}"#, "[".repeat(depth - 2), "]".repeat(depth - 2));
     let deep = world.alice.call("getCalibration", nested(129)).await;
     assert!(deep.error_message().contains("128"));
     assert!(world.relay.seen().is_empty());
@@ -110,7 +137,10 @@ async fn a_reply_too_large_to_store_is_passed_on() {
     for size in [2 << 20, 9 << 20] {
         world.relay.answer("listDecisions", json!({"padding": "x".repeat(size)}));
         let reply = world.alice.call("listDecisions", "{}").await;
-        assert_eq!((reply.cache(), reply.result()["padding"].as_str().unwrap().len()), (MISS, size));
+        assert_eq!(
+            (reply.cache(), reply.result()["padding"].as_str().unwrap().len()),
+            (MISS, size)
+        );
     }
     assert_eq!(world.metric("entries"), 0);
 }
@@ -122,7 +152,10 @@ async fn large_replies_stay_within_the_byte_limit() {
         world.relay.answer("listDecisions", json!({"padding": "x".repeat(200_000)}));
         world.alice.call("listDecisions", json!({"offset": offset})).await;
     }
-    assert_eq!((world.metric("entries"), &world.metric("evictions_by_cause")["bytes"]), (json!(5), &json!(15)));
+    assert_eq!(
+        (world.metric("entries"), &world.metric("evictions_by_cause")["bytes"]),
+        (json!(5), &json!(15))
+    );
     assert!(world.metric("bytes").as_u64().unwrap() <= 1 << 20);
 }
 
@@ -131,7 +164,9 @@ async fn no_cache_refreshes_and_no_store_bypasses() {
     let world = World::start().await;
     world.relay.answer("getCalibration", r#"{"n":1}"#);
     world.alice.call("getCalibration", "{}").await;
-    for (directive, n, status, then) in [("no-store", 2, BYPASS, 1), ("max-age=9, No-Cache", 3, MISS, 3)] {
+    for (directive, n, status, then) in
+        [("no-store", 2, BYPASS, 1), ("max-age=9, No-Cache", 3, MISS, 3)]
+    {
         world.relay.answer("getCalibration", json!({"n": n}));
         let reply = world.alice.with("cache-control", directive).call("getCalibration", "{}").await;
         assert_eq!((reply.cache(), reply.result()), (status, json!({"n": n})));
@@ -177,17 +212,30 @@ async fn a_pre_action_hit_has_a_live_verdict() {
         json!({"action": action, "options": {"autoRecord": false}})
     };
     for (params, allowed) in [(params("low", 0.9), true), (params("high", 0.2), false)] {
-        let (miss, hit) = (world.alice.call("preAction", &params).await, world.alice.call("preAction", &params).await);
+        let (miss, hit) = (
+            world.alice.call("preAction", &params).await,
+            world.alice.call("preAction", &params).await,
+        );
         assert_eq!((miss.cache(), hit.cache()), (MISS, EXACT));
         assert_eq!((hit.timeless(), &hit.result()["allowed"]), (miss.timeless(), &json!(allowed)));
         assert_eq!(world.relay.take_names(), ["preAction", "checkGuardrails"]);
     }
 
-    world.relay.answer("checkGuardrails", json!({"allowed": false, "violations": [{"message": "frozen"}], "warnings": []}));
+    world.relay.answer(
+        "checkGuardrails",
+        json!({"allowed": false, "violations": [{"message": "frozen"}], "warnings": []}),
+    );
     let blocked = world.alice.call("preAction", params("low", 0.9)).await.result();
-    assert_eq!((&blocked["allowed"], &blocked["blockReasons"]), (&json!(false), &json!(["frozen"])));
+    assert_eq!(
+        (&blocked["allowed"], &blocked["blockReasons"]),
+        (&json!(false), &json!(["frozen"]))
+    );
 
     world.relay.fail("checkGuardrails", 500);
     let unchecked = world.alice.call("preAction", params("low", 0.9)).await;
-    assert_eq!((unchecked.cache(), world.relay.count("preAction")), (MISS, 1), "with no verdict, it is forwarded whole");
+    assert_eq!(
+        (unchecked.cache(), world.relay.count("preAction")),
+        (MISS, 1),
+        "with no verdict, it is forwarded whole"
+    );
 }

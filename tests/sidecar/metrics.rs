@@ -27,11 +27,20 @@ async fn json_rpc_grpc_and_prometheus_agree() {
     for (name, value) in expected.as_object().unwrap() {
         assert_eq!(&cache[name], value, "{name}");
     }
-    assert_eq!(cache["by_method"]["queryDecisions"], json!({"hits": 3, "misses": 2, "bypassed": 0}));
+    assert_eq!(
+        cache["by_method"]["queryDecisions"],
+        json!({"hits": 3, "misses": 2, "bypassed": 0})
+    );
 
     let grpc = world.alice.cache().get_metrics(GetMetricsRequest {}).await.unwrap().into_inner();
-    assert_eq!((grpc.entries, grpc.hits, grpc.misses, grpc.evictions, grpc.invalidations), (1, 3, 3, 1, 1));
-    assert_eq!((grpc.hit_rate, grpc.avg_saved_ms, json!(grpc.bytes)), (0.5, 2000.0, cache["bytes"].clone()));
+    assert_eq!(
+        (grpc.entries, grpc.hits, grpc.misses, grpc.evictions, grpc.invalidations),
+        (1, 3, 3, 1, 1)
+    );
+    assert_eq!(
+        (grpc.hit_rate, grpc.avg_saved_ms, json!(grpc.bytes)),
+        (0.5, 2000.0, cache["bytes"].clone())
+    );
 
     let text = world.alice.get("/metrics").await.text;
     for line in [
@@ -54,5 +63,8 @@ async fn callers_cannot_grow_the_set_of_labels() {
     for n in 0..20 {
         world.alice.call(&format!("made_up_{n}"), "{}").await;
     }
-    assert_eq!(world.metric("by_method"), json!({"unknown": {"hits": 0, "misses": 0, "bypassed": 20}}));
+    assert_eq!(
+        world.metric("by_method"),
+        json!({"unknown": {"hits": 0, "misses": 0, "bypassed": 20}})
+    );
 }

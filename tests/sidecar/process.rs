@@ -21,10 +21,14 @@ async fn the_demo_needs_nothing_else() {
 
 #[tokio::test]
 async fn a_bad_setting_stops_the_start_with_its_name_and_what_is_allowed() {
-    let output = command().arg("serve").env("CSTP_QUERY_CACHE_SIM_THRESHOLD", "95").output().await.unwrap();
+    let output =
+        command().arg("serve").env("CSTP_QUERY_CACHE_SIM_THRESHOLD", "95").output().await.unwrap();
     let text = String::from_utf8(output.stderr).unwrap();
     assert_eq!(output.status.code(), Some(2));
-    assert!(text.contains("CSTP_QUERY_CACHE_SIM_THRESHOLD") && text.contains("from 0 to 1"), "{text}");
+    assert!(
+        text.contains("CSTP_QUERY_CACHE_SIM_THRESHOLD") && text.contains("from 0 to 1"),
+        "{text}"
+    );
 }
 
 #[tokio::test]
@@ -63,11 +67,26 @@ async fn a_unix_socket_serves_even_after_a_kill_left_its_file() {
 #[tokio::test]
 async fn without_the_model_it_says_how_to_get_it_and_matches_exactly() {
     let (backend, empty) = (Backend::start().await, tempfile::tempdir().unwrap());
-    let process = Process::serve(&backend.url, &[("SEMANTIC", "true"), ("MODEL_DIR", empty.path().to_str().unwrap())]).await;
+    let process = Process::serve(
+        &backend.url,
+        &[("SEMANTIC", "true"), ("MODEL_DIR", empty.path().to_str().unwrap())],
+    )
+    .await;
     let client = process.client();
-    until(async || process.log().contains("cstp-cache model install") && client.get("/readyz").await.status == 200).await;
-    for (query, expected) in [("deploy config change", MISS), ("deploying config changes", MISS), ("deploy config change", EXACT)] {
+    until(async || {
+        process.log().contains("cstp-cache model install")
+            && client.get("/readyz").await.status == 200
+    })
+    .await;
+    for (query, expected) in [
+        ("deploy config change", MISS),
+        ("deploying config changes", MISS),
+        ("deploy config change", EXACT),
+    ] {
         assert_eq!(client.search(query).await.cache(), expected);
     }
-    assert_eq!(client.call("getMetrics", "{}").await.result()["cache"]["semantic"]["model"], "missing");
+    assert_eq!(
+        client.call("getMetrics", "{}").await.result()["cache"]["semantic"]["model"],
+        "missing"
+    );
 }

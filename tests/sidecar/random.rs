@@ -12,7 +12,8 @@ async fn no_read_is_stale_and_the_store_stays_sound() {
     let (ledger, clock) = (Ledger::start().await, Clock::manual());
     let server = sidecar(&ledger.url, &[("max", "8"), ("breaker_failures", "1000")], &clock).await;
     let caller = |seed: u64| {
-        let (ledger, clock, engine) = (ledger.clone(), clock.clone(), server.sidecar.engine.clone());
+        let (ledger, clock, engine) =
+            (ledger.clone(), clock.clone(), server.sidecar.engine.clone());
         let client = Client::new(&server.url(), Some(&format!("token-{}", seed % 3)));
         tokio::spawn(async move {
             let mut rng = fastrand::Rng::with_seed(seed);

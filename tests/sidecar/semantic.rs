@@ -20,7 +20,11 @@ fn results(ids: &str) -> Value {
 }
 
 async fn explain(world: &World, method: &str, params: Value) -> ExplainResponse {
-    let request = ExplainRequest { method: format!("cstp.{method}"), params_json: params.to_string().into(), ..Default::default() };
+    let request = ExplainRequest {
+        method: format!("cstp.{method}"),
+        params_json: params.to_string().into(),
+        ..Default::default()
+    };
     world.alice.cache().explain(request).await.unwrap().into_inner()
 }
 
@@ -30,12 +34,19 @@ async fn a_rewording_hits_says_so_and_carries_its_own_text() {
     let stored = world.alice.search(STORED).await.result();
     for _ in 0..2 {
         let hit = world.bob.search(REWORDED).await;
-        assert_eq!((hit.cache(), &hit.result()["query"], &hit.result()["decisions"]), (SEMANTIC, &json!(REWORDED), &stored["decisions"]));
+        assert_eq!(
+            (hit.cache(), &hit.result()["query"], &hit.result()["decisions"]),
+            (SEMANTIC, &json!(REWORDED), &stored["decisions"])
+        );
         assert!(hit.headers["cache-similarity"].to_str().unwrap().parse::<f32>().unwrap() >= 0.95);
     }
     world.relay.take_names();
     world.bob.record("After a semantic hit", "process").await;
-    assert_eq!(world.relay.seen()[0].params()["query"], REWORDED, "the trail gets what the caller asked");
+    assert_eq!(
+        world.relay.seen()[0].params()["query"],
+        REWORDED,
+        "the trail gets what the caller asked"
+    );
 }
 
 #[tokio::test]
@@ -51,7 +62,8 @@ async fn it_is_off_unless_asked_for_and_a_threshold_of_one_removes_the_hit() {
 async fn near_misses_miss_at_any_threshold() {
     let world = semantic(&[("sim_threshold", "0")]).await;
     let preamble = "the service keeps its rows in one large table ".repeat(100);
-    let (keep, shard) = (format!("{preamble} keep the index"), format!("{preamble} shard by region"));
+    let (keep, shard) =
+        (format!("{preamble} keep the index"), format!("{preamble} shard by region"));
     for (stored, other) in [
         ("allow retries on the billing queue", "forbid retries on the billing queue"),
         ("move from Redis to Postgres", "move from Postgres to Redis"),
@@ -73,7 +85,10 @@ async fn other_parameters_must_be_equal_and_keyword_searches_never_match() {
     let world = semantic(&[]).await;
     for (stored, asked) in [
         (json!({"query": STORED}), json!({"query": REWORDED, "limit": 3})),
-        (json!({"query": STORED, "retrievalMode": "keyword"}), json!({"query": REWORDED, "retrieval_mode": "keyword"})),
+        (
+            json!({"query": STORED, "retrievalMode": "keyword"}),
+            json!({"query": REWORDED, "retrieval_mode": "keyword"}),
+        ),
     ] {
         world.relay.answer("queryDecisions", results("a"));
         world.alice.call("queryDecisions", stored).await;
@@ -120,7 +135,10 @@ async fn shadow_mode_answers_from_the_backend_and_measures_the_overlap() {
         let reply = world.alice.search(query).await;
         assert_eq!((reply.cache(), reply.result()), (MISS, results(ids)));
     }
-    assert_eq!((world.metric("shadow_hits"), &world.metric("semantic")["mean_overlap"]), (json!(1), &json!(0.75)));
+    assert_eq!(
+        (world.metric("shadow_hits"), &world.metric("semantic")["mean_overlap"]),
+        (json!(1), &json!(0.75))
+    );
 }
 
 #[tokio::test]
@@ -158,11 +176,18 @@ async fn explain_says_why_and_changes_nothing() {
     let counts = || ["hits", "misses", "entries", "backend_calls"].map(|name| world.metric(name));
     let before = counts();
 
-    assert_eq!(explain(&world, "queryDecisions", json!({"query": STORED})).await.outcome(), Outcome::Exact);
+    assert_eq!(
+        explain(&world, "queryDecisions", json!({"query": STORED})).await.outcome(),
+        Outcome::Exact
+    );
     let reworded = explain(&world, "queryDecisions", json!({"query": REWORDED})).await;
     assert_eq!((reworded.outcome(), reworded.closest_text()), (Outcome::Semantic, STORED));
-    let other = explain(&world, "queryDecisions", json!({"query": "move from Postgres to Redis"})).await;
-    assert!(other.outcome() == Outcome::Miss && other.reason.starts_with("no answer is stored, and "), "{other:?}");
+    let other =
+        explain(&world, "queryDecisions", json!({"query": "move from Postgres to Redis"})).await;
+    assert!(
+        other.outcome() == Outcome::Miss && other.reason.starts_with("no answer is stored, and "),
+        "{other:?}"
+    );
     assert_eq!(explain(&world, "reindex", json!({})).await.outcome(), Outcome::Bypass);
     assert_eq!(counts(), before);
 }

@@ -11,7 +11,8 @@ async fn record(world: &World, client: &Client, category: &str) -> (Value, BTree
     let id = client.record("Order oat milk for the kitchen", category).await;
     // Only a lookup by prefix shows the links. It goes by a token whose trail no test reads.
     let reader = world.backend.direct().with_token(token(2));
-    let decision = reader.call("getDecision", json!({"id": id[..7]})).await.result()["decision"].take();
+    let decision =
+        reader.call("getDecision", json!({"id": id[..7]})).await.result()["decision"].take();
     let inputs = decision["deliberation"]["inputs"].as_array().cloned().unwrap_or_default();
     (decision["related_to"].clone(), inputs.iter().map(|input| input["text"].to_string()).collect())
 }
@@ -26,7 +27,10 @@ async fn a_decision_recorded_after_hits_is_the_same_as_without_the_cache() {
         ("queryDecisions", json!({"query": "rotate keys", "filters": {"category": "security"}})),
         ("queryDecisions", json!({"query": "Rotate  KEYS", "filters": {"category": "security"}})),
         ("getDecision", json!({"id": id})),
-        ("preAction", json!({"action": {"description": "canary deploy", "category": "process"}, "options": {"autoRecord": false}})),
+        (
+            "preAction",
+            json!({"action": {"description": "canary deploy", "category": "process"}, "options": {"autoRecord": false}}),
+        ),
     ];
     let direct = world.backend.direct().with_token(token(1));
     for (method, params) in &reads {
@@ -87,7 +91,11 @@ async fn a_scoped_or_refused_record_leaves_the_trail_for_the_next() {
     world.admit_all().await;
     world.alice.search("keys").await;
     world.bob.search("keys").await;
-    world.bob.call("recordDecision", json!({"decision": "Scoped", "agentId": "worker"})).await.result();
+    world
+        .bob
+        .call("recordDecision", json!({"decision": "Scoped", "agentId": "worker"}))
+        .await
+        .result();
     assert_eq!(world.metric("replays"), 0);
 
     for method in ["queryDecisions", "recordDecision"] {
@@ -119,7 +127,10 @@ async fn a_recording_pre_action_needs_no_replay_of_its_own_search() {
         client.call("preAction", json!({"action": action, "options": {"autoRecord": false}})).await;
     }
     world.relay.take_names();
-    assert!(world.bob.call("preAction", json!({"action": action})).await.result()["decisionId"].is_string());
+    assert!(
+        world.bob.call("preAction", json!({"action": action})).await.result()["decisionId"]
+            .is_string()
+    );
     assert_eq!(world.relay.take_names(), ["preAction"]);
 }
 

@@ -69,7 +69,8 @@ impl Client {
 
     /// Records a decision, and returns its id.
     pub async fn record(&self, decision: &str, category: &str) -> String {
-        let params = json!({"decision": decision, "category": category, "stakes": "low", "confidence": 0.8});
+        let params =
+            json!({"decision": decision, "category": category, "stakes": "low", "confidence": 0.8});
         self.call("recordDecision", params).await.result()["id"].as_str().unwrap().to_owned()
     }
 
@@ -91,7 +92,8 @@ impl Client {
         let mut request = request.body(Full::new(body)).unwrap();
         *request.headers_mut() = self.headers.clone();
         let (head, body) = soon(self.http.request(request)).await.ok()?.into_parts();
-        let text = String::from_utf8_lossy(&soon(body.collect()).await.ok()?.to_bytes()).into_owned();
+        let text =
+            String::from_utf8_lossy(&soon(body.collect()).await.ok()?.to_bytes()).into_owned();
         Some(Reply { status: head.status, headers: head.headers, text })
     }
 
@@ -141,6 +143,9 @@ impl Reply {
 
     #[track_caller]
     pub fn error_message(&self) -> String {
-        self.json()["error"]["message"].as_str().unwrap_or_else(|| panic!("no error: {self:?}")).to_owned()
+        self.json()["error"]["message"]
+            .as_str()
+            .unwrap_or_else(|| panic!("no error: {self:?}"))
+            .to_owned()
     }
 }

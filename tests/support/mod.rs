@@ -85,7 +85,8 @@ impl World {
     pub async fn with(changes: &[(&str, &str)]) -> Self {
         let (backend, clock) = (Backend::start().await, Clock::manual());
         let server = sidecar(backend.relay.url(), changes, &clock).await;
-        let [alice, bob, carol] = [0, 1, 2].map(|agent| Client::new(&server.url(), Some(token(agent))));
+        let [alice, bob, carol] =
+            [0, 1, 2].map(|agent| Client::new(&server.url(), Some(token(agent))));
         Self { server, clock, relay: backend.relay.clone(), backend, alice, bob, carol }
     }
 

@@ -109,7 +109,10 @@ impl Relay {
 
     /// Answers the next request of this name with a JSON-RPC result.
     pub fn answer(&self, name: &str, result: impl std::fmt::Display) {
-        self.next(name, Step::Answer(None, 200, format!(r#"{{"jsonrpc":"2.0","id":1,"result":{result}}}"#)));
+        self.next(
+            name,
+            Step::Answer(None, 200, format!(r#"{{"jsonrpc":"2.0","id":1,"result":{result}}}"#)),
+        );
     }
 
     pub fn fail(&self, name: &str, status: u16) {
@@ -135,7 +138,10 @@ impl Relay {
         let name = name(head.uri.path(), &body);
         let step = {
             let mut script = self.0.script.lock();
-            script.iter().position(|(scripted, _)| *scripted == name).and_then(|at| script.remove(at))
+            script
+                .iter()
+                .position(|(scripted, _)| *scripted == name)
+                .and_then(|at| script.remove(at))
         };
         self.0.seen.lock().push(Seen { name, headers: head.headers.clone(), body: body.clone() });
 
@@ -144,7 +150,10 @@ impl Relay {
             let response = self.0.client.request(Request::from_parts(head, Full::new(body))).await;
             let (mut head, body) = response.map_err(io::Error::other)?.into_parts();
             head.headers.remove("connection");
-            Ok(Response::from_parts(head, Full::new(body.collect().await.map_err(io::Error::other)?.to_bytes())))
+            Ok(Response::from_parts(
+                head,
+                Full::new(body.collect().await.map_err(io::Error::other)?.to_bytes()),
+            ))
         };
         let answer = |status: u16, body: String| {
             let response = Response::builder().status(StatusCode::from_u16(status).unwrap());
@@ -167,9 +176,13 @@ impl Relay {
                 }
                 answer(status, body)
             }
-            Some(Step::ApplyAndFail(status)) => forward.await.and_then(|_| answer(status, String::new())),
+            Some(Step::ApplyAndFail(status)) => {
+                forward.await.and_then(|_| answer(status, String::new()))
+            }
             Some(Step::HangUp) => Err(io::Error::other("scripted hang-up")),
-            Some(Step::ApplyAndHangUp) => forward.await.and(Err(io::Error::other("scripted hang-up"))),
+            Some(Step::ApplyAndHangUp) => {
+                forward.await.and(Err(io::Error::other("scripted hang-up")))
+            }
         }
     }
 }

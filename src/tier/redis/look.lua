@@ -13,7 +13,7 @@ if wants_entry then
   -- A "not found" depends on more tags than an answer does. Those come last.
   local saved = redis.call('HGET', KEYS[1], 'stamp')
   if saved and current:sub(1, #saved) == saved then
-    entry = redis.call('HMGET', KEYS[1], 'born', 'expires', 'record')
+    entry = redis.call('HMGET', KEYS[1], 'stamp', 'born', 'expires', 'record')
   end
 end
 

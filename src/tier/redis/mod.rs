@@ -96,7 +96,8 @@ pub struct Landing {
     pub accepted: Option<(Credential, Time)>,
 }
 
-type SavedEntry = (u64, u64, Vec<u8>);
+/// Its stamp, birth, deadline and record.
+type SavedEntry = (String, u64, u64, Vec<u8>);
 type Looked = (u64, Option<String>, Option<u64>, Vec<SavedEntry>, Option<String>);
 
 impl Redis {
@@ -124,7 +125,7 @@ impl Redis {
     /// One round trip.
     pub async fn look(&self, question: &Question<'_>) -> Result<Sight, Down> {
         self.link.is_trusted().then_some(()).ok_or(Down)?;
-        let tags = || [Tag::ALL].into_iter().chain(question.tags.iter().copied());
+        let tags = [Tag::ALL].into_iter().chain(question.tags.iter().copied());
         let names = &self.names;
         let keys = [
             names.entry(&question.key),
@@ -140,7 +141,7 @@ impl Redis {
             claimant.clone(),
             millis(question.claim.map_or(Duration::ZERO, |claim| claim.life)),
         ];
-        let keys = keys.into_iter().chain(tags().map(|tag| names.tag(tag))).collect();
+        let keys = keys.into_iter().chain(tags.map(|tag| names.tag(tag))).collect();
         let call = Invocation { script: &LOOK, keys, arguments: arguments.map(Vec::from).into() };
 
         let asked = self.clock.now();
@@ -149,7 +150,7 @@ impl Redis {
         *self.anchor.lock() = Some((self.clock.now(), now));
         let Some(stamp) = stamp else { return Ok(Sight::default()) };
         Ok(Sight {
-            versions: Some(parse_stamp(&stamp, [SERVER].into_iter().chain(tags())).ok_or(Down)?),
+            versions: Some(parse_stamp(&stamp, question.tags).ok_or(Down)?),
             accepted: accepted.map(|accepted| local_time(accepted, asked, now)),
             entry: entry.pop().and_then(|saved| dated(&saved, &question.key, asked, now)),
             holder: match holder {
@@ -263,14 +264,12 @@ impl Redis {
 
     async fn entry(&self, key: Key) -> Result<Option<Dated>, Down> {
         let mut get = redis::cmd("HMGET");
-        get.arg(self.names.entry(&key)).arg(&["born", "expires", "record"]);
-        let (born, expires, record): (Option<_>, Option<_>, Option<_>) =
-            self.link.query(&get).await?;
-        let Some(((born, expires), record)) = born.zip(expires).zip(record) else {
+        get.arg(self.names.entry(&key)).arg(&["stamp", "born", "expires", "record"]);
+        let Ok(saved) = redis::from_redis_value(self.link.query(&get).await?) else {
             return Ok(None);
         };
         let (asked, now) = self.read_clock().await?;
-        Ok(dated(&(born, expires, record), &key, asked, now))
+        Ok(dated(&saved, &key, asked, now))
     }
 
     /// A time of ours, and a reading of Redis's clock that was taken no earlier.
@@ -342,15 +341,24 @@ fn write(names: &Names, tags: &[Tag], id: u64, moves: bool, hold: Duration) -> I
     }
 }
 
-fn parse_stamp(stamp: &str, tags: impl Iterator<Item = Tag>) -> Option<Versions> {
+fn parse_stamp(stamp: &str, tags: &[Tag]) -> Option<Versions> {
     let version = |at: usize| u64::from_str_radix(stamp.get(at * 16..(at + 1) * 16)?, 16).ok();
-    tags.enumerate().map(|(at, tag)| Some((tag, version(at)?))).collect()
+    [SERVER, Tag::ALL]
+        .iter()
+        .chain(tags)
+        .enumerate()
+        .map(|(at, tag)| Some((*tag, version(at)?)))
+        .collect()
 }
 
-fn dated((born, expires, record): &SavedEntry, key: &Key, asked: Time, now: u64) -> Option<Dated> {
-    // With no versions, nothing could ever show it to be stale.
-    let record = Record::decode(record)
-        .filter(|record| record.key == *key && record.versions.iter().next().is_some())?;
+fn dated(
+    (stamp, born, expires, record): &SavedEntry,
+    key: &Key,
+    asked: Time,
+    now: u64,
+) -> Option<Dated> {
+    let mut record = Record::decode(record).filter(|record| record.key == *key)?;
+    record.versions = parse_stamp(stamp, &record.tags)?;
     Some(Dated {
         record,
         born: local_time(*born, asked, now),

@@ -1,0 +1,236 @@
+//! Replicas on a healthy Redis.
+
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::process::Command;
+
+use crate::{server::*, support::*};
+
+async fn pair(changes: &[(&str, &str)]) -> (Backend, Redis, Replica, Replica) {
+    let (backend, redis) = (Backend::start().await, Redis::start().await);
+    let a = Replica::start(backend.relay.url(), &redis.url(), changes).await;
+    let b = Replica::start(backend.relay.url(), &redis.url(), changes).await;
+    (backend, redis, a, b)
+}
+
+#[tokio::test]
+async fn replicas_share_entries_and_drop_them_selectively() {
+    let (backend, _redis, a, b) = pair(&[]).await;
+    let security = json!({"query": "Keys", "filters": {"category": "security"}});
+    let first = a.client.call("queryDecisions", &security).await;
+    a.list().await;
+    a.client.call("getDecision", json!({"id": "ffffffff"})).await;
+    assert_eq!(b.client.call("queryDecisions", &security).await.text, first.text);
+    assert_eq!(b.list().await.cache(), EXACT);
+    assert_eq!(b.client.call("getDecision", json!({"id": "ffffffff"})).await.cache(), NEGATIVE);
+    assert_eq!(backend.relay.seen().len(), 3);
+
+    let id = a.client.record("Seen on every replica", "process").await;
+    assert!(b.list().await.text.contains(&id));
+    assert_eq!(b.client.call("getDecision", json!({"id": "ffffffff"})).await.cache(), MISS);
+    assert_eq!(b.client.call("queryDecisions", &security).await.cache(), EXACT);
+    assert_eq!(b.client.with_token("wrong").call("queryDecisions", &security).await.status, 401);
+}
+
+#[tokio::test]
+async fn a_write_that_reports_failure_reaches_the_other_replica_and_a_refused_one_drops_nothing() {
+    let (backend, _redis, a, b) = pair(&[]).await;
+    let id = a.client.record("Partly applied", "process").await;
+    let (get, update) = (json!({"id": id}), json!({"id": id, "updates": {"confidence": 0.25}}));
+    b.client.call("getDecision", &get).await;
+    a.client.with_token("wrong").call("updateDecision", &update).await;
+    assert_eq!(b.client.call("getDecision", &get).await.cache(), EXACT);
+
+    backend.relay.next("updateDecision", Step::ApplyAndFail(500));
+    a.client.call("updateDecision", &update).await;
+    assert_eq!(b.client.call("getDecision", &get).await.result()["decision"]["confidence"], 0.25);
+}
+
+#[tokio::test]
+async fn a_slow_read_is_neither_joined_nor_stored_after_another_replicas_write() {
+    let (backend, _redis, a, b) = pair(&[]).await;
+    let gate = backend.relay.hold_reply("listDecisions");
+    let slow = b.client.spawn("listDecisions", "{}");
+    gate.arrived().await;
+    let id = a.client.record("Overtake from afar", "process").await;
+    assert!(b.list().await.text.contains(&id));
+    gate.open();
+    assert!(!slow.await.unwrap().text.contains(&id));
+    for replica in [&a, &b] {
+        assert!(replica.list().await.text.contains(&id));
+    }
+}
+
+#[tokio::test]
+async fn no_replica_caches_what_a_write_of_unknown_effect_touches() {
+    let (backend, _redis, a, b) = pair(&[]).await;
+    b.warm().await;
+    backend.relay.next("recordDecision", Step::HangUp);
+    a.client.call("recordDecision", json!({"decision": "Lost"})).await;
+    for _ in 0..2 {
+        assert_eq!(b.list().await.cache(), MISS);
+    }
+}
+
+#[tokio::test]
+async fn a_cold_key_on_two_replicas_makes_one_call_and_a_failure_passes_it_on() {
+    for (status, calls) in [(200, 1), (500, 2)] {
+        let (backend, _redis, a, b) = pair(&[]).await;
+        let gate = Gate::default();
+        backend.relay.next(
+            "listDecisions",
+            Step::Answer(Some(gate.clone()), status, r#"{"result":{}}"#.into()),
+        );
+        let first = a.client.spawn("listDecisions", "{}");
+        gate.arrived().await;
+        let second = b.client.spawn("listDecisions", "{}");
+        until(async || b.metric("waits") == 1).await;
+        gate.open();
+        assert_eq!(first.await.unwrap().status, status);
+        second.await.unwrap().result();
+        assert_eq!(backend.relay.count("listDecisions"), calls);
+    }
+}
+
+#[tokio::test]
+async fn an_entry_keeps_its_first_deadline_on_another_replica() {
+    let (backend, redis, a, _) = pair(&[]).await;
+    a.list().await;
+    // As if it had been read fifty minutes ago.
+    let entry = redis.keys("*:entry:*").await.remove(0);
+    for time in ["born", "expires"] {
+        redis.query::<i64>(&["HINCRBY", &entry, time, "-3000000"]).await;
+    }
+    let clock = cstp_cache::internal::Clock::manual();
+    let settings =
+        [("redis_url", &*redis.url()), ("redis_timeout", "20"), ("ttl", "1h"), ("idle", "1h")];
+    let late = sidecar(backend.relay.url(), &settings, &clock).await;
+    let client = Client::new(&late.url(), Some(token(0)));
+    let hit = client.call("listDecisions", "{}").await;
+    assert!(hit.headers["age"].to_str().unwrap().parse::<u64>().unwrap() >= 3000);
+
+    redis.query::<i64>(&["DEL", &entry]).await;
+    assert_eq!(client.call("listDecisions", "{}").await.cache(), EXACT);
+    clock.advance(Duration::from_secs(600));
+    assert_eq!(client.call("listDecisions", "{}").await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn a_rewording_hits_on_another_replica_with_the_embedding_that_travelled() {
+    let (_backend, redis, a, b) = pair(&[("semantic", "on"), ("audit_rate", "0")]).await;
+    let reply = a.client.search("deploy config change").await;
+    let entry = redis.keys("*:entry:*").await.remove(0);
+    until(async || {
+        redis.query::<usize>(&["HSTRLEN", &entry, "record"]).await > reply.text.len() + 384 * 4
+    })
+    .await;
+
+    for _ in 0..2 {
+        assert_eq!(b.client.search("deploying config changes").await.cache(), SEMANTIC);
+    }
+    assert_eq!(b.metric("embeddings"), 1);
+    a.client.record("Deploy config slowly", "process").await;
+    assert_eq!(b.client.search("deploying config changes").await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn other_backends_and_settings_share_no_entry_and_no_token_is_stored() {
+    let (backend, redis, a, _) = pair(&[]).await;
+    a.warm().await;
+    let (relay, url) = (backend.relay.url(), redis.url());
+    let mut others = Vec::new();
+    for (upstream, change) in
+        [(&*backend.url, ("max", "100")), (relay, ("redis_prefix", "blue")), (relay, ("ttl", "2h"))]
+    {
+        let other = Replica::start(upstream, &url, &[change]).await;
+        other.client.call("listGuardrails", "{}").await;
+        assert_eq!(other.list().await.cache(), MISS, "{change:?}");
+        others.push(other);
+    }
+    let id = others[2].client.record("Other settings, same backend", "process").await;
+    assert!(a.list().await.text.contains(&id));
+
+    redis.query::<()>(&["CONFIG", "SET", "rdbcompression", "no"]).await;
+    for key in redis.keys("*").await {
+        assert!(redis.query::<i64>(&["PTTL", &key]).await != -1, "{key} never expires");
+        let dump: Vec<u8> = redis.query(&["DUMP", &key]).await;
+        assert!(!format!("{key}{}", String::from_utf8_lossy(&dump)).contains(token(0)));
+    }
+}
+
+#[tokio::test]
+async fn a_three_node_cluster_works() {
+    let mut nodes = Vec::new();
+    for _ in 0..3 {
+        nodes.push(
+            Redis::with(&["--cluster-enabled", "yes", "--cluster-port", &free_port().to_string()])
+                .await,
+        );
+    }
+    let addresses = nodes.iter().map(|node| format!("127.0.0.1:{}", node.port));
+    let created = Command::new("redis-cli")
+        .args(["--cluster", "create"])
+        .args(addresses)
+        .arg("--cluster-yes")
+        .output();
+    assert!(soon(created).await.unwrap().status.success());
+    for node in &nodes {
+        until(async || {
+            node.query::<String>(&["CLUSTER", "INFO"]).await.contains("cluster_state:ok")
+        })
+        .await;
+    }
+
+    let backend = Backend::start().await;
+    let mut replicas = Vec::new();
+    for node in &nodes {
+        replicas.push(Replica::start(backend.relay.url(), &node.url(), &[]).await);
+    }
+    for (round, writer) in replicas.iter().enumerate() {
+        let id = writer.client.record("Across the cluster", "process").await;
+        for replica in &replicas {
+            assert!(replica.list().await.text.contains(&id));
+        }
+        assert_eq!(backend.relay.count("listDecisions"), round + 1);
+    }
+}
+
+#[tokio::test]
+async fn tls_and_a_password_work_and_the_password_is_never_logged() {
+    let (backend, folder) = (Backend::start().await, tempfile::tempdir().unwrap());
+    let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let [cert, key] =
+        ["cert.pem", "key.pem"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+    std::fs::write(&cert, identity.cert.pem()).unwrap();
+    std::fs::write(&key, identity.signing_key.serialize_pem()).unwrap();
+    let port = free_port().to_string();
+    let _redis = Redis::with(&[
+        "--tls-port",
+        &port,
+        "--tls-cert-file",
+        &cert,
+        "--tls-key-file",
+        &key,
+        "--tls-auth-clients",
+        "no",
+        "--requirepass",
+        "hunter2",
+    ])
+    .await;
+
+    for (password, second_read) in [("hunter2", EXACT), ("hunter3", MISS)] {
+        let mut command = command();
+        command.env("SSL_CERT_FILE", &cert).env_remove("SSL_CERT_DIR");
+        let url = format!("rediss://:{password}@localhost:{port}");
+        let process = Process::start(
+            command,
+            &backend.url,
+            &[("REDIS_URL", &url), ("REDIS_TIMEOUT", "20"), ("LOG", "trace")],
+        )
+        .await;
+        process.client().search(password).await.result();
+        assert_eq!(process.client().search(password).await.cache(), second_read);
+        assert!(!process.log().contains("hunter"), "{}", process.log());
+    }
+}
