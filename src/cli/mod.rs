@@ -6,6 +6,8 @@ mod demo;
 mod doctor;
 mod explain;
 mod invalidate;
+mod mcp;
+mod mcp_tools;
 mod model;
 mod query;
 mod remote;
@@ -42,6 +44,10 @@ struct Cli {
 enum Command {
     /// Run the sidecar
     Serve,
+    /// Cache for a local MCP server: put `cstp-cache mcp --` before its command
+    Mcp(mcp::Args),
+    /// List an MCP server's tools, with how each is cached and why
+    McpTools(mcp_tools::Args),
     /// Watch the cache at work on a sample backend; needs nothing else
     Demo(demo::Args),
     /// Show the running sidecar's hits, misses and time saved
@@ -98,6 +104,8 @@ fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) 
         Command::Config => config::run(&sources, settings),
         Command::Completions(args) => completions::run(&args, settings::with_flags(Cli::command())),
         Command::Serve => block_on(serve::run(settings)),
+        Command::Mcp(args) => block_on(mcp::run(args, &sources, settings)),
+        Command::McpTools(args) => block_on(mcp_tools::run(args, settings)),
         Command::Demo(args) => block_on(demo::run(args, settings)),
         Command::Model(args) => model::run(args, settings),
         Command::Explain(args) => explain::run(args, settings),

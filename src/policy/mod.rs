@@ -3,6 +3,7 @@
 
 pub mod aside;
 pub mod cstp;
+pub mod mcp;
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 

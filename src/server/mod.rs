@@ -9,6 +9,7 @@ mod hooks;
 mod jsonrpc;
 mod limits;
 mod listener;
+pub mod mcp;
 mod routes;
 mod status;
 pub mod tls;

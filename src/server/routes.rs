@@ -18,13 +18,14 @@ use super::{
     access,
     body::Incoming,
     grpc::{self, Grpc},
-    jsonrpc, status,
+    jsonrpc, mcp, status,
 };
 use crate::{semantic::ModelState, sidecar::Sidecar, upstream::BoxError};
 
 pub struct Routes {
     sidecar: Arc<Sidecar>,
     grpc: Grpc,
+    mcp: Arc<mcp::Door>,
     /// All that is not on a hit's path.
     others: Router,
 }
@@ -44,12 +45,17 @@ impl Routes {
             // Never forwarded: an unknown route could write without invalidating.
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .with_state(sidecar.clone());
-        Ok(Self { sidecar: sidecar.clone(), grpc: Grpc::new(sidecar, stop)?, others })
+        let mcp = mcp::Door::new(sidecar, stop)?;
+        Ok(Self { sidecar: sidecar.clone(), grpc: Grpc::new(sidecar, stop)?, mcp, others })
     }
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/cstp" | "/cstp/") => jsonrpc::call(&self.sidecar, request).await,
+            (_, "/mcp" | "/mcp/") => self.mcp.handle(request).await,
+            (&Method::GET | &Method::OPTIONS, path) if mcp::is_metadata(path) => {
+                Box::pin(self.mcp.metadata(request)).await
+            }
             _ if grpc::is_grpc(&request) => {
                 match access::grpc(&self.sidecar.settings, request.uri(), request.headers()) {
                     Ok(()) => Box::pin(self.grpc.handle(request)).await,

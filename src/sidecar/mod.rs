@@ -3,6 +3,7 @@
 
 pub mod aside;
 pub mod engine;
+pub mod mcp;
 pub mod rpc;
 mod trail;
 

@@ -4,6 +4,10 @@ mod body;
 mod breaker;
 pub mod headers;
 mod limit;
+pub mod mcp;
+pub mod mcp_client;
+pub mod sse;
+pub mod stdio;
 
 use std::{error::Error, sync::Arc, time::Duration};
 

@@ -1,0 +1,102 @@
+//! `cstp-cache mcp-tools`: lists a server's tools, with how each is treated and why.
+
+use std::{
+    ffi::OsString,
+    io::{self, Write},
+    process::ExitCode,
+    sync::Arc,
+};
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::CommandResult;
+use crate::{
+    config::Settings,
+    json::Object,
+    policy::{
+        cstp::Categories,
+        mcp::{Policy, Topic},
+    },
+    sidecar::mcp,
+    upstream::{BoxError, mcp_client::Client},
+};
+
+const MAX_PAGES: usize = 100;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A header for the server, such as "Authorization: Bearer TOKEN"; may be repeated
+    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", conflicts_with = "command")]
+    headers: Vec<String>,
+    /// A local server's command and its arguments; without one, the HTTP server is asked
+    #[arg(value_name = "COMMAND", last = true)]
+    command: Vec<OsString>,
+}
+
+pub async fn run(args: Args, settings: &Settings) -> CommandResult {
+    let policy =
+        Policy::new(Arc::new(settings.clone()), mcp::rules(settings)?, String::new(), false);
+    let mut client = match args.command.as_slice() {
+        [] => Client::http(settings, headers(&args.headers)?)?,
+        command => Client::stdio(settings, command)?,
+    };
+    let tools = list(&mut client, &policy).await;
+    client.close().await;
+    let tools = tools?;
+
+    let mut rows = vec![["TOOL", "POLICY", "WHY"].map(str::to_owned)];
+    for tool in &tools {
+        let verdict = policy.verdict(tool);
+        // The name is the server's text, and must not steer the terminal.
+        rows.push([tool.escape_debug().to_string(), verdict.treatment.to_string(), verdict.why()]);
+    }
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count().min(64)).max();
+    let (first, second) = (width(0).unwrap_or(0), width(1).unwrap_or(0));
+    let mut out = io::stdout().lock();
+    for [tool, treatment, why] in &rows {
+        match writeln!(out, "{tool:first$}  {treatment:second$}  {why}") {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
+            written => written?,
+        }
+    }
+    for rule in policy.rules.iter() {
+        let applies =
+            |tool: &String| policy.rules.find(tool).is_some_and(|r| r.number == rule.number);
+        if !tools.iter().any(applies) {
+            eprintln!("warning: rule {} applies to none of these tools", rule.number);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The tools' names. The policy learns from the replies as it would from a client's.
+async fn list(client: &mut Client, policy: &Policy) -> Result<Vec<String>, BoxError> {
+    let learn = |topic, result: &Object| drop(policy.learn(&topic, result, &Categories::default()));
+    let greeting = client.connect().await?;
+    learn(Topic::Handshake, &Object::parse(greeting.as_bytes()).unwrap_or_default());
+
+    let (mut names, mut params) = (Vec::new(), serde_json::json!({}));
+    for _ in 0..MAX_PAGES {
+        let page = client.request("tools/list", params).await?;
+        let page = Object::parse(page.as_bytes()).unwrap_or_default();
+        learn(Topic::Tools, &page);
+        let tools = page.array("tools").ok_or("the reply to tools/list holds no list of tools")?;
+        names.extend(
+            tools.iter().filter_map(|tool| Some(tool.object()?.string("name")?.into_owned())),
+        );
+        match page.string("nextCursor") {
+            Some(cursor) => params = serde_json::json!({"cursor": cursor}),
+            None => return Ok(names),
+        }
+    }
+    Err(format!("the tool list has more than {MAX_PAGES} pages").into())
+}
+
+/// An error does not quote the header, which may hold a token.
+fn headers(given: &[String]) -> Result<HeaderMap, &'static str> {
+    let header = |text: &String| {
+        let (name, value) = text.split_once(':')?;
+        Some((name.trim().parse::<HeaderName>().ok()?, value.trim().parse::<HeaderValue>().ok()?))
+    };
+    given.iter().map(header).collect::<Option<_>>().ok_or("--header must be \"Name: value\"")
+}

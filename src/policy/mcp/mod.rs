@@ -1,0 +1,280 @@
+//! The policy for an MCP server: built in for the CSTP tools, and by marks, names and the policy
+//! file for any other.
+
+mod catalog;
+mod cstp;
+mod key;
+pub mod message;
+mod names;
+mod notice;
+mod question;
+pub mod reply;
+mod rules;
+pub mod tags;
+#[cfg(test)]
+mod tests;
+mod tool;
+
+use std::{borrow::Cow, sync::Arc};
+
+use parking_lot::Mutex;
+
+pub use self::rules::Rules;
+use self::{
+    catalog::{Catalog, Identity},
+    message::{Id, Message, Request},
+    reply::Shape,
+    tool::Treatment,
+};
+use super::{
+    Family, Label, Read,
+    cstp::{Categories, reply::Payload, tags as cstp_tags},
+    tool_tag,
+};
+use crate::{
+    cache::{Key, Tag},
+    config::Settings,
+    json::{self, Json, Object},
+};
+
+/// Larger requests are forwarded, which bounds the work of keying.
+const MAX_KEYED_BYTES: usize = 128 << 10;
+
+/// The methods whose results carry cache hints.
+const HINTED: [&str; 6] = [
+    "server/discover",
+    "tools/list",
+    "prompts/list",
+    "resources/list",
+    "resources/templates/list",
+    "resources/read",
+];
+
+/// The methods that change no cached answer.
+const HARMLESS: [&str; 8] = [
+    "initialize",
+    "ping",
+    "prompts/get",
+    "completion/complete",
+    "logging/setLevel",
+    "resources/subscribe",
+    "resources/unsubscribe",
+    "subscriptions/listen",
+];
+
+pub struct Policy {
+    settings: Arc<Settings>,
+    pub rules: Rules,
+    catalog: Mutex<Catalog>,
+    /// Tells this server from others that use the same Redis or file.
+    address: String,
+    /// Whether the server is at the address of the JSON-RPC backend.
+    is_upstream: bool,
+}
+
+/// All that can change an answer and is not in the message.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    /// The token, and any other header that may say who is asking.
+    pub owner: Key,
+    pub session: Option<Key>,
+    /// The protocol's own headers. The server must have accepted these very ones with the body.
+    pub routing: Key,
+}
+
+/// A classified message from a client.
+pub struct Call {
+    /// As written; `null` if absent or unreadable.
+    pub written_id: String,
+    /// `None` unless one response is due.
+    pub id: Option<Id>,
+    pub label: Label,
+    pub plan: Plan,
+    pub topic: Topic,
+    /// Hanging up cancels it.
+    pub stateless: bool,
+}
+
+pub enum Plan {
+    Read(Question),
+    Write(Vec<Tag>),
+    /// Forwarded, after these tags are dropped.
+    Pass(Vec<Tag>),
+}
+
+pub struct Question {
+    pub read: Read,
+    pub shape: Shape,
+    /// The free text as written, or empty.
+    pub text: String,
+}
+
+/// What a call's reply may tell.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Handshake,
+    Tools,
+    /// The state of a task, which may be a write that has now landed.
+    Task,
+    /// Notices, for as long as the client listens.
+    Subscription,
+    /// The id of a new decision in this category.
+    Record(String),
+    Other,
+}
+
+const PASS: Plan = Plan::Pass(Vec::new());
+
+impl Policy {
+    pub fn new(settings: Arc<Settings>, rules: Rules, address: String, is_upstream: bool) -> Self {
+        Self { settings, rules, catalog: Mutex::default(), address, is_upstream }
+    }
+
+    /// `message` was parsed from `bytes`.
+    pub fn classify(
+        &self,
+        message: &Message,
+        bytes: &[u8],
+        caller: &Caller,
+        categories: &Categories,
+    ) -> Call {
+        let call = |label, plan| Call {
+            written_id: "null".to_owned(),
+            id: None,
+            label: Label::method(label),
+            plan,
+            topic: Topic::Other,
+            stateless: false,
+        };
+        let request = match message {
+            Message::Request(request) => request,
+            // What the client tells the server, its roots for one, can change the session's answers.
+            Message::Response { payload: Payload::Result(result), .. } if !result.is_truthy() => {
+                return call("response", PASS);
+            }
+            Message::Response { .. } => {
+                return call("response", Plan::Pass(vec![tags::session(caller.session)]));
+            }
+            Message::Batch(members) => {
+                let is_harmless = |member: &Json| self.is_harmless(*member, caller, categories);
+                return match members.iter().all(is_harmless) {
+                    true => call("batch", PASS),
+                    false => call("batch", Plan::Write(self.everything())),
+                };
+            }
+            Message::Unreadable => return call("invalid", Plan::Write(self.everything())),
+        };
+
+        let keyable = request.plain && bytes.len() <= MAX_KEYED_BYTES && !json::is_too_deep(bytes);
+        // A retry with the user's input, or a call run as a task, is never answered from the cache.
+        let params = request.params.as_ref().filter(|params| {
+            keyable
+                && ["inputResponses", "requestState", "task"]
+                    .iter()
+                    .all(|p| params.get(p).is_none())
+        });
+        let known =
+            |names: &[&'static str]| names.iter().copied().find(|name| *name == request.method);
+        let mut call = match (&*request.method, known(&HINTED), known(&HARMLESS)) {
+            ("tools/call", ..) => {
+                let mut call = call("tools/call", PASS);
+                self.classify_tool(&mut call, request, params, caller, categories);
+                call
+            }
+            (_, Some(method), _) => {
+                let question = params.and_then(|params| self.hinted(method, params, caller));
+                call(method, question.map_or(PASS, Plan::Read))
+            }
+            (_, _, Some(method)) => call(method, PASS),
+            ("notifications/roots/list_changed", ..) => {
+                call("notification", Plan::Pass(vec![tags::session(caller.session)]))
+            }
+            (method, ..) if method.starts_with("notifications/") => call("notification", PASS),
+            (method, ..) if method.starts_with("tasks/") => {
+                Call { topic: Topic::Task, ..call("tasks", PASS) }
+            }
+            _ => call("unknown", Plan::Write(self.everything())),
+        };
+        match &*request.method {
+            "initialize" | "server/discover" => call.topic = Topic::Handshake,
+            "tools/list" => call.topic = Topic::Tools,
+            "subscriptions/listen" => call.topic = Topic::Subscription,
+            _ => {}
+        }
+        if let Some(id) = request.id {
+            (call.written_id, call.id) = (id.raw().to_owned(), Some(Id::of(id)));
+        }
+        Call { stateless: request.is_stateless(), ..call }
+    }
+
+    /// Whether the message calls a tool with a CSTP name on a server that is not yet known.
+    pub fn needs_identity(&self, message: &Message) -> bool {
+        let Message::Request(request) = message else { return false };
+        self.catalog.lock().identity == Identity::Unknown
+            && request.method == "tools/call"
+            && tool_name(request).is_some_and(|tool| cstp::kind(&tool).is_some())
+            && !request.is_stateless()
+    }
+
+    /// Whether a member of a batch changes no cached answer.
+    fn is_harmless(&self, member: Json, caller: &Caller, categories: &Categories) -> bool {
+        let bytes = member.raw().as_bytes();
+        let message = Message::parse(bytes);
+        if matches!(message, Message::Batch(_)) {
+            return false;
+        }
+        let call = self.classify(&message, bytes, caller, categories);
+        match call.plan {
+            Plan::Read(_) => true,
+            Plan::Pass(stale) => stale.is_empty() && call.topic != Topic::Task,
+            Plan::Write(_) => false,
+        }
+    }
+
+    /// `keyable` is the parameters, if the call may be answered from the cache.
+    fn classify_tool(
+        &self,
+        call: &mut Call,
+        request: &Request,
+        keyable: Option<&Object>,
+        caller: &Caller,
+        categories: &Categories,
+    ) {
+        let Some(tool) = tool_name(request) else {
+            call.plan = Plan::Write(self.everything());
+            return;
+        };
+        let given = request.params.as_ref().and_then(|params| params.get("arguments"));
+        let arguments =
+            given.filter(|given| !given.is_null()).map_or(Some(Object::default()), Json::object);
+        call.plan = match (self.verdict(&tool).treatment, arguments) {
+            (Treatment::Cached(caching), Some(arguments)) => keyable
+                .and_then(|params| self.question(&tool, &caching, params, &arguments, caller))
+                .map_or(PASS, Plan::Read),
+            (Treatment::Cached(_) | Treatment::Live, _) => PASS,
+            (Treatment::Selective(kind), Some(arguments)) => {
+                if let Some(category) = cstp_tags::recorded_category(kind, &arguments) {
+                    call.topic = Topic::Record(category);
+                }
+                let tags = cstp::write_tags(kind, &arguments, categories);
+                if tags.is_empty() { PASS } else { Plan::Write(tags) }
+            }
+            (Treatment::Drops(patterns), _) => {
+                // A replica with other rules still knows a tool by its own name.
+                let named = patterns.into_iter().flat_map(|p| [tags::pattern(p), tool_tag(p)]);
+                Plan::Write(named.chain(tags::resources()).collect())
+            }
+            (Treatment::Selective(_) | Treatment::Sweeping, _) => Plan::Write(self.everything()),
+        };
+        call.label = Label::new(Family::Tool, tool.into_owned());
+    }
+
+    /// Whether this server's writes and the JSON-RPC backend's may change each other's answers.
+    fn may_be_cstp(&self) -> bool {
+        self.is_upstream || self.catalog.lock().identity != Identity::Other
+    }
+}
+
+fn tool_name<'a>(request: &Request<'a>) -> Option<Cow<'a, str>> {
+    request.params.as_ref()?.string("name")
+}

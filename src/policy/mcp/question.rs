@@ -1,0 +1,115 @@
+//! Gives a cacheable call its key and its tags.
+
+use std::time::Duration;
+
+use super::{
+    Caller, Policy, Question, cstp,
+    key::{self, Comparison},
+    reply::{self, Shape},
+    tags,
+    tool::Caching,
+};
+use crate::{
+    cache::{Key, Tag},
+    json::{Json, Object},
+    policy::{Family, Label, Read, Wording, cstp::tags as cstp_tags, tool_tag},
+};
+
+impl Policy {
+    pub(super) fn question(
+        &self,
+        tool: &str,
+        caching: &Caching,
+        params: &Object,
+        arguments: &Object,
+        caller: &Caller,
+    ) -> Option<Question> {
+        let (scope, mut tags) =
+            self.scope(caller, caching.share_sessions, caching.method.is_some());
+        tags.extend([tags::TOOLS, tool_tag(tool)].into_iter().chain(self.rules.dropping(tool)));
+        tags.extend(caching.method.into_iter().flat_map(|read| cstp::read_tags(read, arguments)));
+
+        let definition = self.outlives_process().then(|| self.catalog.lock().tool(tool)).flatten();
+        let definition = definition.map(|listing| listing.definition.0).unwrap_or_default();
+        let judged = [u8::from(caching.judged_as.is_some())];
+        let comparison =
+            Comparison { text: caching.text, defaults: caching.method.map_or(&[], cstp::defaults) };
+        let keyed =
+            key::of(&[&scope.0, &definition, &self.rules.digest, &judged], params, comparison)?;
+
+        let by_keyword = caching.method.is_some()
+            && arguments.string("retrieval_mode").is_some_and(|mode| mode == "keyword");
+        let wording =
+            keyed.text.and_then(Json::string).filter(|_| !by_keyword).map(|text| Wording {
+                bucket: keyed.bucket,
+                text: text.into_owned(),
+                vector: None,
+                overlap: if caching.judged_as.is_some() { cstp::overlap } else { reply::overlap },
+            });
+        let read = Read {
+            key: keyed.key,
+            label: Label::new(Family::Tool, tool.to_owned()),
+            tags,
+            negative_tags: caching.method.map(cstp_tags::of_negative).unwrap_or_default(),
+            ttl: caching.ttl,
+            negative_ttl: caching.negative_ttl,
+            wording,
+        };
+        let (shape, text) = match caching.judged_as {
+            Some(method) => (
+                Shape::Cstp(cstp::Asked::new(method, arguments)),
+                cstp::text(method).and_then(|name| arguments.get(name)),
+            ),
+            None => (Shape::Tool { keeps_not_found: !caching.negative_ttl.is_zero() }, keyed.text),
+        };
+        Some(Question { read, shape, text: text.map_or("", Json::raw).to_owned() })
+    }
+
+    /// Even a `public` result is kept to its caller, as the scope is not known before the reply.
+    pub(super) fn hinted(
+        &self,
+        method: &'static str,
+        params: &Object,
+        caller: &Caller,
+    ) -> Option<Question> {
+        let (scope, mut tags) = self.scope(caller, false, false);
+        tags.push(tags::method(method));
+        let read = Read {
+            key: key::of(&[&scope.0, method.as_bytes()], params, Comparison::default())?.key,
+            label: Label::method(method),
+            tags,
+            negative_tags: Vec::new(),
+            ttl: self.settings.ttl,
+            negative_ttl: Duration::ZERO,
+            wording: None,
+        };
+        Some(Question { read, shape: Shape::Hinted, text: String::new() })
+    }
+
+    /// Who may have an entry, and the tags that follow from it.
+    fn scope(&self, caller: &Caller, share_sessions: bool, built_in: bool) -> (Key, Vec<Tag>) {
+        let mut tags = vec![tags::SERVER];
+        let tied_to_cstp = !built_in && self.may_be_cstp();
+        tags.extend((!built_in).then_some(tags::GENERIC));
+        tags.extend(tied_to_cstp.then(tags::any_cstp_write).into_iter().flatten());
+        let session = caller.session.filter(|_| !share_sessions);
+        // Callers without a session have one tag between them, which a shared entry needs too.
+        tags.push(tags::session(session));
+        let version = self.outlives_process().then(|| self.catalog.lock().version).flatten();
+        let key = Key::of(&[
+            self.address.as_bytes(),
+            &[u8::from(built_in), u8::from(tied_to_cstp)],
+            &version.map(|version| version.0).unwrap_or_default(),
+            &caller.owner.0,
+            &caller.routing.0,
+            session.as_ref().map_or(&[], |session| &session.0),
+        ]);
+        (key, tags)
+    }
+
+    /// Another process cannot tell that a version has changed, so the versions go in the key.
+    /// Without one they stay out, or the first tool list would cost every entry before it.
+    fn outlives_process(&self) -> bool {
+        self.settings.redis_url.is_some() || self.settings.persist.is_some()
+    }
+}

@@ -1,0 +1,187 @@
+//! Stands between a client on this process's standard streams and a local server's.
+
+use std::{collections::HashMap, io, sync::Arc};
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncBufRead, AsyncWrite, AsyncWriteExt, BufReader, Stdout},
+    process::{ChildStdin, ChildStdout},
+    sync::{Mutex as AsyncMutex, Notify},
+    time::timeout,
+};
+use tokio_util::task::TaskTracker;
+
+use crate::{
+    cache::{Effect, Key},
+    policy::mcp::{
+        Caller, Plan,
+        message::{Id, Message},
+    },
+    sidecar::mcp::{Begun, Exchange, Mcp, Terms},
+    stats::Counter,
+    upstream::stdio::{continues, read_piece},
+};
+
+/// Further calls are relayed, but not followed: a read is not stored, and a write is never done.
+const MAX_PENDING: usize = 4096;
+
+/// The one client.
+const CALLER: Caller = Caller { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
+
+pub struct Wrapper {
+    mcp: Arc<Mcp>,
+    /// Each is held for a whole line. The server's is `None` once it is closed.
+    to_client: AsyncMutex<Stdout>,
+    to_server: AsyncMutex<Option<ChildStdin>>,
+    pending: Mutex<HashMap<Id, Exchange>>,
+    answered: Notify,
+    /// Reads that wait for an equal read or for the model, and must not hold up other messages.
+    waiting: TaskTracker,
+}
+
+impl Wrapper {
+    pub fn new(mcp: Arc<Mcp>, to_server: ChildStdin) -> Arc<Self> {
+        Arc::new(Self {
+            mcp,
+            to_client: AsyncMutex::new(tokio::io::stdout()),
+            to_server: AsyncMutex::new(Some(to_server)),
+            pending: Mutex::default(),
+            answered: Notify::new(),
+            waiting: TaskTracker::new(),
+        })
+    }
+
+    /// Relays the client's messages. At their end it closes the server's input, and waits for the
+    /// replies that are due.
+    pub async fn serve_client(self: &Arc<Self>) {
+        if let Err(error) = self.read_client().await {
+            tracing::debug!("stopped relaying to the server: {error}");
+        }
+        self.waiting.close();
+        let _ = timeout(self.mcp.sidecar.settings.timeout, async {
+            self.waiting.wait().await;
+            self.to_server.lock().await.take();
+            while self.pending.lock().values().any(Exchange::ends_by_itself) {
+                self.answered.notified().await;
+            }
+        })
+        .await;
+    }
+
+    /// Relays the server's messages, until they end or the client has gone.
+    pub async fn serve_server(&self, mut output: BufReader<ChildStdout>) -> io::Result<()> {
+        loop {
+            let piece = read_piece(&mut output).await?;
+            if piece.is_empty() {
+                return Ok(());
+            }
+            self.hear(&piece).await;
+            write_line(piece, &mut output, &mut *self.to_client.lock().await).await?;
+            self.answered.notify_one();
+        }
+    }
+
+    async fn read_client(self: &Arc<Self>) -> io::Result<()> {
+        let mut input = BufReader::new(tokio::io::stdin());
+        loop {
+            let line = read_piece(&mut input).await?;
+            if line.is_empty() {
+                return Ok(());
+            }
+            if line.trim_ascii().is_empty() && !continues(&line) {
+                continue;
+            }
+            let message =
+                if continues(&line) { Message::Unreadable } else { Message::parse(&line) };
+            let cancelled = message.cancels().and_then(|id| self.pending.lock().remove(&id));
+            if let Some(exchange) = cancelled {
+                exchange.ended(Effect::Unknown).await;
+            }
+            let call = self.mcp.classify(&message, &line, &CALLER);
+            let may_wait = matches!(call.plan, Plan::Read(_));
+            let (id, mcp) = (call.written_id.clone(), self.mcp.clone());
+            let terms = Terms { no_store: self.waiting.len() >= MAX_PENDING, ..Terms::default() };
+            let mut beginning = Box::pin(async move { mcp.begin(call, terms).await });
+
+            // Messages keep their order, but for a read that has to wait.
+            match (&mut beginning).now_or_never() {
+                Some(begun) => self.proceed(begun, &id, line, &mut input).await?,
+                None if !may_wait => self.proceed(beginning.await, &id, line, &mut input).await?,
+                None => {
+                    let wrapper = self.clone();
+                    self.waiting.spawn(async move {
+                        wrapper.proceed(beginning.await, &id, line, &mut tokio::io::empty()).await
+                    });
+                }
+            }
+        }
+    }
+
+    /// Answers a message or sends it on. `rest` has the rest of a line too long to read.
+    async fn proceed(
+        &self,
+        begun: Begun,
+        id: &str,
+        line: Vec<u8>,
+        rest: &mut (impl AsyncBufRead + Unpin),
+    ) -> io::Result<()> {
+        let exchange = match begun {
+            Begun::Forward(exchange) => exchange,
+            Begun::Hit { hit, echo } => {
+                let [start, middle, end] = hit.answer.parts(echo.as_bytes());
+                let head = format!(r#"{{"jsonrpc":"2.0","id":{id},"result":"#);
+                let reply = [head.as_bytes(), start, middle, end, b"}\n"].concat();
+                let mut client = self.to_client.lock().await;
+                client.write_all(&reply).await?;
+                return client.flush().await;
+            }
+        };
+        if let Some(id) = exchange.id {
+            let mut pending = self.pending.lock();
+            // Two calls with one id cannot be told apart by their replies, so both are let go.
+            if pending.remove(&id).is_none() && pending.len() < MAX_PENDING {
+                pending.insert(id, exchange);
+            }
+        } else {
+            exchange.ended(Effect::Unknown).await;
+        }
+        self.mcp.sidecar.stats.count(Counter::BackendCalls);
+        let mut server = self.to_server.lock().await;
+        write_line(line, rest, server.as_mut().ok_or(io::ErrorKind::BrokenPipe)?).await
+    }
+
+    async fn hear(&self, line: &[u8]) {
+        let message = if continues(line) { Message::Unreadable } else { Message::parse(line) };
+        if let Message::Response { id, payload } = message {
+            let exchange = self.pending.lock().remove(&Id::of(id));
+            if let Some(exchange) = exchange {
+                return exchange.answered(payload).await;
+            }
+        }
+        // One pipe carries every call, so there is no telling which of them a message belongs to.
+        if message.asks_for_input() {
+            self.pending.lock().values_mut().for_each(Exchange::keep_private);
+        }
+        if matches!(message, Message::Unreadable) && line.starts_with(b"{") {
+            self.pending.lock().clear();
+            self.mcp.drop_everything().await;
+        }
+        self.mcp.overhear(&message).await;
+    }
+}
+
+/// Writes a line that starts with `piece`, and takes any more of it from `rest`.
+async fn write_line(
+    mut piece: Vec<u8>,
+    rest: &mut (impl AsyncBufRead + Unpin),
+    output: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<()> {
+    loop {
+        output.write_all(&piece).await?;
+        if !continues(&piece) {
+            return output.flush().await;
+        }
+        piece = read_piece(rest).await?;
+    }
+}

@@ -1,0 +1,97 @@
+//! A message on its way to the server, and what is done when its reply comes.
+
+use std::sync::Arc;
+
+use super::Mcp;
+use crate::{
+    cache::{Effect, Time},
+    policy::{
+        cstp::reply::{Keep, Payload},
+        mcp::{
+            Topic,
+            message::Id,
+            reply::{self, Shape},
+        },
+    },
+    sidecar::engine::{Fill, Writing},
+    stats::Status,
+};
+
+/// Dropping it stores nothing, and counts a write as one whose effect is unknown.
+#[must_use]
+pub struct Exchange {
+    pub(super) mcp: Arc<Mcp>,
+    /// `None` unless one response is due.
+    pub id: Option<Id>,
+    pub status: Status,
+    pub(super) topic: Topic,
+    pub(super) asked: Time,
+    pub(super) role: Role,
+}
+
+pub(super) enum Role {
+    Read(Box<Fill>, Shape),
+    Write(Writing),
+    Pass,
+}
+
+impl Exchange {
+    pub fn is_write(&self) -> bool {
+        matches!(self.role, Role::Write(_))
+    }
+
+    /// False for a subscription, which lasts until the client ends it.
+    pub fn ends_by_itself(&self) -> bool {
+        self.topic != Topic::Subscription
+    }
+
+    /// Whether it may be sent twice. A tool that only looks like a read may not.
+    pub fn is_repeatable(&self) -> bool {
+        matches!(self.role, Role::Read(_, Shape::Hinted | Shape::Cstp(_)))
+    }
+
+    /// Keeps the reply from anyone else. The reads that wait for it go on by themselves.
+    pub fn keep_private(&mut self) {
+        if matches!(self.role, Role::Read(..)) {
+            self.role = Role::Pass;
+        }
+    }
+
+    pub async fn answered(mut self, payload: Payload<'_>) {
+        let Payload::Result(result) = payload else { return self.ended(Effect::Done).await };
+        let (mcp, members) = (self.mcp.clone(), result.object().unwrap_or_default());
+        let (sidecar, categories) = (&mcp.sidecar, &mcp.sidecar.cstp.categories);
+        mcp.invalidate(&mcp.policy.learn(&self.topic, &members, categories)).await;
+
+        match std::mem::replace(&mut self.role, Role::Pass) {
+            Role::Read(mut fill, shape) => {
+                let cost = sidecar.clock.now().since(self.asked);
+                let Some(kept) = shape.judge(result, cost, categories) else { return };
+                if let Some(hint) = kept.hint {
+                    fill.set_ttl(hint.min(sidecar.settings.ttl));
+                }
+                match kept.keep {
+                    Keep::Store => drop(fill.store(kept.answer.into()).await),
+                    Keep::Share => fill.share(kept.answer.into()),
+                    Keep::Nobody => {}
+                }
+            }
+            Role::Write(writing) if reply::is_task(&members) => {
+                writing.finish(Effect::Unknown).await
+            }
+            Role::Write(writing) => writing.finish(Effect::Done).await,
+            Role::Pass => self.ended(Effect::Done).await,
+        }
+    }
+
+    /// Ends it without a result that could be read.
+    pub async fn ended(self, effect: Effect) {
+        match self.role {
+            Role::Write(writing) => writing.finish(effect).await,
+            _ if self.topic == Topic::Task && effect == Effect::Done => {
+                self.mcp.drop_everything().await
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The way of an MCP message through the engine, whichever transport carries it.
+//!
+//! A door calls [`Mcp::begin`] with each message from a client, and gets an answer or an
+//! [`Exchange`], to which it reports how the server replied. It shows every other message from the
+//! server to [`Mcp::overhear`]. Both come before the message is relayed.
+
+mod exchange;
+
+use std::sync::Arc;
+
+pub use self::exchange::Exchange;
+use self::exchange::Role;
+use super::{
+    Sidecar,
+    engine::{Access, Hit, Lookup},
+};
+use crate::{
+    cache::{Credential, Tag},
+    config::{ConfigError, Settings, read_toml},
+    policy::mcp::{Call, Caller, Plan, Policy, Rules, message::Message},
+    stats::{Status, Why},
+};
+
+/// One MCP server behind the sidecar.
+pub struct Mcp {
+    pub sidecar: Arc<Sidecar>,
+    pub policy: Policy,
+}
+
+/// What a transport adds to a call.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    /// `None` if the transport has only one caller.
+    pub credential: Option<Credential>,
+    pub refresh: bool,
+    pub no_store: bool,
+}
+
+pub enum Begun {
+    /// The `result` to answer with. `echo` goes in its echo.
+    Hit {
+        hit: Hit,
+        echo: String,
+    },
+    Forward(Exchange),
+}
+
+/// Reads and checks the policy file, if one is set.
+pub fn rules(settings: &Settings) -> Result<Rules, ConfigError> {
+    let Some(path) = &settings.mcp_policy else { return Ok(Rules::default()) };
+    Rules::new(read_toml(path)?)
+        .map_err(|problem| ConfigError::File { path: path.clone(), problem })
+}
+
+impl Mcp {
+    pub fn classify(&self, message: &Message, bytes: &[u8], caller: &Caller) -> Call {
+        self.policy.classify(message, bytes, caller, &self.sidecar.cstp.categories)
+    }
+
+    /// Only a read can wait here, for an equal read or for the model.
+    pub async fn begin(self: &Arc<Self>, call: Call, terms: Terms) -> Begun {
+        let Sidecar { engine, settings, stats, clock, .. } = &*self.sidecar;
+        let count = |status, text: &str| {
+            stats.call(&call.label, status, text.trim_matches('"'), clock.now());
+            status
+        };
+        let bypass = |why| count(Status::bypass(why), "");
+        let (status, role) = match call.plan {
+            // Even with the cache off, other replicas must hear of a write.
+            Plan::Write(tags) => (bypass(Why::Write), Role::Write(engine.begin_write(&tags).await)),
+            Plan::Pass(stale) => {
+                self.invalidate(&stale).await;
+                (bypass(Why::NotCached), Role::Pass)
+            }
+            Plan::Read(_) if !settings.enabled => (bypass(Why::Disabled), Role::Pass),
+            Plan::Read(_) if terms.no_store => (bypass(Why::NoStore), Role::Pass),
+            Plan::Read(question) if question.read.ttl.is_zero() => {
+                (bypass(Why::NotCached), Role::Pass)
+            }
+            Plan::Read(question) => {
+                let Terms { credential, refresh, .. } = terms;
+                let access = Access { credential, refresh, fill_time: settings.timeout };
+                match engine.lookup(&question.read, access).await {
+                    Lookup::Hit(hit) => {
+                        count(hit.status, &question.text);
+                        let echo = question.shape.echo(&hit.answer, hit.status.age, &question.text);
+                        return Begun::Hit { hit, echo };
+                    }
+                    Lookup::Miss(fill) => {
+                        (count(fill.status(), &question.text), Role::Read(fill, question.shape))
+                    }
+                }
+            }
+        };
+        Begun::Forward(Exchange {
+            mcp: self.clone(),
+            id: call.id,
+            status,
+            topic: call.topic,
+            asked: clock.now(),
+            role,
+        })
+    }
+
+    /// Acts on a message from the server that is no exchange's reply.
+    pub async fn overhear(&self, message: &Message<'_>) {
+        self.invalidate(&self.policy.overheard(message)).await;
+    }
+
+    /// For when a write may have landed unseen.
+    pub async fn drop_everything(&self) {
+        self.invalidate(&self.policy.everything()).await;
+    }
+
+    pub async fn invalidate(&self, tags: &[Tag]) {
+        if !tags.is_empty() {
+            self.sidecar.engine.invalidate(tags).await;
+        }
+    }
+}

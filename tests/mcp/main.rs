@@ -1,0 +1,13 @@
+//! The MCP doors, end to end.
+
+mod cstp;
+mod mock;
+mod policy_file;
+mod session;
+mod stdio;
+mod streams;
+#[path = "../support/mod.rs"]
+mod support;
+mod tools;
+mod transport;
+mod versions;
