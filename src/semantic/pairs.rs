@@ -37,6 +37,10 @@ pub fn parse(text: &str) -> Result<Vec<Pair>, PairsError> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     // Old Windows tools end a file with Ctrl-Z.
     let text = text.trim_end_matches('\u{1a}');
+    if text.trim_start().strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{')) {
+        let problem = "this is a JSON array; write one object on each line instead".to_owned();
+        return Err(PairsError::Row { line: 1, problem });
+    }
     let pairs = if text.trim_start().starts_with('{') { json_lines(text) } else { table(text) }?;
     if pairs.is_empty() { Err(PairsError::Empty) } else { Ok(pairs) }
 }
@@ -171,11 +175,9 @@ fn pair(line: usize, [a, b, same]: [Option<&str>; 3]) -> Result<Pair, PairsError
 }
 
 fn label(cell: &str) -> Option<bool> {
-    let cell = cell.to_ascii_lowercase();
-    // A spreadsheet may show a whole number as 1.00 or 1,00.
-    let whole =
-        cell.split_once(['.', ',']).filter(|(_, rest)| rest.bytes().all(|byte| byte == b'0'));
-    match whole.map_or(cell.as_str(), |(whole, _)| whole) {
+    // A spreadsheet may show a whole number as 1.00, 1,00 or 1E+00.
+    let number = cell.replace(',', ".").parse::<f64>().ok();
+    match number.map_or_else(|| cell.to_ascii_lowercase(), |number| number.to_string()).as_str() {
         "1" | "true" | "yes" | "y" | "same" => Some(true),
         "0" | "false" | "no" | "n" | "different" => Some(false),
         _ => None,

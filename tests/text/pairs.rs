@@ -16,7 +16,7 @@ fn every_way_of_saving_gives_the_same_pairs() {
     let expected = [("a, b".into(), "say \"c\"".into(), true), ("d".into(), "e".into(), false)];
     for text in [
         "text_a\ttext_b\tlabel\na, b\tsay \"c\"\t1\nd\te\t0\n",
-        "a, b\tsay \"c\"\t1\tnote\nd\te\t0\tnote",
+        "a, b\tsay \"c\"\t1E+00\tnote\nd\te\t0\tnote",
         "Text A\tText B\tLabel\r\n\"a, b\"\t\"say \"\"c\"\"\"\tTRUE\r\nd\te\tFALSE\r\n",
         "text_a,text_b,label\r\"a, b\",\"say \"\"c\"\"\",yes\rd,e,no\r",
         "sep=;\nMy pairs;;\n\nlabel;text_a;text_b\n1,0;a, b;\"say \"\"c\"\"\"\n;;\n0,0; d ; e \n",
@@ -41,6 +41,11 @@ fn a_bad_row_is_named_by_its_line() {
     assert_eq!(bad_line("x\ty\t1\nx\ty\t0.7\n"), 2);
     assert_eq!(bad_line("{\"a\": \"x\", \"b\": \"y\", \"label\": 1}\n{\"a\": \n"), 2);
     assert_eq!(bad_line("{\"a\": \"x\", \"b\": \"y\", \"label\": null}\n"), 1);
+}
+
+#[test]
+fn a_json_array_is_named_as_such() {
+    assert!(parse("[\n{}]").unwrap_err().to_string().contains("JSON array"));
 }
 
 #[test]

@@ -283,7 +283,7 @@ fn links_agree(x: &Token, y: &Token) -> bool {
     let either = |marks: u32| x.has(marks) || y.has(marks);
     let roles = (x.role.min(y.role), x.role.max(y.role));
     if x.family == y.family || either(mark::EXACT) {
-        return x.means(y);
+        return x.means(y) && spelled_alike(x, y);
     }
     match roles {
         (Role::Place, Role::Place) => true,
