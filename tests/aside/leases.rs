@@ -102,7 +102,7 @@ async fn a_bad_store_is_refused_with_its_cause_and_changes_nothing() {
     let good = value(&lease, "good");
     for (bad, cause) in [
         (value(&lease, &"x".repeat((3 << 20) + 1)), "value has 3145729 bytes"),
-        (value(&lease, &"x".repeat(5 << 20)), "too large"),
+        (value(&lease, &"x".repeat(5 << 20)), "larger than the limit"),
         (negative(&lease, &"x".repeat(5000)), "negative has 5000 bytes"),
         (StoreRequest { result: None, ..good.clone() }, "give a value"),
         (StoreRequest { ttl_ms: Some(f64::NAN), ..good.clone() }, "ttl_ms"),

@@ -9,8 +9,8 @@ mod support;
 mod writes;
 
 use cstp_cache::internal::proto::{
-    InvalidateRequest, LookupRequest, LookupResponse, NotifyWriteRequest, Outcome, StoreRequest,
-    StoreResponse, cache_client::CacheClient, invalidate_request::Target,
+    InvalidateRequest, LookupRequest, LookupResponse, NotifyWriteRequest, Outcome, ReleaseRequest,
+    StoreRequest, StoreResponse, cache_client::CacheClient, invalidate_request::Target,
     lookup_response::Result as Found, store_request::Result as Product,
 };
 use support::{World, soon};
@@ -89,7 +89,7 @@ impl Caller {
     }
 
     async fn release(&self, lease: &str) -> Result<(), Status> {
-        let request = cstp_cache::internal::proto::ReleaseRequest { lease: lease.into() };
+        let request = ReleaseRequest { lease: lease.into() };
         self.0.clone().release(request).await.map(drop)
     }
 

@@ -31,6 +31,21 @@ for n in (3, 4):
     assert square(n) == n * n
 """
 
+FORK_IN_MID_CALL = """
+import threading, time
+lease = cache.lookup("slow", lease_time=600).lease
+waiter = threading.Thread(target=cache.lookup, args=["slow"])
+waiter.start()
+while cache.metrics()["waits"] < 2:
+    time.sleep(0.005)
+square(2)
+if (child := os.fork()) == 0:
+    os._exit(square(2) != 4)
+assert os.waitpid(child, 0)[1] == 0
+cache.store(lease, b"")
+square(2)
+"""
+
 
 @pytest.fixture
 def python(sidecar):
@@ -66,6 +81,10 @@ def test_processes_share_entries_until_the_code_changes(python):
 
 def test_parent_and_child_both_use_the_cache_after_a_fork(python):
     assert python("-c", SQUARE + FORK) == "ran 2\nran 3\nran 4\n"
+
+
+def test_a_child_forked_in_mid_call_keeps_away_from_grpc(python):
+    assert python("-c", SQUARE + FORK_IN_MID_CALL) == "ran 2\nran 2\n"
 
 
 def test_the_tool_lookup_example_drops_one_gateway(python):

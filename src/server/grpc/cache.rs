@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use prost::Message;
 use prost_reflect::{DescriptorPool, MessageDescriptor};
-use tonic::{Request, Response, Status};
+use tonic::{Code, Request, Response, Status};
 
 use super::{decisions, transcode};
 use crate::{
@@ -20,6 +20,7 @@ use crate::{
     sidecar::{
         Sidecar,
         aside::{Found, Product, Refused, Terms},
+        rpc::Refusal,
     },
     upstream::BoxError,
 };
@@ -155,6 +156,14 @@ impl Cache for CacheService {
             similarity: explanation.status.similarity.map(f64::from),
             closest_text: explanation.closest,
         }))
+    }
+}
+
+/// A value too large even to be read gets the same code as any other value over the limit.
+pub fn refuse_oversized(reply: &mut http::HeaderMap) {
+    let too_large = |status: Status| status.message() == Refusal::TooLarge.to_string();
+    if Status::from_header_map(reply).is_some_and(too_large) {
+        reply.insert(Status::GRPC_STATUS, (Code::InvalidArgument as i32).into());
     }
 }
 

@@ -52,10 +52,7 @@ impl Grpc {
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
         let deadline = timeout(request.headers());
-        let too_large = match request.uri().path() {
-            "/cstp.cache.v1.Cache/Lookup" | "/cstp.cache.v1.Cache/Store" => Code::InvalidArgument,
-            _ => Code::ResourceExhausted,
-        };
+        let is_store = request.uri().path() == "/cstp.cache.v1.Cache/Store";
         let handled = async {
             let mut response = match self.decisions.method(request.uri().path()) {
                 Some(method) => self.decisions.handle(method, request).await.map(Body::new),
@@ -65,7 +62,10 @@ impl Grpc {
             if let Some(code) =
                 response.headers_mut().get_mut(Status::GRPC_STATUS).filter(|code| **code == "11")
             {
-                *code = (too_large as i32).into();
+                *code = (Code::ResourceExhausted as i32).into();
+            }
+            if is_store {
+                cache::refuse_oversized(response.headers_mut());
             }
             response
         };

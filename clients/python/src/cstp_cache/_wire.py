@@ -14,6 +14,7 @@ import grpc
 
 from . import _api
 from ._api import Rpc
+from ._fork import GATE
 from ._types import CacheError
 
 T = TypeVar("T")
@@ -74,10 +75,14 @@ class Wire:
             steps.close()
 
     def call(self, rpc: Rpc) -> Any:
+        ticket = object()
         try:
+            GATE.enter(ticket)
             return self._start(rpc, wait=True)
         except grpc.RpcError as failure:
             raise _api.error(failure) from None
+        finally:
+            GATE.leave(ticket)
 
     def close(self) -> None:
         self._closed = True
@@ -89,17 +94,28 @@ class Wire:
         loop, done = asyncio.get_running_loop(), asyncio.Event()
 
         def wake(_: object) -> None:
+            GATE.leave(done)
             with contextlib.suppress(RuntimeError):  # The loop has closed.
                 loop.call_soon_threadsafe(done.set)
 
-        call = self._start(rpc, wait=False)
         try:
+            GATE.enter(done)
+            call = self._start(rpc, wait=False)
             call.add_done_callback(wake)
+        except BaseException:
+            GATE.leave(done)
+            raise
+        # gRPC's own deadline is lost if its thread stalls, as it can after a fork.
+        backstop = loop.call_later(rpc.timeout + 1, done.set)
+        try:
             await done.wait()
+            if not call.done():
+                raise CacheError("DEADLINE_EXCEEDED", "gRPC did not report the end of the call")
             return call.result()
         except grpc.RpcError as failure:
             raise _api.error(failure) from None
         finally:
+            backstop.cancel()
             call.cancel()
 
     def _start(self, rpc: Rpc, *, wait: bool) -> Any:
