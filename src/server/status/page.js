@@ -145,7 +145,7 @@ function counts({ cache }) {
     ["Audited", count(cache.audits)],
     ["Failed their audit", count(cache.audits_failed)],
     ["Mean overlap", percent(mean_overlap)],
-    ["Turned down by the guard", count(cache.guard_rejections)],
+    ["Guard rejections", count(cache.guard_rejections)],
     ["Shadow hits", count(cache.shadow_hits)],
   ]);
 }
