@@ -12,10 +12,17 @@ use bytes::Bytes;
 use http::{HeaderMap, Request, StatusCode, header};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
-use tokio::time::{Sleep, sleep};
+use tokio::{
+    sync::Semaphore,
+    time::{Sleep, sleep, timeout},
+};
 use tonic::{Code, Status};
 
-use super::{budget::Share, grpc};
+use super::{
+    budget::Share,
+    grpc,
+    messages::{MAX_VALUES, Messages},
+};
 use crate::{
     config::Settings,
     sidecar::rpc::{MAX_BODY, Refusal},
@@ -24,8 +31,6 @@ use crate::{
 
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(5);
-/// A gRPC message starts with a flag and four bytes of length.
-const PREFIX: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BodyError {
@@ -37,6 +42,8 @@ pub enum BodyError {
     Slow,
     #[error("other large requests have used up the 32 MiB that they share; try again")]
     NoRoom,
+    #[error("the message has more than the limit of {MAX_VALUES} fields and list items")]
+    TooManyValues,
 }
 
 /// The body that every door gets. It fails if its sender is slow, or a gRPC message does not fit.
@@ -49,20 +56,10 @@ pub struct Incoming {
     messages: Option<Messages>,
 }
 
-/// Follows gRPC's framing, because tonic allocates whatever length a prefix announces.
-#[derive(Default)]
-struct Messages {
-    prefix: [u8; PREFIX],
-    in_prefix: usize,
-    to_come: usize,
-    announced: usize,
-    share: Share,
-}
-
 impl BodyError {
     pub fn status(self) -> StatusCode {
         match self {
-            Self::TooLarge => Refusal::TooLarge.status(),
+            Self::TooLarge | Self::TooManyValues => Refusal::TooLarge.status(),
             Self::Broken => StatusCode::BAD_REQUEST,
             Self::Slow => StatusCode::REQUEST_TIMEOUT,
             Self::NoRoom => StatusCode::SERVICE_UNAVAILABLE,
@@ -79,7 +76,9 @@ impl BodyError {
 impl From<BodyError> for Status {
     fn from(error: BodyError) -> Self {
         let code = match error {
-            BodyError::TooLarge | BodyError::NoRoom => Code::ResourceExhausted,
+            BodyError::TooLarge | BodyError::TooManyValues | BodyError::NoRoom => {
+                Code::ResourceExhausted
+            }
             BodyError::Broken => Code::Internal,
             BodyError::Slow => Code::DeadlineExceeded,
         };
@@ -91,7 +90,7 @@ impl Incoming {
     pub fn limit(request: Request<hyper::body::Incoming>, settings: &Settings) -> Request<Self> {
         // Tools keep a reflection stream open while their user types.
         let is_dialogue = request.uri().path().starts_with("/grpc.reflection.");
-        let messages = grpc::is_grpc(&request).then(Messages::default);
+        let messages = grpc::is_grpc(&request).then(|| Messages::new(request.uri().clone()));
         let patience = if is_dialogue { settings.keep_alive } else { settings.client_timeout };
         request.map(|body| Self { body, patience, timer: None, messages })
     }
@@ -130,28 +129,6 @@ impl Body for Incoming {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
-    }
-}
-
-impl Messages {
-    fn follow(&mut self, mut data: &[u8]) -> Result<(), BodyError> {
-        loop {
-            let passed = self.to_come.min(data.len());
-            self.to_come -= passed;
-            let Some((byte, rest)) = data[passed..].split_first() else { return Ok(()) };
-            data = rest;
-            self.prefix[self.in_prefix] = *byte;
-            self.in_prefix = (self.in_prefix + 1) % PREFIX;
-            if self.in_prefix == 0 {
-                let [_, length @ ..] = self.prefix;
-                self.to_come = u32::from_be_bytes(length) as usize;
-                self.announced = self.announced.saturating_add(self.to_come);
-                if self.announced > MAX_BODY {
-                    return Err(BodyError::TooLarge);
-                }
-                self.share.cover(self.announced)?;
-            }
-        }
     }
 }
 
@@ -201,25 +178,11 @@ fn admit(share: &mut Share, size: usize) -> Result<(), BodyError> {
 
 /// Closing with unread data resets the connection, and the client would never see the refusal.
 fn discard(mut body: impl Body<Data = Bytes> + Send + Unpin + 'static) {
-    tokio::spawn(tokio::time::timeout(LINGER, async move {
+    // Their calls are over, so no other limit counts these.
+    static PLACES: Semaphore = Semaphore::const_new(1024);
+    let Ok(place) = PLACES.try_acquire() else { return };
+    tokio::spawn(timeout(LINGER, async move {
         while body.frame().await.is_some_and(|frame| frame.is_ok()) {}
+        drop(place);
     }));
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_message_is_measured_however_its_prefix_is_cut() {
-        let too_long = u32::try_from(MAX_BODY).unwrap().to_be_bytes();
-        let stream = [&[0, 0, 0, 0, 2, 255, 255][..], &[0; PREFIX], &[0], &too_long].concat();
-        for size in 1..=stream.len() {
-            let mut messages = Messages::default();
-            let outcomes: Vec<_> = stream.chunks(size).map(|data| messages.follow(data)).collect();
-            let (last, earlier) = outcomes.split_last().unwrap();
-            assert!(earlier.iter().all(Result::is_ok));
-            assert_eq!(*last, Err(BodyError::TooLarge));
-        }
-    }
 }

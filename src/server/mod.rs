@@ -10,6 +10,7 @@ mod jsonrpc;
 mod limits;
 mod listener;
 pub mod mcp;
+mod messages;
 mod routes;
 mod status;
 pub mod tls;

@@ -1,6 +1,8 @@
 //! Input past a limit of size or number is refused by name, and the next call works.
 
-use cstp_cache::internal::proto::{CallRequest, GetMetricsRequest};
+use cstp_cache::internal::proto::{
+    CallRequest, GetMetricsRequest, QueryDecisionsRequest, QueryFilters,
+};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
@@ -67,6 +69,23 @@ async fn a_body_past_the_limit_is_refused_however_its_length_is_told() {
         assert_eq!((code, message.contains("4 MiB")), (Code::ResourceExhausted, true));
     }
     assert_eq!(world.alice.search("next").await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn a_message_of_too_many_values_is_refused_and_a_long_text_is_not() {
+    let world = World::start().await;
+    let search = async |query: String, tags: usize| {
+        let filters = Some(QueryFilters { tags: vec![String::new(); tags], ..Default::default() });
+        let request = QueryDecisionsRequest { query, filters, ..Default::default() };
+        world.relay.answer("queryDecisions", r#"{"decisions":[]}"#);
+        world.alice.decisions().query_decisions(world.alice.grpc(request)).await
+    };
+    let refused = search("q".into(), 32_767).await.unwrap_err();
+    assert_eq!(refused.code(), Code::ResourceExhausted);
+    assert!(refused.message().contains("32768 fields"), "{refused}");
+    search("q".into(), 32_766).await.unwrap();
+    // As protobuf, this text would be a field in every two bytes.
+    search("h".repeat(200_000), 0).await.unwrap();
 }
 
 #[tokio::test]
