@@ -32,6 +32,7 @@ fn used_by(command: &str) -> Option<&'static [&'static str]> {
         "invalidate" => &["config", "listen", "tls_cert", "admin_token"],
         "model" => &["config", "model_dir"],
         "explain" | "tune" => &["config", "model_dir", "sim_threshold"],
+        "mcp-tools" => &["config", "upstream", "mcp_upstream", "mcp_policy", "ttl", "timeout"],
         "completions" => &[],
         _ => return None,
     })

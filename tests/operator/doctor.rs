@@ -70,5 +70,10 @@ async fn a_failing_backend_and_wrong_tokens_are_found() {
     assert_only_fault(&run(&mut doctor("right")).await, "backend", "broke off");
     world.relay.fail("/health", 404);
     assert_only_fault(&run(&mut doctor("right")).await, "backend", "404");
+    world.relay.next("/tools", Step::HangUp);
+    let mut mcp_only = doctor("right");
+    mcp_only.env_remove("CSTP_QUERY_CACHE_UPSTREAM");
+    mcp_only.args(["--mcp-upstream", &format!("{}/tools", world.relay.url())]);
+    assert_only_fault(&run(&mut mcp_only).await, "mcp", "broke off");
     assert_eq!(run_unread(&mut doctor("hunter2")).await.code, Some(1));
 }

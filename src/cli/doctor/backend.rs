@@ -23,10 +23,9 @@ pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {
     if is_own_address(&settings.upstream, &settings.listen) {
         return (Finding::fault(Refusal::Loop, MEND), None);
     }
-    let brief = Settings { timeout: settings.timeout.min(PATIENCE), ..settings.clone() };
     let url = format!("{}/health", settings.upstream);
     let asked = async {
-        let upstream = Upstream::new(&brief, Clock::default(), Arc::default())?;
+        let upstream = impatient(settings)?;
         let reply = send(&upstream, Method::GET, &url, &HeaderMap::new(), String::new()).await?;
         Ok::<_, BoxError>((reply, upstream))
     };
@@ -68,6 +67,30 @@ pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding 
         }
         _ => Finding::fault(format!("{url} does not answer as a CSTP server: {said}"), MEND),
     }
+}
+
+/// Only whether something answers: a handshake would leave a session behind.
+pub async fn mcp(settings: &Settings) -> Finding {
+    let Some(url) = &settings.mcp_upstream else {
+        return Finding::skipped("no endpoint of its own is set");
+    };
+    let asked = async {
+        let (url, headers) = (url.to_string(), HeaderMap::new());
+        send(&impatient(settings)?, Method::OPTIONS, &url, &headers, String::new()).await
+    };
+    let mend = "start the MCP server, or correct CSTP_QUERY_CACHE_MCP_UPSTREAM";
+    match asked.await.map(|reply| reply.status()) {
+        Ok(status) if status == StatusCode::NOT_FOUND || status.is_server_error() => {
+            Finding::warning(format!("the endpoint answers OPTIONS with {status}"), mend)
+        }
+        Ok(_) => Finding::fine("the endpoint can be reached"),
+        Err(error) => Finding::fault(error, mend),
+    }
+}
+
+fn impatient(settings: &Settings) -> Result<Upstream, BoxError> {
+    let brief = Settings { timeout: settings.timeout.min(PATIENCE), ..settings.clone() };
+    Ok(Upstream::new(&brief, Clock::default(), Arc::default())?)
 }
 
 async fn send(

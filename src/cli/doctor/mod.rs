@@ -13,7 +13,7 @@ use std::{
 
 use super::{CommandResult, remote::Address, terminal};
 use crate::{
-    config::{ConfigError, Settings, Sources},
+    config::{ConfigError, Setting, Settings, Source, Sources},
     semantic::guard::Guard,
 };
 
@@ -59,12 +59,20 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     let (finding, remote) = listener::check(&args.address, settings).await;
     report.add("listener", finding);
     report.add("admin", listener::admin(remote.as_ref(), settings).await);
-    let (finding, reached) = backend::check(settings).await;
+    // In front of some other MCP server, there need be no CSTP server at all.
+    let is_default = |upstream| *sources.text(upstream).1 == Source::Default;
+    let mcp_only =
+        settings.mcp_upstream.is_some() && Setting::named("upstream").is_some_and(is_default);
+    let (finding, reached) = match mcp_only {
+        true => (Finding::skipped("not checked: only an MCP upstream is set"), None),
+        false => backend::check(settings).await,
+    };
     report.add("backend", finding);
     report.add("token", backend::token(reached.as_ref(), settings).await);
     report.add("model", parts::model(settings));
     report.add("redis", parts::redis(settings).await);
     report.add("persist", parts::persist(settings));
+    report.add("mcp", backend::mcp(settings).await);
     report.add("policy", parts::mcp_policy(settings));
     Ok(report.finish())
 }

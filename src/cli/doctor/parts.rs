@@ -12,6 +12,7 @@ use super::Finding;
 use crate::{
     config::{SemanticMode, Settings},
     semantic::embedder::Embedder,
+    sidecar::mcp,
     upstream::BoxError,
 };
 
@@ -57,7 +58,7 @@ pub fn persist(settings: &Settings) -> Finding {
 
 pub fn mcp_policy(settings: &Settings) -> Finding {
     let Some(path) = &settings.mcp_policy else { return Finding::skipped("not used") };
-    match crate::config::read_toml::<toml::Table>(path) {
+    match mcp::rules(settings) {
         Ok(_) => Finding::fine(format!("{} is valid", path.display())),
         Err(error) => Finding::fault(error, "correct the file, or CSTP_QUERY_CACHE_MCP_POLICY"),
     }
