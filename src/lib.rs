@@ -15,7 +15,7 @@
 //! | `tier` | Redis and SQLite |
 //! | `upstream` | The backend client: limit, breaker and retries |
 //! | `stats` | Outcomes and metrics |
-//! | `config`, `cli`, `demo` | Settings, commands and the sample backend |
+//! | `config`, `cli`, `demo`, `replay` | Settings, commands, the sample backend and traces |
 
 mod cache;
 mod cli;
@@ -24,6 +24,7 @@ mod demo;
 mod json;
 mod policy;
 mod proto;
+mod replay;
 mod semantic;
 mod server;
 mod sidecar;

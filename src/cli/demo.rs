@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, Write},
-    net::{Ipv4Addr, SocketAddr},
+    net::Ipv4Addr,
     process::ExitCode,
     time::Duration,
 };
@@ -32,29 +32,15 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, given: &Settings) -> CommandResult {
-    let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    let options = SampleOptions { search_delay: SEARCH_DELAY, ..SampleOptions::default() };
-    let backend = SampleBackend::start(TcpListener::bind(any_port).await?, options);
-    let listen = match &given.listen {
+    let backend = sample_backend().await?;
+    let mut settings = Settings { upstream: backend.url(), mcp_upstream: None, ..given.scratch() };
+    match &given.listen {
         Listen::Unix(_) if args.serve => return Err("the demo needs HOST:PORT to listen on".into()),
-        listen if args.serve => listen.clone(),
-        _ => Listen::Tcp(any_port),
-    };
-    // Sample data must not reach a store, or a server, that was set up for real work.
-    let settings = Settings {
-        upstream: backend.url(),
-        listen,
-        mcp_upstream: None,
-        redis_url: None,
-        persist: None,
-        tls_cert: None,
-        tls_key: None,
-        ..given.clone()
-    };
-    let server = Server::start(settings, Clock::default()).await?;
-    while !server.sidecar.is_ready() {
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        listen if args.serve => settings.listen = listen.clone(),
+        _ => {}
     }
+    let server = Server::start(settings, Clock::default()).await?;
+    server.sidecar.ready().await;
 
     let (url, mut out) = (server.url(), io::stdout());
     writeln!(
@@ -91,4 +77,10 @@ pub async fn run(args: Args, given: &Settings) -> CommandResult {
     }
     server.shutdown().await;
     Ok(ExitCode::SUCCESS)
+}
+
+/// The sample backend on a free loopback port, about as slow as a real one.
+pub async fn sample_backend() -> io::Result<SampleBackend> {
+    let options = SampleOptions { search_delay: SEARCH_DELAY, ..SampleOptions::default() };
+    Ok(SampleBackend::start(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, options))
 }

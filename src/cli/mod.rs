@@ -11,6 +11,7 @@ mod mcp_tools;
 mod model;
 mod query;
 mod remote;
+mod replay;
 mod serve;
 mod settings;
 mod stats;
@@ -66,6 +67,10 @@ enum Command {
     Explain(explain::Args),
     /// Measure semantic matching on labelled pairs, and recommend a threshold
     Tune(tune::Args),
+    /// Run a trace of calls with and without the cache, and compare
+    Replay(replay::Args),
+    /// Print a synthetic trace of several agents' work, for `replay`
+    Trace(replay::TraceArgs),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -109,6 +114,8 @@ fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) 
         Command::Demo(args) => block_on(demo::run(args, settings)),
         Command::Model(args) => model::run(args, settings),
         Command::Explain(args) => explain::run(args, settings),
+        Command::Replay(args) => block_on(replay::run(args, settings)),
+        Command::Trace(args) => replay::print_trace(&args),
         Command::Tune(args) => tune::run(args, settings),
     }
 }

@@ -157,6 +157,19 @@ impl Settings {
         Self::new(&Sources::gather(flags, [])?)
     }
 
+    /// For a throw-away sidecar on a free loopback port, which must not touch the stores of a real one.
+    pub fn scratch(&self) -> Self {
+        let listen = Listen::Tcp(([127, 0, 0, 1], 0).into());
+        Self {
+            listen,
+            redis_url: None,
+            persist: None,
+            tls_cert: None,
+            tls_key: None,
+            ..self.clone()
+        }
+    }
+
     pub fn longest_ttl(&self) -> Duration {
         self.method_ttls.values().copied().fold(self.ttl, Duration::max)
     }

@@ -59,6 +59,12 @@ impl Sidecar {
         self.engine.model() != Some(ModelState::Loading)
     }
 
+    pub async fn ready(&self) {
+        while !self.is_ready() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
     pub fn snapshot(&self) -> Snapshot {
         self.stats.snapshot(self.engine.levels(self.upstream.breaker_is_open()))
     }

@@ -36,7 +36,7 @@ async fn each_write_drops_what_it_can_change_and_no_more() {
     let unknown_id: Vec<&str> =
         all.iter().copied().filter(|name| !name.ends_with("decision")).collect();
 
-    let writes: [(&str, Value, &[&str]); 12] = [
+    let writes: [(&str, Value, &[&str]); 13] = [
         ("recordDecision", json!({"decision": "Deploy twice a day"}), &record),
         (
             "preAction",
@@ -52,6 +52,11 @@ async fn each_write_drops_what_it_can_change_and_no_more() {
             &["list", "other list", "decision"],
         ),
         ("recordThought", json!({"text": "thinking", "agentId": "w"}), &[]),
+        (
+            "preAction",
+            json!({"action": {"description": "Blocked", "stakes": "high", "confidence": 0.1}}),
+            &[],
+        ),
         ("resetCircuit", json!({"scope": "none"}), &["context"]),
         ("checkGuardrails", json!({"action": {"description": "Deploy"}}), &[]),
         ("setPreserve", json!({"decisionId": id}), &[]),

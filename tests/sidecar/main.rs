@@ -9,6 +9,7 @@ mod jsonrpc;
 mod metrics;
 mod process;
 mod random;
+mod replay;
 mod semantic;
 #[path = "../support/mod.rs"]
 mod support;

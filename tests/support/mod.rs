@@ -116,7 +116,7 @@ impl World {
 pub async fn sidecar(upstream: &str, changes: &[(&str, &str)], clock: &Clock) -> Server {
     let all = [changes, &[("upstream", upstream), ("listen", "127.0.0.1:0")]].concat();
     let server = Server::start(Settings::with(&all).unwrap(), clock.clone()).await.unwrap();
-    until(async || server.sidecar.is_ready()).await;
+    soon(server.sidecar.ready()).await;
     server
 }
 

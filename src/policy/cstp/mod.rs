@@ -10,6 +10,7 @@ mod tests;
 
 use std::sync::Arc;
 
+use self::reply::{PARSE_ERROR, Payload};
 pub use self::{
     method::{Kind, ReadMethod},
     tags::Categories,
@@ -66,8 +67,18 @@ pub struct Write {
     pub trail_line: Option<Key>,
     /// The category of the decision it records.
     pub records: Option<String>,
-    /// The request could not be read, so it is a write only if the server can read it.
-    pub unreadable: bool,
+    pub condition: Condition,
+}
+
+/// What has to hold for a call to write at all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Condition {
+    #[default]
+    None,
+    /// The sidecar could not read the request; the server may.
+    Readable,
+    /// A `preAction` records only what its guardrails allow.
+    Allowed,
 }
 
 impl Policy {
@@ -79,7 +90,8 @@ impl Policy {
     pub fn classify<'a>(&self, body: &'a [u8], caller: &Credential) -> Call<'a> {
         // Python reads more than JSON allows (NaN, UTF-16, duplicate keys), so this may be a write.
         let Some(envelope) = Object::parse(body) else {
-            let write = Write { unreadable: true, takes_trail: true, ..Write::sweeping() };
+            let write =
+                Write { condition: Condition::Readable, takes_trail: true, ..Write::sweeping() };
             return Call {
                 id: Json::NULL,
                 label: Label::method("invalid"),
@@ -137,7 +149,7 @@ impl Policy {
                 .then(|| key::pre_action_line(params.as_ref()?))
                 .flatten(),
             records: params.as_ref().and_then(|params| tags::recorded_category(kind, params)),
-            unreadable: false,
+            condition: if kind == PRE_ACTION { Condition::Allowed } else { Condition::None },
         })
     }
 
@@ -184,6 +196,20 @@ impl Policy {
 const PRE_ACTION: Kind = Kind::Read(ReadMethod::PreAction);
 
 impl Write {
+    /// Whether a reply shows that nothing was written. A reported failure does not.
+    pub fn is_disproved_by(&self, payload: Payload) -> bool {
+        match (self.condition, payload) {
+            (Condition::Readable, _) => payload.error_code() == Some(PARSE_ERROR),
+            (Condition::Allowed, Payload::Result(result)) => {
+                result.object().is_some_and(|result| {
+                    result.get("allowed").is_some_and(|allowed| allowed.raw() == "false")
+                        && result.first_truthy(&["decisionId"]).is_none()
+                })
+            }
+            _ => false,
+        }
+    }
+
     fn sweeping() -> Self {
         Self { tags: tags::through_backend(vec![tags::EVERYTHING]), ..Self::default() }
     }

@@ -6,10 +6,7 @@ use super::{Forwarded, Request, payload};
 use crate::{
     cache::Effect,
     json::Json,
-    policy::cstp::{
-        Write,
-        reply::{PARSE_ERROR, Payload},
-    },
+    policy::cstp::{Write, reply::Payload},
     sidecar::{
         Sidecar,
         trail::{Debt, Recording},
@@ -31,6 +28,8 @@ impl Sidecar {
             let (unpaid, covered) = sidecar.replay(&recording, &write, &request).await;
             let (effect, forwarded) = sidecar.send_write(&write, &request).await;
             if effect == Effect::None {
+                // A blocked `preAction` records nothing, but it has made its search.
+                let covered = covered.into_iter().filter(|_| payload(&forwarded).is_none());
                 recording.give_back(unpaid.into_iter().chain(covered).collect());
             } else if !unpaid.is_empty() {
                 tracing::warn!(
@@ -48,10 +47,8 @@ impl Sidecar {
         let writing = self.engine.begin_write(&write.tags).await;
         let forwarded = self.forward(request, Sending::Once, self.upstream.deadline()).await;
         let payload = payload(&forwarded);
-        let effect = match payload.and_then(Payload::error_code) {
-            Some(PARSE_ERROR) if write.unreadable => Effect::None,
-            _ => upstream::effect(&forwarded),
-        };
+        let ran = !payload.is_some_and(|payload| write.is_disproved_by(payload));
+        let effect = if ran { upstream::effect(&forwarded) } else { Effect::None };
         writing.finish(effect).await;
 
         if let (Some(category), Some(Payload::Result(result))) = (&write.records, payload)

@@ -1,0 +1,126 @@
+//! Sends a trace to one URL, as fast as it answers.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::try_join_all;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
+
+use super::trace::Step;
+use crate::{
+    cache::{Clock, Credential, Key},
+    json::Object,
+    policy::cstp::{Plan, Policy, reply::Payload},
+    upstream::{BoxError, Outgoing, Sending, Upstream, headers},
+};
+
+pub struct Player<'a> {
+    pub client: &'a Upstream,
+    pub policy: &'a Policy,
+    /// The `Authorization` of each agent that has a token.
+    pub tokens: &'a HashMap<String, HeaderValue>,
+}
+
+/// How one call went.
+pub struct Played {
+    pub took: Duration,
+    pub failed: bool,
+    /// For a cacheable read: its key, and a digest of its answer without the timing fields.
+    pub read: Option<(Key, Key)>,
+    recorded: Option<String>,
+}
+
+impl Player<'_> {
+    pub fn is_write(&self, step: &Step) -> bool {
+        matches!(
+            self.policy.classify(step.body(&[]).as_bytes(), &caller(step)).plan,
+            Plan::Write(_)
+        )
+    }
+
+    /// `clock` is moved to each call's time, so entries age as they would have, with no waiting.
+    pub async fn play(
+        &self,
+        steps: &[Step],
+        base_url: &str,
+        clock: &Clock,
+        mut progress: impl FnMut(usize),
+    ) -> Result<Vec<Played>, BoxError> {
+        let uri: Uri = format!("{base_url}/cstp").parse()?;
+        let (mut played, mut recorded, mut now) = (Vec::new(), Vec::new(), Duration::ZERO);
+        let together = steps.chunk_by(|a, b| a.at.is_some() && a.at == b.at);
+        for batch in together.flat_map(|batch| batch.chunks(MAX_AT_ONCE)) {
+            let started = Instant::now();
+            let due = batch[0].time().unwrap_or(now).max(now);
+            clock.advance(due - now);
+            now = due;
+            let calls =
+                try_join_all(batch.iter().map(|step| self.call(step, &uri, &recorded))).await?;
+            // With no times in the trace, time passes as it really does.
+            if batch[0].at.is_none() {
+                let took = started.elapsed();
+                clock.advance(took);
+                now += took;
+            }
+            recorded.extend(calls.iter().filter_map(|call| call.recorded.clone()));
+            played.extend(calls);
+            progress(played.len());
+        }
+        Ok(played)
+    }
+
+    async fn call(&self, step: &Step, uri: &Uri, recorded: &[String]) -> Result<Played, BoxError> {
+        let token =
+            self.tokens.get(&step.agent).map(|token| (header::AUTHORIZATION, token.clone()));
+        let headers = headers::forwarded(&token.into_iter().collect::<HeaderMap>());
+        let call = Outgoing {
+            method: Method::POST,
+            uri: uri.clone(),
+            headers,
+            body: step.body(recorded).into(),
+        };
+        let started = Instant::now();
+        let response = self.client.send(&call, Sending::Probe, self.client.deadline()).await?;
+        let took = started.elapsed();
+        if response.status() == StatusCode::UNAUTHORIZED {
+            return Err(format!(
+                "the backend refuses the token of agent {:?}; set CSTP_TOKEN",
+                step.agent
+            )
+            .into());
+        }
+
+        let result = match response.body().whole().and_then(|body| Payload::parse(body)) {
+            Some(Payload::Result(result)) => result.object(),
+            _ => None,
+        };
+        let (mut read, mut recorded) = (None, None);
+        match self.policy.classify(&call.body, &caller(step)).plan {
+            Plan::Read(question) => read = Some((question.read.key, digest(result.as_ref()))),
+            // A failed record keeps its number, so that later ones keep theirs.
+            Plan::Write(write) if write.records.is_some() => {
+                let id = result
+                    .as_ref()
+                    .and_then(|result| result.first_truthy(&["id", "decisionId"])?.string());
+                recorded = Some(id.unwrap_or_default().into_owned());
+            }
+            _ => {}
+        }
+        Ok(Played { took, failed: result.is_none(), read, recorded })
+    }
+}
+
+/// Keeps a trace whose calls all have one time within the backend's queue.
+const MAX_AT_ONCE: usize = 32;
+
+fn caller(step: &Step) -> Credential {
+    Credential::new("trace", step.agent.as_bytes())
+}
+
+fn digest(result: Option<&Object>) -> Key {
+    let members =
+        result.into_iter().flat_map(Object::iter).filter(|(name, _)| !name.starts_with("query"));
+    Key::of(&members.map(|(_, value)| value.raw().as_bytes()).collect::<Vec<_>>())
+}
