@@ -60,7 +60,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         }
     };
 
-    let policy = Policy::new(sidecar.settings.clone(), rules, "stdio".to_owned(), false);
+    let policy = Policy::new(sidecar.settings.clone(), rules, false);
     let wrapper = Wrapper::new(Arc::new(Mcp { sidecar: sidecar.clone(), policy }), input);
     let mut relaying = tokio::spawn({
         let wrapper = wrapper.clone();

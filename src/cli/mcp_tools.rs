@@ -1,15 +1,10 @@
 //! `cstp-cache mcp-tools`: lists a server's tools, with how each is treated and why.
 
-use std::{
-    ffi::OsString,
-    io::{self, Write},
-    process::ExitCode,
-    sync::Arc,
-};
+use std::{ffi::OsString, io, process::ExitCode, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::CommandResult;
+use super::{CommandResult, terminal};
 use crate::{
     config::Settings,
     json::Object,
@@ -34,8 +29,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, settings: &Settings) -> CommandResult {
-    let policy =
-        Policy::new(Arc::new(settings.clone()), mcp::rules(settings)?, String::new(), false);
+    let policy = Policy::new(Arc::new(settings.clone()), mcp::rules(settings)?, false);
     let mut client = match args.command.as_slice() {
         [] => Client::http(settings, headers(&args.headers)?)?,
         command => Client::stdio(settings, command)?,
@@ -47,18 +41,9 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     let mut rows = vec![["TOOL", "POLICY", "WHY"].map(str::to_owned)];
     for tool in &tools {
         let verdict = policy.verdict(tool);
-        // The name is the server's text, and must not steer the terminal.
-        rows.push([tool.escape_debug().to_string(), verdict.treatment.to_string(), verdict.why()]);
+        rows.push([tool.clone(), verdict.treatment.to_string(), verdict.why()]);
     }
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count().min(64)).max();
-    let (first, second) = (width(0).unwrap_or(0), width(1).unwrap_or(0));
-    let mut out = io::stdout().lock();
-    for [tool, treatment, why] in &rows {
-        match writeln!(out, "{tool:first$}  {treatment:second$}  {why}") {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
-            written => written?,
-        }
-    }
+    terminal::table(&mut io::stdout().lock(), &rows, usize::MAX)?;
     for rule in policy.rules.iter() {
         let applies =
             |tool: &String| policy.rules.find(tool).is_some_and(|r| r.number == rule.number);

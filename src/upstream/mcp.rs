@@ -25,9 +25,9 @@ pub struct Endpoint {
     other_slash: AtomicBool,
 }
 
-pub enum Reply {
-    Events(Incoming),
-    Body(Content),
+pub fn is_event_stream(headers: &HeaderMap) -> bool {
+    let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+    kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/event-stream"))
 }
 
 impl Endpoint {
@@ -64,16 +64,16 @@ impl Endpoint {
         Uri::from_parts(parts).ok()
     }
 
-    /// Makes a call. An event stream is returned at its head; any other body is read.
+    /// Makes a call, and returns at the head of its reply.
     pub async fn open(
         &self,
         upstream: &Upstream,
         mut call: Outgoing,
         sending: Sending,
         deadline: Instant,
-    ) -> Result<Response<Reply>, UpstreamError> {
+    ) -> Result<Response<Incoming>, UpstreamError> {
         let mut redirects = 0;
-        let (head, stream) = loop {
+        let response = loop {
             let response = upstream.open(&call, sending, deadline).await?;
             let location = response.headers().get(header::LOCATION);
             let location = location.and_then(|value| value.to_str().ok()).unwrap_or_default();
@@ -82,21 +82,25 @@ impl Endpoint {
                 (307 | 308, Some(target)) if redirects < MAX_REDIRECTS => call.uri = target,
                 (307 | 308, _) => return Err(self.error(Failure::Unreachable(astray(location)))),
                 (301..=303, _) => return Err(self.error(Failure::Broken(astray(location)))),
-                _ => break response.into_parts(),
+                _ => break response,
             }
             redirects += 1;
         };
         // A 404 may come from a new server with another idea of the path, so it is learnt anew.
         let (own, used) = (self.uri.path(), call.uri.path());
-        let found = head.status != StatusCode::NOT_FOUND;
+        let found = response.status() != StatusCode::NOT_FOUND;
         self.other_slash.store(found && own != used && same_but_slash(own, used), Relaxed);
+        Ok(response)
+    }
 
-        let kind = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
-        if kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/event-stream")) {
-            return Ok(Response::from_parts(head, Reply::Events(stream)));
-        }
-        let content = self.within(upstream, deadline, body::read(stream)).await?;
-        Ok(Response::from_parts(head, Reply::Body(content)))
+    /// Reads the body of a reply that is no stream.
+    pub async fn read(
+        &self,
+        upstream: &Upstream,
+        body: Incoming,
+        deadline: Instant,
+    ) -> Result<Content, UpstreamError> {
+        self.within(upstream, deadline, body::read(body)).await
     }
 
     /// Makes a call of the sidecar's own, and returns the response among what the server sends.
@@ -106,11 +110,11 @@ impl Endpoint {
         call: Outgoing,
         deadline: Instant,
     ) -> Result<Response<Bytes>, UpstreamError> {
-        let (head, reply) = self.open(upstream, call, Sending::Probe, deadline).await?.into_parts();
-        let response = match reply {
-            Reply::Body(content) => content.whole().cloned().unwrap_or_default(),
-            Reply::Events(stream) => {
-                self.within(upstream, deadline, first_response(stream)).await?
+        let (head, body) = self.open(upstream, call, Sending::Probe, deadline).await?.into_parts();
+        let response = match is_event_stream(&head.headers) {
+            true => self.within(upstream, deadline, first_response(body)).await?,
+            false => {
+                self.read(upstream, body, deadline).await?.whole().cloned().unwrap_or_default()
             }
         };
         Ok(Response::from_parts(head, response))

@@ -120,8 +120,7 @@ async fn a_bad_rule_stops_the_start_and_is_named() {
     let output = command().args(serve).arg(rules.path()).output().await.unwrap();
     let errors = String::from_utf8(output.stderr).unwrap();
     assert!(
-        !output.status.success()
-            && errors.contains(r#"rule 2 ('b*'): ttl is 'soon'"#.replace('\'', "\"").as_str()),
+        !output.status.success() && errors.contains(r#"rule 2 ("b*"): ttl is "soon""#),
         "{errors}"
     );
 }
@@ -143,7 +142,7 @@ async fn mcp_tools_gives_each_tools_policy_and_reason_over_all_pages() {
         "get_a cached 30s named like a read",
         "get_time forwarded, drops nothing named like a clock, random source or status poll",
         r"zap\u{1b} write, drops everything not known to be a read",
-        "run_python cached 5m, across sessions rule 1",
+        "run_python cached 5m, shared rule 1",
         "create_note write, drops *_notes, get_a rule 4",
         "get_live forwarded, drops nothing named like a read; rule 3",
     ];

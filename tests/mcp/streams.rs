@@ -1,5 +1,12 @@
 //! Event streams, and writes whose result comes late or never.
 
+use std::{convert::Infallible, future::ready};
+
+use axum::body::Body;
+use futures_util::{
+    StreamExt,
+    stream::{once, pending},
+};
 use serde_json::json;
 
 use crate::{
@@ -130,6 +137,16 @@ async fn a_reader_that_hangs_up_does_not_fail_those_who_wait_for_it() {
     until(async || rig.metric("waits") == 1).await;
     drop(leader);
     assert_eq!(text(&follower.await.unwrap()), "2");
+}
+
+#[tokio::test]
+async fn a_subscription_is_relayed_as_it_comes_whatever_its_content_type() {
+    let rig = Rig::start().await;
+    let lines = once(ready(Ok::<_, Infallible>("{}\n\n"))).chain(pending());
+    let reply = ([("content-type", "application/json")], Body::from_stream(lines));
+    rig.mock.next("subscriptions/listen", reply);
+    let mut stream = rig.sessionless().stream(Some(message("subscriptions/listen", "{}"))).await;
+    assert_eq!(stream.event().await.unwrap(), "{}\n\n");
 }
 
 #[tokio::test]

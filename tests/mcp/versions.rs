@@ -1,11 +1,12 @@
 //! Tool versions, change notices and cache hints.
 
+use cstp_cache::internal::Clock;
 use serde_json::{Value, json};
 
 use crate::{
-    mock::{Rig, notification},
+    mock::{Mock, Rig, notification},
     session::{Session, message},
-    support::{EXACT, MISS},
+    support::{EXACT, MISS, sidecar},
 };
 
 async fn list_with_schema(rig: &Rig, session: &Session, schema: Value) {
@@ -105,4 +106,19 @@ async fn lists_and_resources_last_as_long_as_their_hint_and_the_ttl_allow() {
     rig.advance(25);
     ann.request("ping", "{}").await;
     assert_eq!(ann.request("resources/read", &long).await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn an_entry_survives_a_restart_unless_the_server_has_changed_meanwhile() {
+    let (mock, folder) = (Mock::start().await, tempfile::tempdir().unwrap());
+    let file = folder.path().join("cache.db");
+    for (version, status) in [("1", MISS), ("1", EXACT), ("2", MISS)] {
+        let settings = [("persist", file.to_str().unwrap()), ("ttl", "1h")];
+        let server = sidecar(&mock.url, &settings, &Clock::manual()).await;
+        let ann = Session::none(&server.url());
+        mock.answer("initialize", json!({"serverInfo": {"name": "mock", "version": version}}));
+        ann.request("initialize", "{}").await;
+        assert_eq!(ann.status("get_a").await, status);
+        server.shutdown().await;
+    }
 }

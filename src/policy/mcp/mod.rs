@@ -29,7 +29,6 @@ use self::{
 use super::{
     Family, Label, Read,
     cstp::{Categories, reply::Payload, tags as cstp_tags},
-    tool_tag,
 };
 use crate::{
     cache::{Key, Tag},
@@ -66,8 +65,7 @@ pub struct Policy {
     settings: Arc<Settings>,
     pub rules: Rules,
     catalog: Mutex<Catalog>,
-    /// Tells this server from others that use the same Redis or file.
-    address: String,
+
     /// Whether the server is at the address of the JSON-RPC backend.
     is_upstream: bool,
 }
@@ -96,7 +94,7 @@ pub struct Call {
 }
 
 pub enum Plan {
-    Read(Question),
+    Read(Box<Question>),
     Write(Vec<Tag>),
     /// Forwarded, after these tags are dropped.
     Pass(Vec<Tag>),
@@ -126,8 +124,8 @@ pub enum Topic {
 const PASS: Plan = Plan::Pass(Vec::new());
 
 impl Policy {
-    pub fn new(settings: Arc<Settings>, rules: Rules, address: String, is_upstream: bool) -> Self {
-        Self { settings, rules, catalog: Mutex::default(), address, is_upstream }
+    pub fn new(settings: Arc<Settings>, rules: Rules, is_upstream: bool) -> Self {
+        Self { settings, rules, catalog: Mutex::default(), is_upstream }
     }
 
     /// `message` was parsed from `bytes`.
@@ -183,7 +181,7 @@ impl Policy {
             }
             (_, Some(method), _) => {
                 let question = params.and_then(|params| self.hinted(method, params, caller));
-                call(method, question.map_or(PASS, Plan::Read))
+                call(method, question.map(Box::new).map_or(PASS, Plan::Read))
             }
             (_, _, Some(method)) => call(method, PASS),
             ("notifications/roots/list_changed", ..) => {
@@ -250,6 +248,7 @@ impl Policy {
         call.plan = match (self.verdict(&tool).treatment, arguments) {
             (Treatment::Cached(caching), Some(arguments)) => keyable
                 .and_then(|params| self.question(&tool, &caching, params, &arguments, caller))
+                .map(Box::new)
                 .map_or(PASS, Plan::Read),
             (Treatment::Cached(_) | Treatment::Live, _) => PASS,
             (Treatment::Selective(kind), Some(arguments)) => {
@@ -259,11 +258,9 @@ impl Policy {
                 let tags = cstp::write_tags(kind, &arguments, categories);
                 if tags.is_empty() { PASS } else { Plan::Write(tags) }
             }
-            (Treatment::Drops(patterns), _) => {
-                // A replica with other rules still knows a tool by its own name.
-                let named = patterns.into_iter().flat_map(|p| [tags::pattern(p), tool_tag(p)]);
-                Plan::Write(named.chain(tags::resources()).collect())
-            }
+            (Treatment::Drops(patterns), _) => Plan::Write(
+                patterns.into_iter().map(tags::pattern).chain(tags::resources()).collect(),
+            ),
             (Treatment::Selective(_) | Treatment::Sweeping, _) => Plan::Write(self.everything()),
         };
         call.label = Label::new(Family::Tool, tool.into_owned());

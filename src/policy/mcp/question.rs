@@ -34,8 +34,7 @@ impl Policy {
         let judged = [u8::from(caching.judged_as.is_some())];
         let comparison =
             Comparison { text: caching.text, defaults: caching.method.map_or(&[], cstp::defaults) };
-        let keyed =
-            key::of(&[&scope.0, &definition, &self.rules.digest, &judged], params, comparison)?;
+        let keyed = key::of(&[&scope.0, &definition, &judged], params, comparison)?;
 
         let by_keyword = caching.method.is_some()
             && arguments.string("retrieval_mode").is_some_and(|mode| mode == "keyword");
@@ -97,7 +96,6 @@ impl Policy {
         tags.push(tags::session(session));
         let version = self.outlives_process().then(|| self.catalog.lock().version).flatten();
         let key = Key::of(&[
-            self.address.as_bytes(),
             &[u8::from(built_in), u8::from(tied_to_cstp)],
             &version.map(|version| version.0).unwrap_or_default(),
             &caller.owner.0,

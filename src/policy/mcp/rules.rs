@@ -7,7 +7,7 @@ use toml::{Table, Value};
 
 use super::tags;
 use crate::{
-    cache::{Key, Tag},
+    cache::Tag,
     config::value::{self, Parsed},
 };
 
@@ -16,8 +16,6 @@ const KEYS: &str = "name, cache, ttl, negative_ttl, text, share_sessions and dro
 #[derive(Debug, Default)]
 pub struct Rules {
     rules: Vec<Rule>,
-    /// Part of every tool's key, so that no entry outlives the rules it was stored under.
-    pub digest: [u8; 16],
 }
 
 #[derive(Debug, Default)]
@@ -37,7 +35,6 @@ pub struct Rule {
 impl Rules {
     /// An error names the rule at fault.
     pub fn new(file: Table) -> Result<Self, String> {
-        let digest = Key::of(&[file.to_string().as_bytes()]).0;
         if let Some(key) = file.keys().find(|key| spelled(key) != "tool") {
             return Err(format!("{key:?} is not known; start each rule with [[tool]]"));
         }
@@ -57,10 +54,7 @@ impl Rules {
             let name = name.map(|(_, name)| format!(" ({name})")).unwrap_or_default();
             Rule::new(number, table).map_err(|problem| format!("rule {number}{name}: {problem}"))
         };
-        Ok(Self {
-            rules: entries.into_iter().zip(1..).map(rule).collect::<Result<_, _>>()?,
-            digest,
-        })
+        Ok(Self { rules: entries.into_iter().zip(1..).map(rule).collect::<Result<_, _>>()? })
     }
 
     pub fn find(&self, tool: &str) -> Option<&Rule> {

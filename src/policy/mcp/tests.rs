@@ -6,7 +6,7 @@ use crate::policy::cstp::ReadMethod;
 const CALLER: Caller = Caller { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
 
 fn policy(changes: &[(&str, &str)]) -> Policy {
-    Policy::new(Settings::with(changes).unwrap().into(), Rules::default(), String::new(), true)
+    Policy::new(Settings::with(changes).unwrap().into(), Rules::default(), true)
 }
 
 fn rules(text: &str) -> Result<Rules, String> {

@@ -172,9 +172,9 @@ impl fmt::Display for Treatment<'_> {
                     write!(f, ", not found {}", humantime::format_duration(caching.negative_ttl))?;
                 }
                 if let Some(text) = caching.text {
-                    write!(f, ", free text in {text}")?;
+                    write!(f, ", text: {text}")?;
                 }
-                f.write_str(if caching.share_sessions { ", across sessions" } else { "" })
+                f.write_str(if caching.share_sessions { ", shared" } else { "" })
             }
             Self::Live => f.write_str("forwarded, drops nothing"),
             Self::Selective(_) => f.write_str("write, drops what it can change"),

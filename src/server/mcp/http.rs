@@ -19,7 +19,7 @@ use super::{
     events::{Events, Until},
 };
 use crate::{
-    cache::{Credential, Effect, Time},
+    cache::{Credential, Effect, Key, Time},
     policy::{
         Label,
         cstp::reply::{INVALID_REQUEST, Payload},
@@ -32,14 +32,14 @@ use crate::{
     },
     sidecar::{
         Sidecar,
-        mcp::{self, Begun, Exchange, Mcp},
+        mcp::{self, Begun, Exchange, Mcp, Terms},
         rpc::Refusal,
     },
     stats::{Status, Why},
     upstream::{
         self, BoxError, Content, Outgoing, Sending, UpstreamError,
         headers::cache_control,
-        mcp::{Endpoint, Reply, SESSION},
+        mcp::{Endpoint, SESSION, is_event_stream},
     },
 };
 
@@ -59,11 +59,18 @@ pub struct Door {
 /// A request on its way to the server.
 struct Forward {
     outgoing: Outgoing,
-    caller: Caller,
-    credential: Option<Credential>,
+    standing: Standing,
     /// `None` for anything but a POST.
     exchange: Option<Exchange>,
     until: Until,
+}
+
+/// What a reply's status speaks of.
+struct Standing {
+    session: Option<Key>,
+    credential: Option<Credential>,
+    method: Method,
+    asked: Time,
 }
 
 /// Whether a client looks for the server's OAuth metadata at this path.
@@ -77,12 +84,7 @@ impl Door {
         let settings = &sidecar.settings;
         let endpoint = Endpoint::new(settings)?;
         let is_upstream = settings.upstream.parse::<Uri>()?.authority() == endpoint.uri.authority();
-        let policy = Policy::new(
-            settings.clone(),
-            mcp::rules(settings)?,
-            endpoint.uri.to_string(),
-            is_upstream,
-        );
+        let policy = Policy::new(settings.clone(), mcp::rules(settings)?, is_upstream);
         let mcp = Arc::new(Mcp { sidecar: sidecar.clone(), policy });
         Ok(Arc::new(Self { mcp, endpoint, stop: stop.clone(), next_inquiry: Mutex::default() }))
     }
@@ -152,8 +154,9 @@ impl Door {
             true if outlives => Until::Answered,
             true => Until::HangUp,
         };
-        let (outgoing, credential) = (self.outgoing(&head, body.clone()), terms.credential);
-        let forward = Forward { outgoing, caller, credential, exchange: Some(exchange), until };
+        let (outgoing, standing) =
+            (self.outgoing(&head, body.clone()), self.standing(&head, &caller, terms));
+        let forward = Forward { outgoing, standing, exchange: Some(exchange), until };
         let sending = Box::pin(self.clone().forward(forward));
         let sent = if outlives { self.mcp.sidecar.detached(sending).await } else { sending.await };
         respond(sent, &id, status)
@@ -163,8 +166,7 @@ impl Door {
         let (caller, terms) = caller::identify(&head.headers, head.uri.query());
         let forward = Forward {
             outgoing: self.outgoing(&head, Bytes::new()),
-            caller,
-            credential: terms.credential,
+            standing: self.standing(&head, &caller, terms),
             exchange: None,
             until: Until::HangUpOrStop(self.stop.clone()),
         };
@@ -172,69 +174,73 @@ impl Door {
     }
 
     async fn forward(self: Arc<Self>, forward: Forward) -> Result<Response, UpstreamError> {
-        let Forward { outgoing, caller, credential, mut exchange, until } = forward;
-        let Sidecar { upstream, engine, clock, .. } = &*self.mcp.sidecar;
+        let Forward { outgoing, standing, mut exchange, until } = forward;
+        let upstream = &self.mcp.sidecar.upstream;
         let sending = match &exchange {
             Some(exchange) if exchange.is_repeatable() => Sending::Repeatable,
             Some(_) => Sending::Once,
             // A stream that is slow to open says nothing of the server's health.
             None => Sending::Probe,
         };
-        let (method, asked) = (outgoing.method.clone(), clock.now());
-        let opened = self.endpoint.open(upstream, outgoing, sending, upstream.deadline()).await;
+        let deadline = upstream.deadline();
+        let opened = self.endpoint.open(upstream, outgoing, sending, deadline).await;
         let effect = upstream::effect(&opened);
-        let (mut head, reply) = match opened {
+        let (mut head, body) = match opened {
             Ok(response) => response.into_parts(),
-            Err(failure) => {
-                tracing::debug!("{failure}");
-                if let Some(exchange) = exchange {
-                    exchange.ended(effect).await;
-                }
-                return Err(failure);
-            }
+            Err(failure) => return Err(give_up(exchange, effect, failure).await),
         };
-
-        let succeeded = head.status.is_success();
-        let session_ended = caller.session.is_some()
-            && (head.status == StatusCode::NOT_FOUND || method == Method::DELETE && succeeded);
-        if session_ended {
-            self.mcp.invalidate(&[tags::session(caller.session)]).await;
-        }
-        match (credential, head.status.as_u16()) {
-            (Some(credential), status) if session_ended || matches!(status, 401 | 403) => {
-                engine.revoke(&credential);
-            }
-            (Some(credential), _) if succeeded && method == Method::POST => {
-                engine.accept(credential, asked);
-            }
-            _ => {}
-        }
+        self.update(standing, head.status).await;
         let unshared = head.status != StatusCode::OK || cache_control(&head.headers, "no-store");
         if let Some(exchange) = exchange.as_mut().filter(|_| unshared) {
             exchange.keep_private();
         }
 
-        let body = match reply {
-            Reply::Events(stream) => {
-                head.headers.remove(header::CONTENT_LENGTH);
-                Events::relay(&self.mcp, stream, exchange, until)
-            }
-            Reply::Body(content) => {
-                match (exchange, content.whole().map(|body| Message::parse(body))) {
-                    (None, _) => {}
-                    (Some(exchange), Some(Message::Response { payload, .. })) if succeeded => {
-                        exchange.answered(payload).await;
-                    }
-                    // Accepted, and so perhaps still running.
-                    (Some(exchange), _) if head.status == StatusCode::ACCEPTED => {
-                        exchange.ended(Effect::Unknown).await;
-                    }
-                    (Some(exchange), _) => exchange.ended(effect).await,
-                }
-                relayed(content)
-            }
+        // Some servers send a subscription under another type, and it has no end to wait for.
+        let endless = matches!(until, Until::HangUpOrStop(_))
+            && !head.headers.contains_key(header::CONTENT_LENGTH);
+        if is_event_stream(&head.headers) || endless && head.status == StatusCode::OK {
+            head.headers.remove(header::CONTENT_LENGTH);
+            return Ok(Response::from_parts(head, Events::relay(&self.mcp, body, exchange, until)));
+        }
+        let content = match self.endpoint.read(upstream, body, deadline).await {
+            Ok(content) => content,
+            Err(failure) => return Err(give_up(exchange, Effect::Unknown, failure).await),
         };
-        Ok(Response::from_parts(head, body))
+        if let Some(exchange) = exchange {
+            match content.whole().map(|body| Message::parse(body)) {
+                // Accepted, and so perhaps still running.
+                _ if head.status == StatusCode::ACCEPTED => exchange.ended(Effect::Unknown).await,
+                Some(Message::Response { payload, .. }) if head.status.is_success() => {
+                    exchange.answered(payload).await;
+                }
+                _ => exchange.ended(effect).await,
+            }
+        }
+        Ok(Response::from_parts(head, relayed(content)))
+    }
+
+    /// Notes whether the server still accepts the caller's token and session.
+    async fn update(&self, standing: Standing, status: StatusCode) {
+        let Standing { session, credential, method, asked } = standing;
+        let (engine, succeeded) = (&self.mcp.sidecar.engine, status.is_success());
+        let session_ended = session.is_some()
+            && (status == StatusCode::NOT_FOUND || method == Method::DELETE && succeeded);
+        let refused = session_ended || matches!(status.as_u16(), 401 | 403);
+        match credential {
+            Some(credential) if refused => engine.revoke(&credential),
+            Some(credential) if succeeded && method == Method::POST => {
+                engine.accept(credential, asked)
+            }
+            _ => {}
+        }
+        if session_ended {
+            self.mcp.invalidate(&[tags::session(session)]).await;
+        }
+    }
+
+    fn standing(&self, head: &Parts, caller: &Caller, terms: Terms) -> Standing {
+        let (method, asked) = (head.method.clone(), self.mcp.sidecar.clock.now());
+        Standing { session: caller.session, credential: terms.credential, method, asked }
     }
 
     /// Asks for the tool list in the caller's session, when this process has missed its handshake.
@@ -286,6 +292,18 @@ impl Door {
             refused,
         )
     }
+}
+
+async fn give_up(
+    exchange: Option<Exchange>,
+    effect: Effect,
+    failure: UpstreamError,
+) -> UpstreamError {
+    tracing::debug!("{failure}");
+    if let Some(exchange) = exchange {
+        exchange.ended(effect).await;
+    }
+    failure
 }
 
 fn respond(sent: Result<Response, UpstreamError>, id: &str, status: Status) -> Response {
