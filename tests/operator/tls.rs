@@ -44,9 +44,12 @@ async fn both_protocols_are_offered_over_tls() {
     let world = identity.world(&[]).await;
     let mut roots = RootCertStore::empty();
     roots.add(identity.der.clone()).unwrap();
+    #[allow(deprecated, reason = "it is the provider that the sidecar is built with")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
     for protocol in ["h2", "http/1.1"] {
-        let mut config =
-            ClientConfig::builder().with_root_certificates(roots.clone()).with_no_client_auth();
+        let builder = ClientConfig::builder_with_provider(provider.clone());
+        let builder = builder.with_safe_default_protocol_versions().unwrap();
+        let mut config = builder.with_root_certificates(roots.clone()).with_no_client_auth();
         config.alpn_protocols = vec![protocol.into()];
         let (connector, stream) =
             (TlsConnector::from(Arc::new(config)), raw(&world.server.address, "").await);
