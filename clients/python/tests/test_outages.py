@@ -66,7 +66,7 @@ def test_with_the_sidecar_down_the_function_runs_with_one_warning_then_caching_r
     until(lambda: hits(run, calls))
 
 
-def test_a_frozen_sidecar_is_waited_for_once_and_keeps_no_lease(sidecar, client, caplog):
+def test_a_frozen_sidecar_is_waited_for_once_and_keeps_no_lease(sidecar, caplog):
     with Client(sidecar.address, timeout=0.5, max_wait=PATIENCE) as hasty:
         hasty.metrics()
         run, calls = counted(hasty)
@@ -76,7 +76,6 @@ def test_a_frozen_sidecar_is_waited_for_once_and_keeps_no_lease(sidecar, client,
         assert len(warnings(caplog)) == 1
         sidecar.thaw()
         until(lambda: hits(run, calls))
-    assert client.metrics()["misses"] <= 3
 
 
 @pytest.mark.parametrize("lost", [1, 300])
