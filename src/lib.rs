@@ -37,7 +37,9 @@ pub use cli::run;
 /// What this crate's own tests and benchmarks need. Not an API: it changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cache::Clock;
+    pub use crate::cache::{Answer, Clock, Credential, Tag};
+    pub use crate::policy::{Read, cstp::Plan};
+    pub use crate::sidecar::{Sidecar, engine::{Access, Lookup}};
     pub use crate::config::Settings;
     pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
     pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};

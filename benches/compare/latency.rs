@@ -1,0 +1,120 @@
+//! The time of one call at a time: hits through each door, misses, and both at scale.
+
+use std::{iter, time::Instant};
+
+use cstp_cache::internal::{
+    SampleBackend, SampleOptions,
+    proto::{QueryDecisionsRequest, decisions_client::DecisionsClient},
+};
+use serde_json::json;
+use tokio::net::TcpListener;
+use tonic::transport::Channel;
+
+use crate::{
+    client::{ANY, BEARER, Client, EXACT, MISS, QUERY, new_search, record, request, search},
+    origin::Origin,
+    process::Process,
+    table::{self, ROUNDS, Rounds},
+    throughput::nginx,
+};
+
+pub const CALLS: usize = 3000;
+
+pub async fn decisions(server: &Process) -> DecisionsClient<Channel> {
+    DecisionsClient::new(Channel::from_shared(server.url()).unwrap().connect().await.unwrap())
+}
+
+pub fn with_token<T>(message: T) -> tonic::Request<T> {
+    let mut request = tonic::Request::new(message);
+    request.metadata_mut().insert("authorization", BEARER.parse().unwrap());
+    request
+}
+
+pub async fn hits(origin: &Origin) {
+    let (sidecar, (nginx, _folder)) = (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
+    let (mut ours, mut theirs, mut grpc) = (sidecar.client().await, nginx.client().await, decisions(&sidecar).await);
+    for client in [&mut ours, &mut theirs] {
+        client.time(search(QUERY), ANY).await;
+    }
+    let [mut json_rpc, mut peer, mut typed] = [(); 3].map(|()| Rounds::default());
+    for _ in 0..ROUNDS {
+        json_rpc.push(ours.time_all(iter::repeat_n(search(QUERY), CALLS), EXACT).await);
+        peer.push(theirs.time_all(iter::repeat_n(search(QUERY), CALLS), ANY).await);
+        let mut times = Vec::new();
+        for _ in 0..CALLS {
+            let (request, started) = (QueryDecisionsRequest { query: QUERY.into(), ..Default::default() }, Instant::now());
+            assert!(grpc.query_decisions(with_token(request)).await.unwrap().into_inner().cache.unwrap().hit);
+            times.push(started.elapsed().as_secs_f64());
+        }
+        typed.push(times);
+    }
+    table::versus("JSON-RPC exact hit, p50", json_rpc.p(50), ("nginx", peer.p(50)), table::time);
+    table::versus("JSON-RPC exact hit, p99", json_rpc.p(99), ("nginx", peer.p(99)), table::time);
+    table::latency("Typed gRPC exact hit, decoded", &typed);
+    table::latency("MCP exact hit", &mcp_hits().await);
+}
+
+pub async fn misses(origin: &Origin) {
+    let sidecar = Process::sidecar(&origin.url(), &[]).await;
+    let (mut through, mut direct) = (sidecar.client().await, Client::connect(&origin.address).await);
+    let [mut ours, mut theirs] = [(); 2].map(|()| Rounds::default());
+    for _ in 0..ROUNDS {
+        ours.push(through.time_all(iter::repeat_with(new_search).take(CALLS), MISS).await);
+        theirs.push(direct.time_all(iter::repeat_with(new_search).take(CALLS), ANY).await);
+    }
+    table::row("Time added to a miss, p50", table::time(ours.p(50) - theirs.p(50)));
+}
+
+pub async fn scale(origin: &Origin) {
+    let filtered = |n: usize| request("cstp.queryDecisions", json!({"query": format!("entry {n}"), "filters": {"category": "security"}}));
+    let mut sides = Vec::new();
+    for entries in [100_000, 100] {
+        let sidecar = Process::sidecar(&origin.url(), &["--max", &entries.to_string(), "--max-bytes", "1GiB"]).await;
+        sidecar.client().await.time_all((0..entries).map(filtered), MISS).await;
+        sides.push((entries, sidecar, Rounds::default(), Rounds::default()));
+    }
+    for _ in 0..ROUNDS {
+        for (entries, sidecar, hits, writes) in &mut sides {
+            let mut client = sidecar.client().await;
+            hits.push(client.time_all((0..CALLS).map(|_| filtered(fastrand::usize(..*entries))), EXACT).await);
+            client.set("authorization", "Bearer writer");
+            writes.push(client.time_all(iter::repeat_n(record("process"), CALLS), ANY).await);
+        }
+    }
+    let mut drops = Vec::new();
+    for (entries, sidecar, ..) in &sides {
+        let mut client = sidecar.client().await;
+        client.set("authorization", "Bearer writer");
+        client.time_all(iter::repeat_n(record("process"), 100), ANY).await;
+        drops.push(client.time(record("security"), ANY).await);
+        assert_eq!(client.metric("invalidations").await, *entries as u64);
+    }
+    let [(_, _, large_hits, large_writes), (_, _, small_hits, small_writes)] = &sides[..] else { unreachable!() };
+    table::versus("Hit at 100,000 entries, p50", large_hits.p(50), ("at 100", small_hits.p(50)), table::time);
+    table::versus("Write at 100,000 entries, p50", large_writes.p(50), ("at 100", small_writes.p(50)), table::time);
+    table::versus("One write that drops all 100,000", drops[0], ("all 100", drops[1]), table::time);
+}
+
+/// A search of ten rows on the sample backend's MCP endpoint.
+async fn mcp_hits() -> Rounds {
+    let backend = SampleBackend::start(TcpListener::bind("127.0.0.1:0").await.unwrap(), SampleOptions::default());
+    let sidecar = Process::sidecar(&backend.url(), &[]).await;
+    let mut client = sidecar.client().await;
+    client.set("accept", "application/json, text/event-stream");
+    let hello = json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "benchmark", "version": "1"}});
+    let session = client.send("POST", "/mcp", request("initialize", hello)).await.headers()["mcp-session-id"].clone();
+    client.headers.insert("mcp-session-id", session);
+    client.set("mcp-protocol-version", "2025-06-18");
+
+    let call = request("tools/call", json!({"name": "query_decisions", "arguments": {"query": QUERY, "limit": 10}}));
+    client.time_at("/mcp", call.clone(), MISS).await;
+    let mut rounds = Rounds::default();
+    for _ in 0..ROUNDS {
+        let mut times = Vec::new();
+        for _ in 0..CALLS {
+            times.push(client.time_at("/mcp", call.clone(), EXACT).await);
+        }
+        rounds.push(times);
+    }
+    rounds
+}
