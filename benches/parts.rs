@@ -3,10 +3,13 @@
 use std::{hint::black_box, sync::Arc, time::Duration};
 
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
-use cstp_cache::internal::{Access, Answer, Clock, Credential, Lookup, Plan, Read, Settings, Sidecar, Tag};
+use cstp_cache::internal::{
+    Access, Answer, Clock, Credential, Lookup, Plan, Read, Settings, Sidecar, Tag,
+};
 use tokio::runtime::Runtime;
 
-const ACCESS: Access = Access { credential: None, refresh: false, fill_time: Duration::from_secs(1) };
+const ACCESS: Access =
+    Access { credential: None, refresh: false, fill_time: Duration::from_secs(1) };
 
 struct Filled {
     runtime: Runtime,
@@ -18,21 +21,34 @@ impl Filled {
     fn new(entries: usize, semantic: &str) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let max = entries.to_string();
-        let settings = Settings::with(&[("max", &max), ("max_bytes", "1GiB"), ("semantic", semantic), ("audit_rate", "0")]);
+        let settings = Settings::with(&[
+            ("max", &max),
+            ("max_bytes", "1GiB"),
+            ("semantic", semantic),
+            ("audit_rate", "0"),
+        ]);
         let sidecar = runtime.block_on(Sidecar::new(settings.unwrap(), Clock::manual())).unwrap();
         runtime.block_on(sidecar.ready());
         let mut filled = Self { runtime, sidecar, reads: Vec::new() };
         for n in 0..entries {
             let read = filled.read(&format!("deploy config change {n}"));
             let Lookup::Miss(fill) = filled.lookup(&read) else { panic!("each text is new") };
-            filled.runtime.block_on(fill.store(Arc::new(Answer::new(&[b'x'; 4700], Duration::ZERO)))).unwrap();
+            filled
+                .runtime
+                .block_on(fill.store(Arc::new(Answer::new(&[b'x'; 4700], Duration::ZERO))))
+                .unwrap();
             filled.reads.push(read);
         }
         filled
     }
 
     fn read(&self, query: &str) -> Read {
-        match self.sidecar.cstp.classify(request(query).as_bytes(), &Credential::new("rpc", b"")).plan {
+        match self
+            .sidecar
+            .cstp
+            .classify(request(query).as_bytes(), &Credential::new("rpc", b""))
+            .plan
+        {
             Plan::Read(question) => question.read,
             _ => panic!("a search is a read"),
         }
@@ -44,19 +60,29 @@ impl Filled {
 }
 
 fn request(query: &str) -> String {
-    format!(r#"{{"jsonrpc":"2.0","id":1,"method":"cstp.queryDecisions","params":{{"query":"{query}","limit":5}}}}"#)
+    format!(
+        r#"{{"jsonrpc":"2.0","id":1,"method":"cstp.queryDecisions","params":{{"query":"{query}","limit":5}}}}"#
+    )
 }
 
 fn keying(criterion: &mut Criterion) {
-    let (filled, body, caller) = (Filled::new(1, "off"), request("Deploy config change"), Credential::new("rpc", b""));
-    criterion.bench_function("keying", |bencher| bencher.iter(|| filled.sidecar.cstp.classify(black_box(body.as_bytes()), &caller)));
+    let (filled, body, caller) =
+        (Filled::new(1, "off"), request("Deploy config change"), Credential::new("rpc", b""));
+    criterion.bench_function("keying", |bencher| {
+        bencher.iter(|| filled.sidecar.cstp.classify(black_box(body.as_bytes()), &caller))
+    });
 }
 
 fn lookup_and_invalidation(criterion: &mut Criterion) {
     for entries in [100, 100_000] {
         let (filled, mut rng) = (Filled::new(entries, "off"), fastrand::Rng::with_seed(1));
         criterion.bench_function(&format!("lookup/{entries}"), |bencher| {
-            bencher.iter(|| assert!(matches!(filled.lookup(&filled.reads[rng.usize(..entries)]), Lookup::Hit(_))));
+            bencher.iter(|| {
+                assert!(matches!(
+                    filled.lookup(&filled.reads[rng.usize(..entries)]),
+                    Lookup::Hit(_)
+                ))
+            });
         });
         criterion.bench_function(&format!("invalidation/{entries}"), |bencher| {
             bencher.iter(|| filled.runtime.block_on(filled.sidecar.engine.invalidate(&[Tag::ALL])));
@@ -69,10 +95,15 @@ fn semantic_search(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("semantic");
     for entries in [100, 10_000] {
         let filled = Filled::new(entries, "on");
-        for (case, query, outcome) in [("match", "deploying config changes 7", "semantic"), ("no candidate", "rotate the signing keys", "miss")] {
+        for (case, query, outcome) in [
+            ("match", "deploying config changes 7", "semantic"),
+            ("no candidate", "rotate the signing keys", "miss"),
+        ] {
             let read = filled.read(query);
             // Unlike a lookup, an explanation leaves no alias, so each round searches again.
-            let search = || filled.runtime.block_on(filled.sidecar.engine.explain(&read, None)).status.outcome;
+            let search = || {
+                filled.runtime.block_on(filled.sidecar.engine.explain(&read, None)).status.outcome
+            };
             assert_eq!(search().name(), outcome, "run `cstp-cache model install`");
             group.bench_function(BenchmarkId::new(case, entries), |bencher| bencher.iter(search));
         }

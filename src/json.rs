@@ -5,12 +5,16 @@ use std::{borrow::Cow, fmt, ops::Range};
 
 use serde::{
     Deserialize, Deserializer,
-    de::{Error, MapAccess, Visitor},
+    de::{Error, MapAccess, SeqAccess, Visitor},
 };
 use serde_json::value::RawValue;
 
 /// The deepest nesting that a request may have.
 pub const MAX_DEPTH: usize = 128;
+
+/// Past these, an object or an array is not looked into, as its index would outweigh its text.
+const MAX_MEMBERS: usize = 1 << 15;
+const MAX_ITEMS: usize = 1 << 18;
 
 /// A valid JSON value, not yet looked into.
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +23,8 @@ pub struct Json<'a>(&'a str);
 /// An object's members in their order. No two have the same name.
 #[derive(Clone, Debug, Default)]
 pub struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
+
+struct Items<'a>(Vec<Json<'a>>);
 
 /// Borrows a string unless it has escapes.
 #[derive(Deserialize)]
@@ -62,9 +68,10 @@ impl<'a> Json<'a> {
     }
 
     pub fn array(self) -> Option<Vec<Self>> {
-        let items: Vec<&RawValue> =
-            self.0.starts_with('[').then(|| serde_json::from_str(self.0).ok())??;
-        Some(items.into_iter().map(|raw| Self(raw.get())).collect())
+        self.0
+            .starts_with('[')
+            .then(|| serde_json::from_str(self.0).ok())?
+            .map(|Items(items)| items)
     }
 
     pub fn is_null(self) -> bool {
@@ -170,6 +177,9 @@ impl<'de> Deserialize<'de> for Object<'de> {
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
                 let mut object = Object::default();
                 while let Some((Text(name), value)) = map.next_entry::<_, &RawValue>()? {
+                    if object.0.len() == MAX_MEMBERS {
+                        return Err(A::Error::custom("too many members"));
+                    }
                     object.0.push((name, Json(value.get())));
                 }
                 if object.has_duplicate() {
@@ -180,6 +190,33 @@ impl<'de> Deserialize<'de> for Object<'de> {
         }
 
         deserializer.deserialize_map(Members)
+    }
+}
+
+impl<'de> Deserialize<'de> for Items<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Each;
+
+        impl<'de> Visitor<'de> for Each {
+            type Value = Items<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an array")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<Self::Value, A::Error> {
+                let mut items = Vec::new();
+                while let Some(item) = array.next_element::<&RawValue>()? {
+                    if items.len() == MAX_ITEMS {
+                        return Err(A::Error::custom("too many items"));
+                    }
+                    items.push(Json(item.get()));
+                }
+                Ok(Items(items))
+            }
+        }
+
+        deserializer.deserialize_seq(Each)
     }
 }
 
@@ -240,6 +277,20 @@ mod tests {
     fn ambiguous_values_have_no_canonical_form() {
         assert_eq!(canonical(r#"[{"a":1,"\u0061":2}]"#), None);
         assert_eq!(canonical(r#"["\ud800"]"#), None);
+    }
+
+    #[test]
+    fn a_value_with_too_many_parts_is_not_indexed() {
+        let object = |count| {
+            format!(
+                "{{{}}}",
+                (0..count).map(|n| format!(r#""{n}":0"#)).collect::<Vec<_>>().join(",")
+            )
+        };
+        assert!(Object::parse(object(MAX_MEMBERS).as_bytes()).is_some());
+        assert!(Object::parse(object(MAX_MEMBERS + 1).as_bytes()).is_none());
+        let array = format!("[{}0]", "0,".repeat(MAX_ITEMS));
+        assert!(Json::parse(array.as_bytes()).unwrap().array().is_none());
     }
 
     #[test]

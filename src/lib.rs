@@ -37,15 +37,26 @@ pub use cli::run;
 /// What this crate's own tests and benchmarks need. Not an API: it changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cache::{Answer, Clock, Credential, Tag};
-    pub use crate::policy::{Read, cstp::Plan};
-    pub use crate::sidecar::{Sidecar, engine::{Access, Lookup}};
+    pub use crate::cache::{Answer, Clock, Credential, Key, Tag};
     pub use crate::config::Settings;
     pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
+    pub use crate::policy::{Read, cstp::Plan};
     pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};
     pub use crate::semantic::guard::{Difference, Guard, SynonymError, Unreadable};
     pub use crate::semantic::{pairs, tune};
     pub use crate::server::Server;
+    pub use crate::sidecar::{
+        Sidecar,
+        engine::{Access, Lookup},
+    };
+
+    /// The parsers of our own that `tests/fuzz` feeds.
+    pub mod parsers {
+        pub use crate::json::{Json, is_too_deep};
+        pub use crate::policy::{cstp, mcp};
+        pub use crate::tier::record::{Record, seal};
+        pub use crate::upstream::sse;
+    }
 
     pub mod proto {
         pub use crate::proto::*;

@@ -15,7 +15,9 @@ pub const ROLE: &str = "serve-bare-tonic";
 
 pub async fn serve(address: &str, size: usize) {
     let reply = CallResponse { result_json: Bytes::from(vec![b'x'; size]), cache: None };
-    let unary = tower::service_fn(move |_: Request<CallRequest>| std::future::ready(Ok::<_, Status>(Response::new(reply.clone()))));
+    let unary = tower::service_fn(move |_: Request<CallRequest>| {
+        std::future::ready(Ok::<_, Status>(Response::new(reply.clone())))
+    });
     let service = service_fn(move |request| {
         let unary = unary.clone();
         async { Ok::<_, Infallible>(Grpc::new(ProstCodec::default()).unary(unary, request).await) }
@@ -23,6 +25,9 @@ pub async fn serve(address: &str, size: usize) {
     let listener = TcpListener::bind(address).await.unwrap();
     while let Ok((stream, _)) = listener.accept().await {
         stream.set_nodelay(true).unwrap();
-        tokio::spawn(http2::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service.clone()));
+        tokio::spawn(
+            http2::Builder::new(TokioExecutor::new())
+                .serve_connection(TokioIo::new(stream), service.clone()),
+        );
     }
 }

@@ -47,7 +47,9 @@ impl Client {
         let (sender, connection) = http1::handshake(TokioIo::new(stream)).await.unwrap();
         tokio::spawn(connection);
         let mut client = Self { headers: HeaderMap::new(), sender };
-        for (name, value) in [("host", address), ("authorization", BEARER), ("content-type", "application/json")] {
+        for (name, value) in
+            [("host", address), ("authorization", BEARER), ("content-type", "application/json")]
+        {
             client.set(name, value);
         }
         client
@@ -58,7 +60,8 @@ impl Client {
     }
 
     pub async fn send(&mut self, method: &str, path: &str, body: Bytes) -> Response<Bytes> {
-        let mut request = Request::builder().method(method).uri(path).body(Full::new(body)).unwrap();
+        let mut request =
+            Request::builder().method(method).uri(path).body(Full::new(body)).unwrap();
         *request.headers_mut() = self.headers.clone();
         self.sender.ready().await.unwrap();
         let (head, body) = self.sender.send_request(request).await.unwrap().into_parts();
@@ -70,8 +73,12 @@ impl Client {
         let started = Instant::now();
         let response = self.send("POST", path, body).await;
         let took = started.elapsed().as_secs_f64();
-        let status = response.headers().get("cache-status").map_or("", |status| status.to_str().unwrap());
-        assert!(response.status().is_success() && status.contains(expected), "expected {expected}: {response:?}");
+        let status =
+            response.headers().get("cache-status").map_or("", |status| status.to_str().unwrap());
+        assert!(
+            response.status().is_success() && status.contains(expected),
+            "expected {expected}: {response:?}"
+        );
         took
     }
 
@@ -79,7 +86,11 @@ impl Client {
         self.time_at("/cstp", body, expected).await
     }
 
-    pub async fn time_all(&mut self, bodies: impl IntoIterator<Item = Bytes>, expected: &str) -> Vec<f64> {
+    pub async fn time_all(
+        &mut self,
+        bodies: impl IntoIterator<Item = Bytes>,
+        expected: &str,
+    ) -> Vec<f64> {
         let mut times = Vec::new();
         for body in bodies {
             times.push(self.time(body, expected).await);
@@ -93,7 +104,9 @@ impl Client {
 
     pub async fn metric(&mut self, name: &str) -> u64 {
         let reply = self.send("POST", "/cstp", request("cstp.getMetrics", json!({}))).await;
-        serde_json::from_slice::<Value>(reply.body()).unwrap()["result"]["cache"][name].as_u64().unwrap()
+        serde_json::from_slice::<Value>(reply.body()).unwrap()["result"]["cache"][name]
+            .as_u64()
+            .unwrap()
     }
 
     /// Waits until the model has had nothing to do for a while.

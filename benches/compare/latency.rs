@@ -31,8 +31,10 @@ pub fn with_token<T>(message: T) -> tonic::Request<T> {
 }
 
 pub async fn hits(origin: &Origin) {
-    let (sidecar, (nginx, _folder)) = (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
-    let (mut ours, mut theirs, mut grpc) = (sidecar.client().await, nginx.client().await, decisions(&sidecar).await);
+    let (sidecar, (nginx, _folder)) =
+        (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
+    let (mut ours, mut theirs, mut grpc) =
+        (sidecar.client().await, nginx.client().await, decisions(&sidecar).await);
     for client in [&mut ours, &mut theirs] {
         client.time(search(QUERY), ANY).await;
     }
@@ -42,8 +44,19 @@ pub async fn hits(origin: &Origin) {
         peer.push(theirs.time_all(iter::repeat_n(search(QUERY), CALLS), ANY).await);
         let mut times = Vec::new();
         for _ in 0..CALLS {
-            let (request, started) = (QueryDecisionsRequest { query: QUERY.into(), ..Default::default() }, Instant::now());
-            assert!(grpc.query_decisions(with_token(request)).await.unwrap().into_inner().cache.unwrap().hit);
+            let (request, started) = (
+                QueryDecisionsRequest { query: QUERY.into(), ..Default::default() },
+                Instant::now(),
+            );
+            assert!(
+                grpc.query_decisions(with_token(request))
+                    .await
+                    .unwrap()
+                    .into_inner()
+                    .cache
+                    .unwrap()
+                    .hit
+            );
             times.push(started.elapsed().as_secs_f64());
         }
         typed.push(times);
@@ -56,7 +69,8 @@ pub async fn hits(origin: &Origin) {
 
 pub async fn misses(origin: &Origin) {
     let sidecar = Process::sidecar(&origin.url(), &[]).await;
-    let (mut through, mut direct) = (sidecar.client().await, Client::connect(&origin.address).await);
+    let (mut through, mut direct) =
+        (sidecar.client().await, Client::connect(&origin.address).await);
     let [mut ours, mut theirs] = [(); 2].map(|()| Rounds::default());
     for _ in 0..ROUNDS {
         ours.push(through.time_all(iter::repeat_with(new_search).take(CALLS), MISS).await);
@@ -66,17 +80,30 @@ pub async fn misses(origin: &Origin) {
 }
 
 pub async fn scale(origin: &Origin) {
-    let filtered = |n: usize| request("cstp.queryDecisions", json!({"query": format!("entry {n}"), "filters": {"category": "security"}}));
+    let filtered = |n: usize| {
+        request(
+            "cstp.queryDecisions",
+            json!({"query": format!("entry {n}"), "filters": {"category": "security"}}),
+        )
+    };
     let mut sides = Vec::new();
     for entries in [100_000, 100] {
-        let sidecar = Process::sidecar(&origin.url(), &["--max", &entries.to_string(), "--max-bytes", "1GiB"]).await;
+        let sidecar = Process::sidecar(
+            &origin.url(),
+            &["--max", &entries.to_string(), "--max-bytes", "1GiB"],
+        )
+        .await;
         sidecar.client().await.time_all((0..entries).map(filtered), MISS).await;
         sides.push((entries, sidecar, Rounds::default(), Rounds::default()));
     }
     for _ in 0..ROUNDS {
         for (entries, sidecar, hits, writes) in &mut sides {
             let mut client = sidecar.client().await;
-            hits.push(client.time_all((0..CALLS).map(|_| filtered(fastrand::usize(..*entries))), EXACT).await);
+            hits.push(
+                client
+                    .time_all((0..CALLS).map(|_| filtered(fastrand::usize(..*entries))), EXACT)
+                    .await,
+            );
             client.set("authorization", "Bearer writer");
             writes.push(client.time_all(iter::repeat_n(record("process"), CALLS), ANY).await);
         }
@@ -89,24 +116,44 @@ pub async fn scale(origin: &Origin) {
         drops.push(client.time(record("security"), ANY).await);
         assert_eq!(client.metric("invalidations").await, *entries as u64);
     }
-    let [(_, _, large_hits, large_writes), (_, _, small_hits, small_writes)] = &sides[..] else { unreachable!() };
-    table::versus("Hit at 100,000 entries, p50", large_hits.p(50), ("at 100", small_hits.p(50)), table::time);
-    table::versus("Write at 100,000 entries, p50", large_writes.p(50), ("at 100", small_writes.p(50)), table::time);
+    let [(_, _, large_hits, large_writes), (_, _, small_hits, small_writes)] = &sides[..] else {
+        unreachable!()
+    };
+    table::versus(
+        "Hit at 100,000 entries, p50",
+        large_hits.p(50),
+        ("at 100", small_hits.p(50)),
+        table::time,
+    );
+    table::versus(
+        "Write at 100,000 entries, p50",
+        large_writes.p(50),
+        ("at 100", small_writes.p(50)),
+        table::time,
+    );
     table::versus("One write that drops all 100,000", drops[0], ("all 100", drops[1]), table::time);
 }
 
 /// A search of ten rows on the sample backend's MCP endpoint.
 async fn mcp_hits() -> Rounds {
-    let backend = SampleBackend::start(TcpListener::bind("127.0.0.1:0").await.unwrap(), SampleOptions::default());
+    let backend = SampleBackend::start(
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        SampleOptions::default(),
+    );
     let sidecar = Process::sidecar(&backend.url(), &[]).await;
     let mut client = sidecar.client().await;
     client.set("accept", "application/json, text/event-stream");
     let hello = json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "benchmark", "version": "1"}});
-    let session = client.send("POST", "/mcp", request("initialize", hello)).await.headers()["mcp-session-id"].clone();
+    let session =
+        client.send("POST", "/mcp", request("initialize", hello)).await.headers()["mcp-session-id"]
+            .clone();
     client.headers.insert("mcp-session-id", session);
     client.set("mcp-protocol-version", "2025-06-18");
 
-    let call = request("tools/call", json!({"name": "query_decisions", "arguments": {"query": QUERY, "limit": 10}}));
+    let call = request(
+        "tools/call",
+        json!({"name": "query_decisions", "arguments": {"query": QUERY, "limit": 10}}),
+    );
     client.time_at("/mcp", call.clone(), MISS).await;
     let mut rounds = Rounds::default();
     for _ in 0..ROUNDS {

@@ -20,7 +20,8 @@ use origin::Origin;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let arguments: Vec<String> = env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<String> =
+        env::args().skip(1).filter(|argument| argument != "--bench").collect();
     if let [role, address, size] = &arguments[..]
         && role == bare::ROLE
     {
@@ -28,7 +29,9 @@ async fn main() {
     }
     process::pin_self();
     let origin = Origin::start().await;
-    let wanted = |section: &str| arguments.iter().any(|name| name == section) || arguments.is_empty() && section != "soak";
+    let wanted = |section: &str| {
+        arguments.iter().any(|name| name == section) || arguments.is_empty() && section != "soak"
+    };
 
     table::heading();
     if wanted("throughput") {

@@ -30,7 +30,10 @@ pub async fn entries(origin: &Origin) {
         fill(&mut client, 3).await;
         client.time(request("cstp.reindex", serde_json::json!({})), ANY).await;
         assert_eq!(client.metric("entries").await, 0);
-        table::row(&format!("Memory, idle, {name}"), format!("{:.1} MiB", sidecar.memory("VmRSS") / MIB));
+        table::row(
+            &format!("Memory, idle, {name}"),
+            format!("{:.1} MiB", sidecar.memory("VmRSS") / MIB),
+        );
 
         let before = sidecar.memory("RssAnon");
         fill(&mut client, 100).await;
@@ -55,5 +58,8 @@ pub async fn soak(origin: &Origin) {
         }
         levels.push(format!("{:.1}", sidecar.memory("VmRSS") / MIB));
     }
-    table::row(&format!("Memory by the minute, over {tokens} tokens and keys"), format!("{} MiB", levels.join(", ")));
+    table::row(
+        &format!("Memory by the minute, over {tokens} tokens and keys"),
+        format!("{} MiB", levels.join(", ")),
+    );
 }

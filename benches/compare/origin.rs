@@ -26,17 +26,22 @@ pub struct Origin {
 impl Origin {
     pub async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let origin = Self { address: listener.local_addr().unwrap().to_string(), calls: Arc::default() };
+        let origin =
+            Self { address: listener.local_addr().unwrap().to_string(), calls: Arc::default() };
         let (calls, reply) = (origin.calls.clone(), reply());
         let service = service_fn(move |request: Request<Incoming>| {
             calls.fetch_add(1, Relaxed);
-            let response = Response::builder().header("content-type", "application/json").body(Full::new(reply.clone()));
+            let response = Response::builder()
+                .header("content-type", "application/json")
+                .body(Full::new(reply.clone()));
             async { Ok::<_, Infallible>((request.collect().await, response.unwrap()).1) }
         });
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 stream.set_nodelay(true).unwrap();
-                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()));
+                tokio::spawn(
+                    http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()),
+                );
             }
         });
         origin

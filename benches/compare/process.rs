@@ -27,8 +27,13 @@ pub struct Process {
 
 /// Children start on the load core too, unless they are told otherwise.
 pub fn pin_self() {
-    let pinned = Blocking::new("taskset").args(["-apc", LOAD_CORE, &std::process::id().to_string()]).output();
-    assert!(pinned.is_ok_and(|output| output.status.success()), "this needs Linux, taskset and two cores");
+    let pinned = Blocking::new("taskset")
+        .args(["-apc", LOAD_CORE, &std::process::id().to_string()])
+        .output();
+    assert!(
+        pinned.is_ok_and(|output| output.status.success()),
+        "this needs Linux, taskset and two cores"
+    );
 }
 
 pub fn on_core(core: &str, program: impl AsRef<OsStr>) -> Command {
@@ -44,7 +49,11 @@ pub fn free_address() -> String {
 /// Runs a command to its end, and returns what it printed.
 pub async fn output(command: &mut Command) -> String {
     let output = command.output().await.unwrap();
-    assert!(output.status.success(), "{command:?} failed (scripts/bench installs the peers): {}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{command:?} failed (scripts/bench installs the peers): {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
@@ -56,14 +65,18 @@ impl Process {
                 sleep(Duration::from_millis(10)).await;
             }
         };
-        timeout(Duration::from_secs(20), listening).await.unwrap_or_else(|_| panic!("{command:?} did not start"));
+        timeout(Duration::from_secs(20), listening)
+            .await
+            .unwrap_or_else(|_| panic!("{command:?} did not start"));
         Self { address, child }
     }
 
     /// With the default settings, apart from `flags` and a life that outlasts the run.
     pub async fn sidecar(upstream: &str, flags: &[&str]) -> Self {
         let (address, mut command) = (free_address(), on_core(SERVER_CORE, BINARY));
-        command.args(["serve", "--listen", &address, "--upstream", upstream, "--log", "warn"]).args(flags);
+        command
+            .args(["serve", "--listen", &address, "--upstream", upstream, "--log", "warn"])
+            .args(flags);
         command.env("CSTP_QUERY_CACHE_TTL", "1h").env("CSTP_QUERY_CACHE_IDLE", "1h");
         let process = Self::start(&mut command, address).await;
         while !process.client().await.is_ready().await {

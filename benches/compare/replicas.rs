@@ -19,7 +19,14 @@ const CALLS_EACH: usize = 1000;
 /// On the load core, as Redis would be on another machine than the sidecar.
 async fn redis() -> (Process, String) {
     let (address, mut command) = (free_address(), on_core(LOAD_CORE, "redis-server"));
-    command.args(["--bind", "127.0.0.1", "--save", "", "--port", address.rsplit_once(':').unwrap().1]);
+    command.args([
+        "--bind",
+        "127.0.0.1",
+        "--save",
+        "",
+        "--port",
+        address.rsplit_once(':').unwrap().1,
+    ]);
     (Process::start(&mut command, address.clone()).await, format!("redis://{address}"))
 }
 
@@ -50,7 +57,10 @@ pub async fn backend_calls(origin: &Origin) {
         }
         let before = origin.calls();
         join_all((0..AGENTS).map(|agent| work(agent, &replicas[agent as usize % count]))).await;
-        let measure = format!("Backend calls for {} calls, {count} × sidecar on Redis", AGENTS as usize * CALLS_EACH);
+        let measure = format!(
+            "Backend calls for {} calls, {count} × sidecar on Redis",
+            AGENTS as usize * CALLS_EACH
+        );
         table::row(&measure, origin.calls() - before);
     }
 }
@@ -58,6 +68,12 @@ pub async fn backend_calls(origin: &Origin) {
 async fn work(agent: u64, replica: &Process) {
     let (mut client, mut rng) = (replica.client().await, fastrand::Rng::with_seed(agent));
     client.set("authorization", &format!("Bearer agent-{agent}"));
-    let call = |_| if rng.u8(..100) == 0 { record("process") } else { search(&format!("topic {}", rng.u8(..20))) };
+    let call = |_| {
+        if rng.u8(..100) == 0 {
+            record("process")
+        } else {
+            search(&format!("topic {}", rng.u8(..20)))
+        }
+    };
     client.time_all((0..CALLS_EACH).map(call), ANY).await;
 }

@@ -22,23 +22,32 @@ const ON: [&str; 4] = ["--semantic", "true", "--audit-rate", "0"];
 
 /// Stored texts, and rewordings that the guard does not level, so that each needs its own embedding.
 fn pairs(round: usize) -> (Vec<String>, Vec<String>) {
-    let pair = |n| (format!("deploy config change to billing service {n}"), format!("deploying config changes to the billing service {n}"));
+    let pair = |n| {
+        (
+            format!("deploy config change to billing service {n}"),
+            format!("deploying config changes to the billing service {n}"),
+        )
+    };
     (round * PAIRS..(round + 1) * PAIRS).map(pair).unzip()
 }
 
 pub async fn hits(origin: &Origin) {
-    let model_dir = env::var("CSTP_QUERY_CACHE_MODEL_DIR").map_or_else(|_| Settings::with(&[]).unwrap().model_dir, Into::into);
+    let model_dir = env::var("CSTP_QUERY_CACHE_MODEL_DIR")
+        .map_or_else(|_| Settings::with(&[]).unwrap().model_dir, Into::into);
     let (mut embedder, guard) = (Embedder::load(&model_dir).unwrap(), Guard::new(&[]).unwrap());
     let mut sidecars = Vec::new();
     for entries in [100, 10_000] {
-        let sidecar = Process::sidecar(&origin.url(), &[&ON[..], &["--max", &entries.to_string()]].concat()).await;
+        let sidecar =
+            Process::sidecar(&origin.url(), &[&ON[..], &["--max", &entries.to_string()]].concat())
+                .await;
         let mut client = sidecar.client().await;
         client.time_all(iter::repeat_with(new_search).take(entries), MISS).await;
         client.embeddings_settle().await;
         sidecars.push((sidecar, Rounds::default()));
     }
 
-    let [mut embedding, mut gptcache, mut repeated, mut exact] = [(); 4].map(|()| Rounds::default());
+    let [mut embedding, mut gptcache, mut repeated, mut exact] =
+        [(); 4].map(|()| Rounds::default());
     for round in 0..ROUNDS {
         let (stored, reworded) = pairs(round);
         let searches = |texts: &[String]| texts.iter().map(|text| search(text)).collect::<Vec<_>>();
@@ -51,7 +60,9 @@ pub async fn hits(origin: &Origin) {
             assert_eq!(client.metric("embeddings").await - before, PAIRS as u64);
         }
         let mut client = sidecars[0].0.client().await;
-        repeated.push(client.time_all(searches(&reworded).into_iter().cycle().take(CALLS), SEMANTIC).await);
+        repeated.push(
+            client.time_all(searches(&reworded).into_iter().cycle().take(CALLS), SEMANTIC).await,
+        );
         exact.push(client.time_all(searches(&stored).into_iter().cycle().take(CALLS), EXACT).await);
 
         let embed = |text: &String| {
@@ -63,19 +74,34 @@ pub async fn hits(origin: &Origin) {
 
         let work = json!({"model_dir": model_dir, "stored": stored, "reworded": reworded, "answer": str::from_utf8(&origin::reply()).unwrap()});
         let python = env::var("BENCH_PYTHON").expect("scripts/bench sets BENCH_PYTHON");
-        let times = output(on_core(SERVER_CORE, python).args(["benches/gptcache_peer.py", &work.to_string()])).await;
+        let times = output(
+            on_core(SERVER_CORE, python).args(["benches/gptcache_peer.py", &work.to_string()]),
+        )
+        .await;
         gptcache.push(serde_json::from_str(&times).unwrap());
     }
-    let (small, large, one) = (sidecars[0].1.p(50), sidecars[1].1.p(50), ("one embedding", embedding.p(50)));
-    table::versus("Semantic hit, first wording, p50", small, ("GPTCache", gptcache.p(50)), table::time);
+    let (small, large, one) =
+        (sidecars[0].1.p(50), sidecars[1].1.p(50), ("one embedding", embedding.p(50)));
+    table::versus(
+        "Semantic hit, first wording, p50",
+        small,
+        ("GPTCache", gptcache.p(50)),
+        table::time,
+    );
     table::versus("The same, at 100 entries", small, one, table::time);
     table::versus("The same, at 10,000 entries", large, one, table::time);
-    table::versus("Semantic hit, repeated wording, p50", repeated.p(50), ("exact hit", exact.p(50)), table::time);
+    table::versus(
+        "Semantic hit, repeated wording, p50",
+        repeated.p(50),
+        ("exact hit", exact.p(50)),
+        table::time,
+    );
 }
 
 /// With a pause after each miss, as a real search takes longer than the embedding that follows it.
 pub async fn misses(origin: &Origin) {
-    let sidecars = [Process::sidecar(&origin.url(), &ON).await, Process::sidecar(&origin.url(), &[]).await];
+    let sidecars =
+        [Process::sidecar(&origin.url(), &ON).await, Process::sidecar(&origin.url(), &[]).await];
     let mut rounds = [Rounds::default(), Rounds::default()];
     for _ in 0..ROUNDS {
         for (sidecar, rounds) in sidecars.iter().zip(&mut rounds) {
@@ -87,13 +113,19 @@ pub async fn misses(origin: &Origin) {
             rounds.push(times);
         }
     }
-    table::versus("Miss with no candidate, p50", rounds[0].p(50), ("semantic off", rounds[1].p(50)), table::time);
+    table::versus(
+        "Miss with no candidate, p50",
+        rounds[0].p(50),
+        ("semantic off", rounds[1].p(50)),
+        table::time,
+    );
 }
 
 /// The model's thread shares the sidecar's one core, and is never out of work.
 pub async fn saturated(origin: &Origin) {
     let sidecar = Process::sidecar(&origin.url(), &[&ON[..], &["--max", "100000"]].concat()).await;
-    let (mut client, mut flooder, mut rounds) = (sidecar.client().await, sidecar.client().await, Rounds::default());
+    let (mut client, mut flooder, mut rounds) =
+        (sidecar.client().await, sidecar.client().await, Rounds::default());
     client.time(search(QUERY), MISS).await;
     flooder.time_all(iter::repeat_with(new_search).take(1000), MISS).await;
     let flood = tokio::spawn(async move {

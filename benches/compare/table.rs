@@ -37,11 +37,18 @@ pub fn versus(measure: &str, ours: f64, (peer, theirs): (&str, f64), show: fn(f6
 }
 
 pub fn latency(measure: &str, rounds: &Rounds) {
-    row(&format!("{measure}, p50 / p99"), format!("{} / {}", time(rounds.p(50)), time(rounds.p(99))));
+    row(
+        &format!("{measure}, p50 / p99"),
+        format!("{} / {}", time(rounds.p(50)), time(rounds.p(99))),
+    );
 }
 
 pub fn time(seconds: f64) -> String {
-    if seconds < 1e-3 { format!("{:.0} µs", seconds * 1e6) } else { format!("{:.2} ms", seconds * 1e3) }
+    if seconds < 1e-3 {
+        format!("{:.0} µs", seconds * 1e6)
+    } else {
+        format!("{:.2} ms", seconds * 1e3)
+    }
 }
 
 pub fn count(count: f64) -> String {

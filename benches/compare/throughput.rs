@@ -19,7 +19,8 @@ const SECONDS: &str = "3";
 const CONNECTIONS: &str = "32";
 
 pub async fn json_rpc(origin: &Origin) {
-    let (sidecar, (nginx, _folder)) = (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
+    let (sidecar, (nginx, _folder)) =
+        (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
     let servers = [&sidecar, &nginx];
     for server in servers {
         server.client().await.time_all([search(QUERY), search(QUERY)], ANY).await;
@@ -31,23 +32,41 @@ pub async fn json_rpc(origin: &Origin) {
         }
     }
     assert_eq!(origin.calls(), calls, "every call was a hit");
-    table::versus("JSON-RPC exact hits a second", rates[0].p(50), ("nginx", rates[1].p(50)), table::count);
+    table::versus(
+        "JSON-RPC exact hits a second",
+        rates[0].p(50),
+        ("nginx", rates[1].p(50)),
+        table::count,
+    );
 }
 
 pub async fn grpc(origin: &Origin) {
     let sidecar = Process::sidecar(&origin.url(), &[]).await;
-    let call = CallRequest { method: "cstp.queryDecisions".into(), params_json: format!(r#"{{"query":"{QUERY}"}}"#).into() };
+    let call = CallRequest {
+        method: "cstp.queryDecisions".into(),
+        params_json: format!(r#"{{"query":"{QUERY}"}}"#).into(),
+    };
     let typed = QueryDecisionsRequest { query: QUERY.into(), ..Default::default() };
     let mut client = decisions(&sidecar).await;
     client.call(with_token(call.clone())).await.unwrap();
     let call_size = client.call(with_token(call.clone())).await.unwrap().get_ref().encoded_len();
-    let typed_size = client.query_decisions(with_token(typed.clone())).await.unwrap().get_ref().encoded_len();
+    let typed_size =
+        client.query_decisions(with_token(typed.clone())).await.unwrap().get_ref().encoded_len();
 
-    for (rpc, message, size) in [("Call", call.encode_to_vec(), call_size), ("QueryDecisions", typed.encode_to_vec(), typed_size)] {
-        let (address, mut command) = (free_address(), on_core(SERVER_CORE, env::current_exe().unwrap()));
-        let bare = Process::start(command.args([bare::ROLE, &address, &size.to_string()]), address.clone()).await;
+    for (rpc, message, size) in [
+        ("Call", call.encode_to_vec(), call_size),
+        ("QueryDecisions", typed.encode_to_vec(), typed_size),
+    ] {
+        let (address, mut command) =
+            (free_address(), on_core(SERVER_CORE, env::current_exe().unwrap()));
+        let bare = Process::start(
+            command.args([bare::ROLE, &address, &size.to_string()]),
+            address.clone(),
+        )
+        .await;
         let frame = tempfile::NamedTempFile::new().unwrap();
-        fs::write(&frame, [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat()).unwrap();
+        fs::write(&frame, [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat())
+            .unwrap();
 
         let mut rates = [Rounds::default(), Rounds::default()];
         for _ in 0..ROUNDS {
@@ -84,27 +103,57 @@ pub async fn nginx(origin: &Origin) -> (Process, TempDir) {
     );
     fs::write(folder.path().join("nginx.conf"), config).unwrap();
     let mut command = on_core(SERVER_CORE, "nginx");
-    (Process::start(command.arg("-p").arg(folder.path()).args(["-c", "nginx.conf", "-e", "stderr"]), address).await, folder)
+    (
+        Process::start(
+            command.arg("-p").arg(folder.path()).args(["-c", "nginx.conf", "-e", "stderr"]),
+            address,
+        )
+        .await,
+        folder,
+    )
 }
 
 /// Requests a second of one repeated search.
 pub async fn wrk(server: &Process) -> f64 {
-    let (script, body) = (tempfile::NamedTempFile::new().unwrap(), String::from_utf8(search(QUERY).into()).unwrap());
+    let (script, body) =
+        (tempfile::NamedTempFile::new().unwrap(), String::from_utf8(search(QUERY).into()).unwrap());
     fs::write(&script, format!("wrk.method = 'POST'\nwrk.body = '{body}'")).unwrap();
     let mut wrk = on_core(LOAD_CORE, "wrk");
-    wrk.args(["-t1", "-c", CONNECTIONS, "-d", SECONDS, "-H", &format!("Authorization: {BEARER}"), "-H", "Content-Type: application/json"]);
-    let report = output(wrk.arg("-s").arg(script.path()).arg(format!("{}/cstp", server.url()))).await;
+    wrk.args([
+        "-t1",
+        "-c",
+        CONNECTIONS,
+        "-d",
+        SECONDS,
+        "-H",
+        &format!("Authorization: {BEARER}"),
+        "-H",
+        "Content-Type: application/json",
+    ]);
+    let report =
+        output(wrk.arg("-s").arg(script.path()).arg(format!("{}/cstp", server.url()))).await;
     assert!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "{report}");
     number_after(&report, "Requests/sec:")
 }
 
 async fn h2load(server: &Process, rpc: &str, frame: &Path, reply_size: usize) -> f64 {
     let mut h2load = on_core(LOAD_CORE, "h2load");
-    h2load.args(["-c", CONNECTIONS, "-D", SECONDS, "-H", "content-type: application/grpc", "-H", "te: trailers"]);
+    h2load.args([
+        "-c",
+        CONNECTIONS,
+        "-D",
+        SECONDS,
+        "-H",
+        "content-type: application/grpc",
+        "-H",
+        "te: trailers",
+    ]);
     h2load.args(["-H", &format!("authorization: {BEARER}"), "-d"]).arg(frame);
-    let report = output(h2load.arg(format!("{}/cstp.cache.v1.Decisions/{rpc}", server.url()))).await;
+    let report =
+        output(h2load.arg(format!("{}/cstp.cache.v1.Decisions/{rpc}", server.url()))).await;
     // A gRPC error is an HTTP success, but it has no body.
-    let data: f64 = report.rsplit_once(") data").unwrap().0.rsplit_once('(').unwrap().1.parse().unwrap();
+    let data: f64 =
+        report.rsplit_once(") data").unwrap().0.rsplit_once('(').unwrap().1.parse().unwrap();
     assert!(data >= number_after(&report, "done,") * (reply_size as f64 - 20.0), "{report}");
     number_after(&report[report.find("finished in").unwrap()..], "s,")
 }

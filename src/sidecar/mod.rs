@@ -27,7 +27,7 @@ pub struct Sidecar {
     pub clock: Clock,
     pub stats: Arc<Stats>,
     pub engine: Arc<Engine>,
-    pub upstream: Upstream,
+    pub upstream: Arc<Upstream>,
     pub cstp: cstp::Policy,
     /// Backend calls that outlive their callers. A shutdown waits for them.
     pub tasks: TaskTracker,
@@ -42,7 +42,7 @@ impl Sidecar {
         let (settings, stats) = (Arc::new(settings), Arc::<Stats>::default());
         Ok(Arc::new(Self {
             engine: Engine::start(settings.clone(), clock.clone(), stats.clone()).await?,
-            upstream: Upstream::new(&settings, clock.clone(), stats.clone())?,
+            upstream: Upstream::new(&settings, clock.clone(), stats.clone())?.into(),
             cstp: cstp::Policy::new(settings.clone()),
             tasks: TaskTracker::new(),
             leases: aside::Leases::default(),

@@ -25,7 +25,7 @@ use hyper_util::{
 };
 use tokio::time::{Instant, sleep, timeout_at};
 
-pub use self::body::{BoxError, Content, Streamed};
+pub use self::body::{BoxError, Content};
 use self::{breaker::Breaker, limit::Limit};
 use crate::{
     cache::{Clock, Effect},
@@ -110,6 +110,11 @@ impl Upstream {
             via: format!("1.1 cstp-cache-{:016x}", fastrand::u64(..)),
             stats,
         })
+    }
+
+    /// A client with a limit and a breaker of its own, so that one server's outage spares another.
+    pub fn for_another_server(&self, settings: &Settings, clock: Clock) -> Result<Self, TlsError> {
+        Ok(Self { via: self.via.clone(), ..Self::new(settings, clock, self.stats.clone())? })
     }
 
     /// The deadline of a call that starts now.

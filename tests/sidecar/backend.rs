@@ -50,6 +50,20 @@ async fn an_open_breaker_spares_the_backend_serves_hits_and_recovers() {
 }
 
 #[tokio::test]
+async fn another_servers_outage_does_not_open_the_breaker() {
+    let other = Backend::start_sample().await;
+    let mcp = format!("{}/mcp", other.relay.url());
+    let world =
+        World::with(&[("mcp_upstream", &mcp), ("breaker_failures", "1"), ("retries", "0")]).await;
+    other.relay.fail("ping", 503);
+    let ping =
+        async || world.alice.post("/mcp", r#"{"jsonrpc":"2.0","id":1,"method":"ping"}"#).await;
+    ping().await;
+    assert!(ping().await.error_message().contains("circuit breaker is open"));
+    world.alice.search("cache").await.result();
+}
+
+#[tokio::test]
 async fn one_callers_malformed_requests_do_not_open_the_breaker() {
     let world = World::with(&[("breaker_failures", "2")]).await;
     for _ in 0..3 {

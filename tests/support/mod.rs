@@ -60,14 +60,15 @@ impl Backend {
     pub async fn start() -> Self {
         // Tests take turns on a real server, as each one's writes go around the others' sidecars.
         static TURN: Mutex<()> = Mutex::const_new(());
-        let (url, sample, turn) = match env::var("CSTP_TEST_SERVER") {
-            Ok(url) => (url, None, Some(TURN.lock().await)),
-            Err(_) => {
-                let sample = SampleBackend::start(loopback().await, SampleOptions::default());
-                (sample.url(), Some(sample), None)
-            }
-        };
-        Self { relay: Relay::start(&url).await, url, _sample: sample, _turn: turn }
+        let Ok(url) = env::var("CSTP_TEST_SERVER") else { return Self::start_sample().await };
+        let turn = TURN.lock().await;
+        Self { relay: Relay::start(&url).await, url, _sample: None, _turn: Some(turn) }
+    }
+
+    pub async fn start_sample() -> Self {
+        let sample = SampleBackend::start(loopback().await, SampleOptions::default());
+        let url = sample.url();
+        Self { relay: Relay::start(&url).await, url, _sample: Some(sample), _turn: None }
     }
 
     /// A client that goes around the sidecar and the relay.

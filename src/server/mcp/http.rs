@@ -37,7 +37,7 @@ use crate::{
     },
     stats::{Status, Why},
     upstream::{
-        self, BoxError, Content, Outgoing, Sending, UpstreamError,
+        self, BoxError, Content, Outgoing, Sending, Upstream, UpstreamError,
         headers::cache_control,
         mcp::{Endpoint, SESSION, is_event_stream},
     },
@@ -52,6 +52,7 @@ const INQUIRY: Duration = Duration::from_secs(2);
 pub struct Door {
     mcp: Arc<Mcp>,
     endpoint: Endpoint,
+    upstream: Arc<Upstream>,
     stop: CancellationToken,
     next_inquiry: Mutex<Time>,
 }
@@ -86,7 +87,17 @@ impl Door {
         let is_upstream = settings.upstream.parse::<Uri>()?.authority() == endpoint.uri.authority();
         let policy = Policy::new(settings.clone(), mcp::rules(settings)?, is_upstream);
         let mcp = Arc::new(Mcp { sidecar: sidecar.clone(), policy });
-        Ok(Arc::new(Self { mcp, endpoint, stop: stop.clone(), next_inquiry: Mutex::default() }))
+        let upstream = match is_upstream {
+            true => sidecar.upstream.clone(),
+            false => sidecar.upstream.for_another_server(settings, sidecar.clock.clone())?.into(),
+        };
+        Ok(Arc::new(Self {
+            mcp,
+            endpoint,
+            upstream,
+            stop: stop.clone(),
+            next_inquiry: Mutex::default(),
+        }))
     }
 
     pub async fn handle(self: &Arc<Self>, request: Request<Incoming>) -> Response {
@@ -116,7 +127,7 @@ impl Door {
 
     /// Relays a request for OAuth metadata to the same path on the MCP server.
     pub async fn metadata(&self, request: Request<Incoming>) -> Response {
-        let (head, upstream) = (request.into_parts().0, &self.mcp.sidecar.upstream);
+        let (head, upstream) = (request.into_parts().0, &self.upstream);
         if let Some(refusal) = self.check(&head) {
             return refusal;
         }
@@ -175,7 +186,7 @@ impl Door {
 
     async fn forward(self: Arc<Self>, forward: Forward) -> Result<Response, UpstreamError> {
         let Forward { outgoing, standing, mut exchange, until } = forward;
-        let upstream = &self.mcp.sidecar.upstream;
+        let upstream = &self.upstream;
         let sending = match &exchange {
             Some(exchange) if exchange.is_repeatable() => Sending::Repeatable,
             Some(_) => Sending::Once,
@@ -245,7 +256,8 @@ impl Door {
 
     /// Asks for the tool list in the caller's session, when this process has missed its handshake.
     async fn inquire(&self, head: &Parts) {
-        let Sidecar { upstream, clock, cstp, settings, .. } = &*self.mcp.sidecar;
+        let (Sidecar { clock, cstp, settings, .. }, upstream) =
+            (&*self.mcp.sidecar, &self.upstream);
         {
             let (mut next, now) = (self.next_inquiry.lock(), clock.now());
             if now < *next || !settings.enabled {
