@@ -22,6 +22,16 @@ fn defaults_are_the_documented_ones() {
 }
 
 #[test]
+fn the_manual_gives_every_setting_with_its_default() {
+    let manual =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md")).unwrap();
+    for Setting { name, default, .. } in SETTINGS {
+        let default = if default.is_empty() { String::new() } else { format!(" `{default}` |") };
+        assert!(manual.contains(&format!("| `{name}` |{default}")), "{name}");
+    }
+}
+
+#[test]
 fn a_flag_beats_a_variable_which_beats_the_file() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "ttl = 1\nmax = 1\nidle = 1").unwrap();

@@ -1,5 +1,6 @@
 //! The Redis and SQLite tiers, with a real `redis-server` and real crashes.
 
+mod doors;
 mod formats;
 mod outages;
 mod restart;

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::support::*;
+use crate::{server::stop, support::*};
 
 struct Rig {
     backend: Backend,
@@ -40,9 +40,7 @@ impl Rig {
         )
         .await;
         let output = work(&Client::new(&server.url(), Some(token(0)))).await;
-        let engine = std::sync::Arc::downgrade(&server.sidecar.engine);
-        server.shutdown().await;
-        until(async || engine.strong_count() == 0).await;
+        stop(server).await;
         output
     }
 

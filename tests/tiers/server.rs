@@ -34,6 +34,13 @@ pub struct Wire {
     connected: watch::Sender<bool>,
 }
 
+/// Shuts a sidecar down, and waits until it has let go of its file.
+pub async fn stop(server: Server) {
+    let engine = std::sync::Arc::downgrade(&server.sidecar.engine);
+    server.shutdown().await;
+    until(async || engine.strong_count() == 0).await;
+}
+
 /// A port below the range that the system hands out, so that it stays free during a restart.
 pub fn free_port() -> u16 {
     let mut ports = std::iter::repeat_with(|| fastrand::u16(10_000..30_000));

@@ -27,6 +27,8 @@ if claimant ~= '' and #entry == 0 then
     redis.call('SET', KEYS[2], claimant .. current, 'PX', claim_life)
     holder = claimant
   end
+  -- A tag that expired during the fetch would look like a write.
+  for at = 4, #KEYS do keep_until(KEYS[at], now + tag_life) end
 end
 
 return { now, current, accepted, entry, holder }

@@ -59,7 +59,7 @@ pub struct Question<'a> {
 pub struct Claim {
     id: u64,
     credential: Option<Credential>,
-    life: Duration,
+    fill_time: Duration,
 }
 
 /// What Redis knows. Nothing, while a write to one of the tags is in flight.
@@ -135,11 +135,11 @@ impl Redis {
         let claimant = question.claim.map(Claim::name).unwrap_or_default();
         let arguments = [
             format!("{:016x}", fastrand::u64(..)),
-            millis(self.longest_ttl + self.timeout),
+            millis(self.longest_ttl + question.claim.map_or(self.timeout, |claim| claim.fill_time)),
             flag(question.wants_entry),
             flag(question.stranger.is_some()),
             claimant.clone(),
-            millis(question.claim.map_or(Duration::ZERO, |claim| claim.life)),
+            millis(question.claim.map_or(Duration::ZERO, Claim::life)),
         ];
         let keys = keys.into_iter().chain(tags.map(|tag| names.tag(tag))).collect();
         let call = Invocation { script: &LOOK, keys, arguments: arguments.map(Vec::from).into() };
@@ -291,15 +291,11 @@ impl Redis {
 
 impl Claim {
     pub fn new(credential: Option<Credential>, fill_time: Duration) -> Self {
-        Self {
-            id: fastrand::u64(..),
-            credential,
-            life: fill_time.clamp(Duration::from_millis(1), MAX_CLAIM),
-        }
+        Self { id: fastrand::u64(..), credential, fill_time }
     }
 
     pub fn life(self) -> Duration {
-        self.life
+        self.fill_time.clamp(Duration::from_millis(1), MAX_CLAIM)
     }
 
     /// Of one length for every claim, which the scripts rely on.
