@@ -94,6 +94,12 @@ fn two_names_never_trade_roles() {
         "X rotation for Y",
         "add X to Y",
         "X before Y",
+        "keep X and Y is retired",
+        "restart X and Y stays up",
+        "sort by X and Y",
+        "use X and Y for sessions and orders",
+        "on X, alert on Y",
+        "use X (fallback Y)",
     ];
     for frame in frames {
         let fill = |x, y| frame.replace('X', x).replace('Y', y);

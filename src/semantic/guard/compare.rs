@@ -10,7 +10,7 @@ use super::{mix, moves};
 
 const MAX_MOVES: usize = 5;
 /// The search gives up, and the texts differ, after it has looked at this many tokens.
-const MAX_WORK: usize = 8_000;
+const MAX_WORK: usize = 5_000;
 /// Longer texts have too many moves to list, and must agree as they stand.
 const MAX_TOKENS: usize = 48;
 
@@ -88,11 +88,16 @@ fn same_mood(a: u8, b: u8) -> Result<(), Difference> {
     if clash(mood::QUESTION) || (a ^ b) & mood::FACT != 0 {
         return Err(Difference::Question);
     }
-    // "How are keys rotated" reports, and "how to rotate keys" asks; "is it wise" has no tense.
+    // "How were keys rotated" reports, and "how to rotate keys" asks; "is it wise" has no tense.
     let tense = |m: u8| {
         if m & mood::ADVICE != 0 && m & mood::PAST == 0 { mood::SHOULD } else { m & mood::TENSE }
     };
-    if tense(a) != 0 && tense(b) != 0 && tense(a) & tense(b) == 0 {
+    // "How do we" may ask either, but "how is it done" is not "how should it be done".
+    let stated = [a & mood::TENSE, b & mood::TENSE];
+    let is_against_should = stated.contains(&mood::PRESENT) && stated.contains(&mood::SHOULD);
+    if tense(a) != 0 && tense(b) != 0 && tense(a) & tense(b) == 0
+        || a & b & mood::HOW != 0 && is_against_should
+    {
         return Err(Difference::Tense);
     }
     Ok(())
@@ -140,7 +145,7 @@ fn reconcile(a: &[Token], b: &[Token]) -> bool {
 }
 
 fn fingerprint(pair: &[Vec<Token>; 2]) -> u64 {
-    pair.iter().flatten().fold(0, |sum, token| mix(sum ^ token.family) ^ u64::from(token.marks))
+    pair.iter().flatten().fold(0, |sum, token| mix(sum ^ token.family) ^ token.marks)
 }
 
 /// A sorted hash of each two adjacent tokens, with all prepositions taken as one.
@@ -231,9 +236,12 @@ fn folds_agree(a: &[Token], b: &[Token]) -> bool {
 /// Whether what was done to `x` fits the word that `other` starts with.
 fn marks_agree(x: &Token, other: &[Token]) -> bool {
     let y = &other[0];
-    let clashes = |of_x: u32, of_y: u32| x.has(of_x) && y.has(of_y);
+    let clashes = |of_x: u64, of_y: u64| x.has(of_x) && y.has(of_y);
     let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(mark::MADE_NOUN);
+    let is_verb = clashes(mark::AFTER_AUXILIARY, mark::AFTER_AUXILIARY) || x.is_have();
+    let shifts_tense = is_verb && clashes(mark::PAST, mark::PRESENT);
     !clashes(mark::MINE, mark::YOURS)
+        && !shifts_tense
         && !clashes(mark::USED, mark::ADDED)
         && (!clashes(mark::SWAPPED, mark::SWAPPED) || clashes(mark::SORTED, mark::SORTED))
         && (!x.has(mark::MADE_VERB) || can_be_verb(other))
@@ -267,8 +275,26 @@ fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
     match (x.form, y.form) {
         // "Blocked queries" and "blocking queries".
         (Form::Ed, Form::Ing) => !modifies && !x.has(mark::PASSIVE),
-        // "The client is throttled" and "the client throttles".
-        (Form::Ed, Form::Base | Form::S) => !x.has(mark::PASSIVE),
+        // "The client is throttled" and "the client throttles"; "locked tables" and "lock tables".
+        (Form::Ed, Form::Base | Form::S) => {
+            let is_tenseless = y.has(mark::PAST | mark::NOUN) || is_first && !modifies;
+            !x.has(mark::PASSIVE) && is_tenseless
+        }
+        // "Users who were invited" and "users who invited".
+        (Form::Ed, Form::Ed) if x.has(mark::PASSIVE) && !y.has(mark::PASSIVE) => {
+            !y.has(mark::AFTER_RELATIVE) && !has_object(b)
+        }
+        // "User-service" and "users-service" are two names.
+        (Form::Base, Form::S) if x.has(mark::HYPHENATED) && y.has(mark::HYPHENATED) => false,
+        // "On Monday" and "on Mondays".
+        (Form::Base, Form::S) if x.has(mark::TIME) => false,
+        // "The client should retry" and "the client retries".
+        (Form::Base, Form::S) => {
+            is_first
+                || !x.has(mark::AFTER_AUXILIARY)
+                || y.has(mark::AFTER_AUXILIARY)
+                || x.has(mark::PRESENT | mark::PAST)
+        }
         // "Migration tests" and "migrate the tests"; but "deploy pipeline" may be a noun.
         (Form::Action, Form::Base | Form::Ing | Form::Ed) if is_first && modifies => {
             let is_verb =
@@ -280,13 +306,14 @@ fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
 }
 
 fn links_agree(x: &Token, y: &Token) -> bool {
-    let either = |marks: u32| x.has(marks) || y.has(marks);
+    let either = |marks: u64| x.has(marks) || y.has(marks);
     let roles = (x.role.min(y.role), x.role.max(y.role));
     if x.family == y.family || either(mark::EXACT) {
         return x.means(y) && spelled_alike(x, y);
     }
     match roles {
         (Role::Place, Role::Place) => true,
+        _ if either(mark::WHEN) => false,
         (Role::For, Role::To) if either(mark::PURPOSE) => true,
         (Role::Place, Role::To) if either(mark::DESTINATION) => true,
         (Role::From, Role::To) => false,

@@ -9,6 +9,8 @@ use super::{entries, hash, mix, words};
 const MAX_PHRASE_WORDS: usize = 6;
 /// Before these, "a" is a number.
 const TIME_UNITS: [&str; 6] = ["minute", "hour", "day", "week", "month", "year"];
+/// Before these, "a" counts: "a few" is not "few".
+const QUANTITIES: [&str; 3] = ["few", "little", "number"];
 
 /// A group of synonyms in the settings that cannot be used.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -52,7 +54,7 @@ struct Member {
 pub struct Lexicon {
     /// Words that the stemmer would get wrong, by spelling.
     forms: HashMap<u64, (u64, Form)>,
-    classes: HashMap<u64, (Role, u32)>,
+    classes: HashMap<u64, (Role, u64)>,
     /// The base form of each word in the tables.
     bases: HashMap<u64, &'static str>,
     families: Vec<Family>,
@@ -97,6 +99,9 @@ impl Lexicon {
             if piece.after_bracket {
                 token.marks |= mark::AFTER_BRACKET;
             }
+            if piece.hyphenated {
+                token.marks |= mark::HYPHENATED;
+            }
             if let Some(article) =
                 found.last_mut().filter(|last| matches!(last.text.as_str(), "a" | "an"))
                 && TIME_UNITS.contains(&piece.text.as_str())
@@ -105,7 +110,9 @@ impl Lexicon {
                 article.plain = Some("1".to_owned());
             }
             // With no noun after it an article is a name, as in "move from plan a to plan b".
-            let leads = token.role <= Role::Operator && !piece.after_pause;
+            let is_quantity = QUANTITIES.contains(&piece.text.as_str())
+                && found.last().is_some_and(|last| last.text == "a");
+            let leads = token.role <= Role::Operator && !piece.after_pause && !is_quantity;
             if let Some(article) = found.pop_if(|last| leads && last.token.role == Role::Article) {
                 token.marks |= mark::AFTER_ARTICLE
                     | article.token.marks & (mark::GAP | mark::MINE | mark::YOURS);
@@ -230,6 +237,10 @@ impl Lexicon {
                 "action" => (Role::Term, mark::ACTION),
                 "places" => (Role::Term, mark::PLACES),
                 "attaches" => (Role::Term, mark::ATTACHES),
+                "time" => (Role::Term, mark::TIME),
+                "event" => (Role::Term, mark::EVENT),
+                "orders" => (Role::Term, mark::ORDERS),
+                "classifier" => (Role::Term, mark::CLASSIFIER),
                 "adverb" => (Role::Term, mark::ADVERB),
                 _ => (Role::Term, 0),
             };

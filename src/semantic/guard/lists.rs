@@ -1,4 +1,4 @@
-//! The order of the items around "and", "or" and "versus".
+//! The order of the items around "and", "or" and "versus", and of a name and its alias.
 //!
 //! Where an item starts and ends is a guess, and two guesses in a row can exchange anything:
 //! "Redis for sessions and Postgres for orders" would become "Postgres for sessions and Redis for
@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::hash;
-use super::moves::{exchange, run_end, run_start};
+use super::moves::{BY, exchange, run_end, run_start};
 use super::stem::Form;
 use super::token::{Role, Token, mark};
 
@@ -18,9 +18,7 @@ const MAX_ITEM: usize = 8;
 
 /// Calls `emit` with the other orders of the items joined at `conjunction`.
 pub fn reorder(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) {
-    if t[conjunction].has(mark::SWAPPED | mark::AFTER_BRACKET)
-        || t.iter().any(|token| token.family == RESPECTIVELY)
-    {
+    if t[conjunction].has(mark::SWAPPED | mark::AFTER_BRACKET) || is_ordered(t, conjunction) {
         return;
     }
     let last = conjunction + 1;
@@ -35,6 +33,44 @@ pub fn reorder(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)
         }
     }
     sort_list(t, conjunction, emit);
+}
+
+/// Whether a word gives the list an order, or a second list close by pairs with it or nests in it:
+/// "sort by name and date", "set min and max to 1 and 5", "A and B or C".
+fn is_ordered(t: &[Token], conjunction: usize) -> bool {
+    let is_tied = |other: usize| {
+        let between = &t[conjunction.min(other) + 1..conjunction.max(other)];
+        let links = between.iter().filter(|token| !token.role.is_content()).count();
+        between.len() <= MAX_ITEM && links <= 1
+    };
+    t.iter().enumerate().any(|(at, token)| {
+        token.family == RESPECTIVELY
+            || token.has(mark::ORDERS) && (at < conjunction || at + 1 == t.len())
+            || token.role == Role::Conjunction && at != conjunction && is_tied(at)
+    })
+}
+
+/// "Dead letter queue (DLQ)" to "DLQ (dead letter queue)": both name one thing.
+pub fn swap_alias(t: &[Token], open: usize, emit: &mut dyn FnMut(Vec<Token>)) {
+    let brackets = t[..open].iter().filter(|token| token.has(mark::AFTER_BRACKET)).count();
+    let (start, end) = (run_start(t, open), run_end(t, open));
+    let start = (start..open).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
+    let is_name = |token: &Token| {
+        token.role == Role::Term
+            && token.form != Form::Ed
+            && !token.has(mark::ADVERB | mark::SWAPPED)
+    };
+    if brackets % 2 == 0
+        && start < open
+        && open < end
+        && t.get(end).is_none_or(|next| next.has(mark::AFTER_BRACKET))
+        && t[start..end].iter().all(is_name)
+        && !is_step(t, &(start..open))
+    {
+        let mut moved = exchange(t, start..open, open..end);
+        moved[start + end - open].marks |= mark::SWAPPED;
+        emit(moved);
+    }
 }
 
 fn may_swap(t: &[Token], a: &Range<usize>, b: &Range<usize>) -> bool {
@@ -56,13 +92,52 @@ fn may_swap(t: &[Token], a: &Range<usize>, b: &Range<usize>) -> bool {
     let straddles =
         before.zip(after).is_some_and(|(x, y)| x.role.is_link() && x.family == y.family);
     let is_whole = run_end(t, b.end - 1) == b.end || a.len() == b.len();
+    // In "old logs and metrics", the metrics may be old too.
+    let is_plural = |item: &Range<usize>| t[item.end - 1].form == Form::S;
+    let shares_modifier = a.len().min(b.len()) == 1
+        && a.len() != b.len()
+        && is_plural(a)
+        && is_plural(b)
+        && !t[b.start].has(mark::AFTER_ARTICLE);
+    // What opens a text and has an object is a verb, listed or not: "cordon and drain nodes".
+    let is_object = |at: usize| {
+        t.get(at).is_some_and(|noun| {
+            noun.role.is_content()
+                && !noun.has(mark::GAP)
+                && (noun.form == Form::S || noun.has(mark::AFTER_ARTICLE))
+        })
+    };
+    let are_orders = a.start == 0
+        && t[0].form == Form::Base
+        && !t[0].has(mark::AFTER_ARTICLE)
+        && is_object(b.start + 1);
     is_plain(a)
+        && !joins_clauses(t, a.start, a.end, b.end)
+        && !shares_modifier
         && is_plain(b)
         && links(a).eq(links(b))
         && is_whole
         && !straddles
         && !t.get(b.end).is_some_and(|next| next.has(mark::AFTER_BRACKET))
-        && !(t[a.end].family == AND && (is_step(t, a) || is_step(t, b)))
+        && !(t[a.end].family == AND && (are_orders || is_step(t, a) || is_step(t, b)))
+}
+
+/// Whether the last item may be the subject of a new clause: "keep A and B is retired".
+fn joins_clauses(t: &[Token], start: usize, conjunction: usize, end: usize) -> bool {
+    let Some(next) = t.get(end).filter(|next| !next.has(mark::AFTER_PAUSE)) else {
+        return false;
+    };
+    let before = start.checked_sub(1).map(|at| t[at].role);
+    let is_subject = matches!(before, None | Some(Role::Operator | Role::Subordinator | Role::Of));
+    if next.role == Role::Operator || next.has(mark::AFTER_AUXILIARY) {
+        return !is_subject;
+    }
+    // One word may be a noun that the items share: "add read and write replicas".
+    let is_shared = (start == 1 || end + 1 == t.len() && before.is_some_and(Role::is_link))
+        && run_end(t, end) == end + 1
+        && !t[conjunction].has(mark::AFTER_PAUSE)
+        && !t[conjunction + 1].has(mark::AFTER_ARTICLE);
+    next.role.is_content() && !is_subject && !is_shared
 }
 
 /// Steps have an order: "drain the node and reboot".
@@ -71,8 +146,11 @@ fn is_step(t: &[Token], item: &Range<usize>) -> bool {
     let takes_object = t
         .get(item.start + 1)
         .is_some_and(|next| next.role.is_content() && next.has(mark::AFTER_ARTICLE));
+    // "Written by A and reviewed by B" credits two people, in either order.
+    let has_agent = t.get(item.start + 1).is_some_and(|next| next.family == BY);
     takes_object
         || first.has(mark::VERB)
+            && !(has_agent && first.form == Form::Ed)
             && matches!(first.form, Form::Base | Form::Ing | Form::Ed)
             && !first.has(mark::AFTER_ARTICLE)
 }
@@ -111,7 +189,10 @@ fn sort_list(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) 
             items[1..].iter().filter(|item| t[item.start].has(mark::AFTER_ARTICLE)).count();
         // "Ada, an engineer, and Bo" has two items, not three.
         let is_mixed = articles != 0 && articles != items.len() - 1;
-        if is_mixed || items.iter().any(|item| is_step(t, item)) {
+        if is_mixed
+            || joins_clauses(t, start, conjunction, after)
+            || items.iter().any(|item| is_step(t, item))
+        {
             continue;
         }
         let mut sorted = items.clone();

@@ -10,7 +10,7 @@ const ADD: u64 = hash("add");
 const CHOOSE: u64 = hash("choos");
 const STRATEGY: u64 = hash("strategy");
 const USE: u64 = hash("use");
-const BY: u64 = hash("=by");
+pub const BY: u64 = hash("=by");
 const WITH: Token = Token {
     family: hash("=with"),
     senses: u32::MAX,
@@ -44,6 +44,12 @@ pub fn each(tokens: &[Token], emit: &mut dyn FnMut(Vec<Token>)) {
             if token.has(mark::ADJECTIVE) {
                 moves.attribute(at);
             }
+            if token.has(mark::CLASSIFIER) {
+                moves.classify(at);
+            }
+        }
+        if token.has(mark::AFTER_BRACKET) {
+            lists::swap_alias(tokens, at, moves.emit);
         }
     }
 }
@@ -64,7 +70,10 @@ impl Moves<'_> {
         for split in pause.map_or(2..run_end(t, 1), |at| at..at + 1) {
             // Inside one of two joined clauses, the phrase would no longer cover the other.
             let joined = t[split..].iter().any(|token| token.role == Role::Conjunction);
-            let stops = (split + 1..t.len())
+            // It lands after its like, or "on A, alert on B" would meet "on B, alert on A".
+            let like = (split..t.len())
+                .rfind(|&at| t[at].family == t[0].family && is_value(t, at) == is_value(t, 0));
+            let stops = (like.unwrap_or(split) + 1..t.len())
                 .filter(|&at| !joined && t[at].role.is_link() && t[at].role != Role::Of);
             for stop in stops.chain([t.len()]) {
                 let mut moved = exchange(t, 0..split, split..stop);
@@ -78,7 +87,10 @@ impl Moves<'_> {
     fn fold(&mut self, link: usize) {
         let t = self.tokens;
         let end = run_end(t, link + 1);
-        let is_foldable = t[link].is_vague() && !t[link].has(mark::DESTINATION | mark::EXACT);
+        // Only an event has a time of its own: "a crash on startup" is "a startup crash".
+        let times_verb = t[link].has(mark::WHEN) && link > 0 && !t[link - 1].has(mark::EVENT);
+        let is_foldable =
+            t[link].is_vague() && !t[link].has(mark::DESTINATION | mark::EXACT) && !times_verb;
         let is_whole = t.get(end).is_none_or(|next| next.role != Role::Conjunction);
         if !is_foldable || !is_whole || end == link + 1 {
             return;
@@ -137,7 +149,7 @@ impl Moves<'_> {
 
     fn may_pass(&self, a: usize, b: usize) -> bool {
         let t = self.tokens;
-        let is_value = |link: usize| t[link + 1].role == Role::Number;
+        let is_value = |link: usize| is_value(t, link);
         // "Copy the logs in production to the bucket" is not "to the bucket in production".
         let relocates = |place: usize, route: usize| {
             t[place].role == Role::Place
@@ -164,8 +176,16 @@ impl Moves<'_> {
         if describes(at + 1) {
             return;
         }
+        // Past a second verb it would describe that one: "restart pods that failed automatically".
+        // Past a second verb it would describe that one: "restart pods that failed automatically".
         let clause = (at + 1..t.len()).take_while(|&next| {
+            let previous = t[..next].iter().rfind(|token| !token.has(mark::ADVERB));
+            let is_participle = matches!(t[next].form, Form::Ed | Form::Ing)
+                && !t[next].has(mark::AFTER_AUXILIARY)
+                && previous.is_some_and(|noun| noun.form == Form::S);
             !matches!(t[next].role, Role::Operator | Role::Conjunction | Role::Subordinator)
+                && !t[next].has(mark::ADVERB)
+                && (previous.is_none() || !is_participle && !t[next].has(mark::AFTER_PAUSE))
         });
         for last in clause.filter(|&last| !describes(last + 1)) {
             (self.emit)(exchange(t, at..at + 1, at + 1..last + 1));
@@ -222,7 +242,8 @@ impl Moves<'_> {
         // "Test the migration" has its verb already, and is not "migrate the tests".
         let first = t[start];
         let is_verb = first.has(mark::VERB) && matches!(first.form, Form::Base | Form::Ing)
-            || first.form == Form::Ing && !is_derived;
+            || first.form == Form::Ing && !is_derived
+            || first.has(mark::AFTER_RELATIVE);
         let object = (start..=at).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
         if object < at && (object > start || !is_verb || at > start + 1) {
             emit([&t[..object], &verb, &t[object..at], &t[at + 1..]].concat());
@@ -310,6 +331,18 @@ impl Moves<'_> {
         }
     }
 
+    /// "The river Avon" to "the Avon river".
+    fn classify(&mut self, at: usize) {
+        let t = self.tokens;
+        let end = run_end(t, at + 1);
+        if t[at].has(mark::AFTER_ARTICLE) && end > at + 1 && !t[at + 1].has(mark::GAP) {
+            let mut moved = exchange(t, at..at + 1, at + 1..end);
+            moved[at].marks |= mark::AFTER_ARTICLE;
+            moved[end - 1].marks &= !mark::AFTER_ARTICLE;
+            (self.emit)(moved);
+        }
+    }
+
     /// The end of the movable phrase at `link`, with any "of" phrases that hang on it.
     fn phrase_end(&self, link: usize) -> Option<usize> {
         let role = |at: usize| self.tokens.get(at).map(|token| token.role);
@@ -326,6 +359,11 @@ impl Moves<'_> {
 
 pub fn is_use_or_strategy(token: &Token) -> bool {
     token.family == USE || token.family == STRATEGY
+}
+
+/// Whether the phrase at `link` gives an amount or a date.
+fn is_value(tokens: &[Token], link: usize) -> bool {
+    tokens.get(link + 1).is_some_and(|next| next.role == Role::Number)
 }
 
 /// The start of the run of content words that ends before `end`.

@@ -10,8 +10,10 @@ use super::{hash, mix, moves};
 const MAX_SORTED_WORDS: usize = 4;
 const WHAT: u64 = hash("=what");
 const WHO: u64 = hash("=who");
+const WHY: u64 = hash("=why");
+const EVERY: u64 = hash("every");
+const IN: u64 = hash("=in");
 const SHOULD: u64 = hash("=should");
-const HAVE: [u64; 3] = [hash("=have"), hash("=has"), hash("=had")];
 const TENSELESS: [u64; 3] = [hash("=be"), hash("=been"), hash("=being")];
 
 /// A text as the guard sees it.
@@ -32,24 +34,43 @@ impl Reading {
         let mut written = String::new();
         let mut gap = 0;
         let mut after_be = false;
+        let mut clause = 0;
         let asks_what = asks_what(words);
         for (at, word) in words.iter().enumerate().skip(usize::from(asks_what)) {
             let mut token = word.token;
-            token.role = role_in_context(word, &words[at + 1..], tokens.is_empty());
+            token.role = role_in_context(word, &tokens, &words[at + 1..]);
             gap |= token.marks & mark::GAP;
             match token.role {
-                Role::Silent => continue,
+                Role::Silent => {
+                    gap |= person(word, &tokens, mood);
+                    continue;
+                }
                 Role::Relative => {
-                    gap |= mark::AFTER_PAUSE;
+                    gap |= mark::AFTER_PAUSE | mark::AFTER_RELATIVE;
                     continue;
                 }
                 Role::Auxiliary => {
                     mood |= tense(&token);
                     after_be |= token.has(mark::BE) || word.token.role == Role::Term;
                     gap |= mark::AFTER_AUXILIARY;
+                    clause = match tense(&token) {
+                        mood::PAST => mark::PAST,
+                        mood::PRESENT => mark::PRESENT,
+                        _ => clause,
+                    };
                     continue;
                 }
                 _ => token.marks |= std::mem::take(&mut gap),
+            }
+            if token.is_have() && clause == 0 && !token.has(mark::PAST) {
+                token.marks |= mark::PRESENT;
+            }
+            token.marks |= clause;
+            if is_year(&token, &tokens) {
+                token.marks &= !mark::AFTER_PAUSE;
+            }
+            if tokens.last().is_some_and(|last| last.family == WHO) {
+                token.marks |= mark::AFTER_RELATIVE;
             }
             if token.form == Form::Ed
                 && is_verb_here(&token, words.get(at + 1))
@@ -77,7 +98,7 @@ impl Reading {
                 .filter(|token| token.has(mark::PASSIVE))
                 .for_each(|token| token.marks |= mark::STATE);
         }
-        if mood & mood::HOW != 0 {
+        if mood & mood::ADVICE != 0 {
             // In "how do you rotate your keys", "your" is anyone's.
             tokens.iter_mut().for_each(|token| token.marks &= !mark::YOURS);
         }
@@ -147,8 +168,35 @@ fn is_verb_here(participle: &Token, next: Option<&Word>) -> bool {
     !participle.has(mark::AFTER_ARTICLE) && (!before_noun || participle.has(mark::AFTER_AUXILIARY))
 }
 
-fn role_in_context(word: &Word, following: &[Word], is_first: bool) -> Role {
+/// Whose deed it is. In advice, or a question about the present, "you" is anyone.
+fn person(word: &Word, before: &[Token], mood: u8) -> u64 {
+    let is_general = mood & mood::SHOULD != 0
+        || mood & mood::PAST == 0 && before.first().is_some_and(|t| t.role == Role::Operator);
+    match word.text.as_str() {
+        "i" | "we" => mark::MINE,
+        "you" if !is_general => mark::YOURS,
+        _ => 0,
+    }
+}
+
+/// The last part of "June 6, 1991", whose comma is no pause.
+fn is_year(token: &Token, before: &[Token]) -> bool {
+    token.role == Role::Number
+        && matches!(before, [.., month, day] if month.has(mark::TIME) && day.role == Role::Number)
+}
+
+/// The second "for" in "for logs and for metrics".
+fn repeats_preposition(token: &Token, before: &[Token]) -> bool {
+    let [earlier @ .., last] = before else {
+        return false;
+    };
+    let previous = earlier.iter().rfind(|token| !token.role.is_content());
+    last.role == Role::Conjunction && previous.is_some_and(|previous| previous.means(token))
+}
+
+fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
     let token = &word.token;
+    let is_first = before.is_empty();
     let next = following.first().map(|word| word.token).filter(|next| !next.has(mark::AFTER_PAUSE));
     match token.role {
         Role::Article => Role::Term,
@@ -159,8 +207,26 @@ fn role_in_context(word: &Word, following: &[Word], is_first: bool) -> Role {
         {
             Role::Term
         }
+        _ if token.is_preposition() && repeats_preposition(token, before) => Role::Silent,
+        // "Users who" is "users that".
+        Role::Operator
+            if token.family == WHO
+                && before.len() > 1
+                && before[before.len() - 1].form == Form::S =>
+        {
+            Role::Relative
+        }
+        // "Why is it so slow" takes the degree for granted.
+        Role::Term
+            if word.text == "so"
+                && !token.has(mark::EXACT)
+                && before.first().is_some_and(|first| first.family == WHY)
+                && next.is_some_and(|next| next.role == Role::Term) =>
+        {
+            Role::Silent
+        }
         // "Have" owns something unless a participle follows.
-        Role::Auxiliary if HAVE.contains(&token.family) => {
+        Role::Auxiliary if token.is_have() => {
             let verb = following.iter().map(|word| word.token);
             let mut verb =
                 verb.skip_while(|next| matches!(next.role, Role::Silent | Role::Operator));
@@ -189,7 +255,7 @@ fn role_in_context(word: &Word, following: &[Word], is_first: bool) -> Role {
 fn tense(auxiliary: &Token) -> u8 {
     if auxiliary.family == SHOULD {
         mood::SHOULD
-    } else if auxiliary.has(mark::PAST) || HAVE.contains(&auxiliary.family) {
+    } else if auxiliary.has(mark::PAST) || auxiliary.is_have() {
         mood::PAST
     } else if TENSELESS.contains(&auxiliary.family) {
         0
@@ -261,6 +327,7 @@ fn mark_prepositions(tokens: &mut [Token]) {
         tokens[at].marks |= match token.role {
             // "In 5 minutes", "for 5 minutes" and "at 5" are three things.
             Role::Place | Role::For if before_number => mark::EXACT,
+            Role::Place if says_when(&tokens[at..]) => mark::WHEN,
             // "Once" is "after" only if a clause follows.
             Role::Subordinator if next.is_none_or(|next| next.role.is_link()) => mark::EXACT,
             Role::For if next.is_some_and(|next| next.form == Form::Ing) => mark::PURPOSE,
@@ -268,9 +335,23 @@ fn mark_prepositions(tokens: &mut [Token]) {
             Role::To | Role::From if verb & mark::ATTACHES != 0 && !has_route && !before_number => {
                 mark::VAGUE
             }
+            // "Every 5 requests" is not "all 5 requests".
+            Role::Term if token.family == EVERY && before_number => mark::EXACT,
             _ => 0,
         };
     }
+}
+
+/// Whether the phrase that `tokens` opens with holds a bare time or event: "at night", "on merge".
+fn says_when(tokens: &[Token]) -> bool {
+    let [link, noun, ..] = tokens else {
+        return false;
+    };
+    let is_event = noun.form == Form::Action && !noun.has(mark::PLACES)
+        || noun.form == Form::Base && noun.has(mark::ACTION | mark::EVENT);
+    (noun.has(mark::TIME) || is_event && link.family != IN)
+        && !noun.has(mark::AFTER_ARTICLE)
+        && moves::run_end(tokens, 1) == 2
 }
 
 /// A text that uses two forms of one word sets them against each other: "rename user to users".

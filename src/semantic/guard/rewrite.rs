@@ -158,6 +158,7 @@ impl Rule {
                 "@whether" => rule.mood |= mood::WHETHER,
                 "@should" => rule.mood |= mood::SHOULD,
                 "@present" => rule.mood |= mood::PRESENT,
+                "@past" => rule.mood |= mood::PAST,
                 "@possible" => rule.mood |= mood::POSSIBLE,
                 _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
                     Some(place) => rule.output.push(Output::Matched(place - 1)),

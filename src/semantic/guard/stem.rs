@@ -37,6 +37,9 @@ pub fn stem(word: &str) -> (String, Form) {
 pub fn without_tense(word: &str) -> Option<String> {
     let mut base = word.to_owned();
     word.bytes().all(|byte| byte.is_ascii_lowercase()).then(|| strip_tense(&mut base))??;
+    if let Some(rest) = word.strip_suffix("ied").filter(|rest| rest.len() > 1) {
+        return Some(format!("{rest}y"));
+    }
     const SILENT_E: [&str; 16] = [
         "v", "iz", "c", "u", "bl", "dl", "gl", "pl", "tl", "rs", "ag", "dg", "rg", "ur", "ut", "at",
     ];

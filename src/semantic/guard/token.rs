@@ -1,6 +1,9 @@
 //! What the guard knows about one word.
 
+use super::hash;
 use super::stem::Form;
+
+const HAVE: [u64; 3] = [hash("=have"), hash("=has"), hash("=had")];
 
 /// The part a word plays. `data/classes.txt` lists the members.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,58 +54,75 @@ impl Role {
 pub mod mark {
     // From the lexicon.
     /// Is a verb when it opens a text.
-    pub const VERB: u32 = 1;
+    pub const VERB: u64 = 1;
     /// Names an action as it stands: "upgrade", "restart".
-    pub const ACTION: u32 = 1 << 1;
+    pub const ACTION: u64 = 1 << 1;
     /// A verb whose "in" or "on" says where something ends up.
-    pub const PLACES: u32 = 1 << 2;
+    pub const PLACES: u64 = 1 << 2;
     /// A verb whose "to" or "from" only says what its object belongs to.
-    pub const ATTACHES: u32 = 1 << 3;
-    pub const ADVERB: u32 = 1 << 4;
-    pub const PAST: u32 = 1 << 5;
-    pub const BE: u32 = 1 << 6;
+    pub const ATTACHES: u64 = 1 << 3;
+    pub const ADVERB: u64 = 1 << 4;
+    /// A past auxiliary, or a word in the clause of one.
+    pub const PAST: u64 = 1 << 5;
+    pub const BE: u64 = 1 << 6;
     /// Says so little that in some places a text may leave it out: "use", "add", "strategy".
-    pub const LIGHT: u32 = 1 << 7;
+    pub const LIGHT: u64 = 1 << 7;
     /// Describes a noun equally well from before it and after "is".
-    pub const ADJECTIVE: u32 = 1 << 19;
+    pub const ADJECTIVE: u64 = 1 << 19;
+    /// Says that the order of a list matters: "sort by", "first".
+    pub const ORDERS: u64 = 1 << 21;
+    /// Names a kind of thing equally well before a name and after it: "river".
+    pub const CLASSIFIER: u64 = 1 << 22;
+    /// Names a day, a month or a time of day.
+    pub const TIME: u64 = 1 << 23;
+    /// Names something that happens: "startup", "crash".
+    pub const EVENT: u64 = 1 << 36;
 
     // From the text.
-    pub const AFTER_PAUSE: u32 = 1 << 8;
-    pub const AFTER_ARTICLE: u32 = 1 << 9;
+    pub const AFTER_PAUSE: u64 = 1 << 8;
+    pub const AFTER_ARTICLE: u64 = 1 << 9;
     /// Matches only a word that is spelled the same.
-    pub const EXACT: u32 = 1 << 10;
-    pub const PASSIVE: u32 = 1 << 11;
+    pub const EXACT: u64 = 1 << 10;
+    pub const PASSIVE: u64 = 1 << 11;
     /// A preposition that gives a destination: "store logs in S3" is not "store S3 logs".
-    pub const DESTINATION: u32 = 1 << 12;
+    pub const DESTINATION: u64 = 1 << 12;
     /// A "to" or "from" that is as vague as "for": "add retries to the client".
-    pub const VAGUE: u32 = 1 << 13;
+    pub const VAGUE: u64 = 1 << 13;
     /// A "for" that gives a purpose, as "to" can: "for caching".
-    pub const PURPOSE: u32 = 1 << 14;
+    pub const PURPOSE: u64 = 1 << 14;
     /// Follows an opening or closing bracket.
-    pub const AFTER_BRACKET: u32 = 1 << 15;
+    pub const AFTER_BRACKET: u64 = 1 << 15;
     /// Follows an auxiliary, so it starts a new run of words.
-    pub const AFTER_AUXILIARY: u32 = 1 << 16;
-    pub const MINE: u32 = 1 << 17;
-    pub const YOURS: u32 = 1 << 18;
+    pub const AFTER_AUXILIARY: u64 = 1 << 16;
+    /// Follows "my" or "we"; the next follows "your" or "you".
+    pub const MINE: u64 = 1 << 17;
+    pub const YOURS: u64 = 1 << 18;
     /// A passive that reports how things are: "the cache is disabled" is no order to disable it.
-    pub const STATE: u32 = 1 << 20;
+    pub const STATE: u64 = 1 << 20;
+    /// A word in the clause of a present auxiliary.
+    pub const PRESENT: u64 = 1 << 32;
+    pub const HYPHENATED: u64 = 1 << 33;
+    /// Follows "that", "which" or "who".
+    pub const AFTER_RELATIVE: u64 = 1 << 34;
+    /// A preposition that says when: "rotate keys on login" is not "rotate login keys".
+    pub const WHEN: u64 = 1 << 35;
     /// What stands between a token and the one before. It stays in place when the token moves.
-    pub const GAP: u32 = AFTER_PAUSE | AFTER_BRACKET | AFTER_AUXILIARY;
+    pub const GAP: u64 = AFTER_PAUSE | AFTER_BRACKET | AFTER_AUXILIARY | AFTER_RELATIVE;
 
     // From moves.
     /// Was moved from a phrase into a compound.
-    pub const FOLDED: u32 = 1 << 24;
+    pub const FOLDED: u64 = 1 << 24;
     /// May not be turned into a verb.
-    pub const NOUN: u32 = 1 << 25;
-    pub const MADE_VERB: u32 = 1 << 26;
-    pub const MADE_NOUN: u32 = 1 << 27;
-    /// A conjunction whose items have changed places.
-    pub const SWAPPED: u32 = 1 << 28;
+    pub const NOUN: u64 = 1 << 25;
+    pub const MADE_VERB: u64 = 1 << 26;
+    pub const MADE_NOUN: u64 = 1 << 27;
+    /// A conjunction or bracket whose items have changed places.
+    pub const SWAPPED: u64 = 1 << 28;
     /// The same, into a fixed order, which both texts may do.
-    pub const SORTED: u32 = 1 << 29;
+    pub const SORTED: u64 = 1 << 29;
     /// Followed a "use" or an "add" that was left out.
-    pub const USED: u32 = 1 << 30;
-    pub const ADDED: u32 = 1 << 31;
+    pub const USED: u64 = 1 << 30;
+    pub const ADDED: u64 = 1 << 31;
 }
 
 /// What a whole text asks, as bits.
@@ -132,18 +152,22 @@ pub struct Token {
     pub senses: u32,
     /// A hash of the word as written.
     pub spelling: u32,
-    pub marks: u32,
+    pub marks: u64,
     pub role: Role,
     pub form: Form,
 }
 
 impl Token {
-    pub fn has(&self, marks: u32) -> bool {
+    pub fn has(&self, marks: u64) -> bool {
         self.marks & marks != 0
     }
 
     pub fn means(&self, other: &Self) -> bool {
         self.family == other.family && self.senses & other.senses != 0
+    }
+
+    pub fn is_have(&self) -> bool {
+        HAVE.contains(&self.family)
     }
 
     /// Whether it is a preposition, as opposed to a subordinator or any other word.

@@ -23,6 +23,7 @@ pub struct Piece {
     pub after_bracket: bool,
     /// Stood in quotation marks, so it is named rather than used.
     pub quoted: bool,
+    pub hyphenated: bool,
 }
 
 #[derive(Default)]
@@ -161,6 +162,7 @@ impl Splitter {
         if !core.split('-').all(is_word) {
             return false;
         }
+        let first = self.pieces.len();
         let mut word = String::new();
         for part in core.split('-') {
             let is_prefix = word.is_empty() && PREFIXES.contains(&part);
@@ -172,6 +174,7 @@ impl Splitter {
         if !word.is_empty() {
             self.push(&word);
         }
+        self.pieces[first..].iter_mut().for_each(|piece| piece.hyphenated = core.contains('-'));
         true
     }
 
@@ -183,6 +186,7 @@ impl Splitter {
             after_pause,
             after_bracket,
             quoted: self.quoted,
+            hyphenated: false,
         });
     }
 }
