@@ -18,7 +18,7 @@ use crate::{
     throughput::nginx,
 };
 
-pub const CALLS: usize = 3000;
+pub const CALLS: usize = 1000;
 
 pub async fn decisions(server: &Process) -> DecisionsClient<Channel> {
     DecisionsClient::new(Channel::from_shared(server.url()).unwrap().connect().await.unwrap())

@@ -17,7 +17,7 @@ use crate::{
     table::{self, ROUNDS, Rounds},
 };
 
-const PAIRS: usize = 50;
+const PAIRS: usize = 30;
 const ON: [&str; 4] = ["--semantic", "true", "--audit-rate", "0"];
 
 /// Stored texts, and rewordings that the guard does not level, so that each needs its own embedding.
@@ -106,7 +106,7 @@ pub async fn misses(origin: &Origin) {
     for _ in 0..ROUNDS {
         for (sidecar, rounds) in sidecars.iter().zip(&mut rounds) {
             let (mut client, mut times) = (sidecar.client().await, Vec::new());
-            for _ in 0..100 {
+            for _ in 0..50 {
                 times.push(client.time(new_search(), MISS).await);
                 sleep(Duration::from_millis(10)).await;
             }

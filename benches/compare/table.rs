@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-pub const ROUNDS: usize = 5;
+pub const ROUNDS: usize = 15;
 
 /// The samples of one measure, a list for each round.
 #[derive(Default)]

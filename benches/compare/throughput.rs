@@ -12,10 +12,12 @@ use crate::{
     latency::{decisions, with_token},
     origin::Origin,
     process::{LOAD_CORE, Process, SERVER_CORE, free_address, on_core, output},
-    table::{self, ROUNDS, Rounds},
+    table::{self, Rounds},
 };
 
-const SECONDS: &str = "3";
+/// Short turns, and many, so that a change in the machine's speed falls on both rivals alike.
+const SECONDS: &str = "1";
+const ROUNDS: usize = 15;
 const CONNECTIONS: &str = "32";
 
 pub async fn json_rpc(origin: &Origin) {

@@ -121,7 +121,12 @@ fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) 
 }
 
 fn block_on(command: impl Future<Output = CommandResult>) -> CommandResult {
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    // On one core, a scheduler that can share work only adds to each call's cost.
+    let mut builder = match std::thread::available_parallelism().map(usize::from) {
+        Ok(1) => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
     let result = runtime.block_on(command);
     // A blocked read of standard input, or a slow name look-up, must not hold up the exit.
     runtime.shutdown_background();

@@ -109,7 +109,8 @@ impl Host {
     ) -> Result<(), BoxError> {
         let activity = Arc::<Activity>::default();
         let peer = Arc::new(Peer { host: self.clone(), activity: activity.clone() });
-        let service = service_fn(move |request| peer.clone().answer(request));
+        // Boxed, as HTTP/2 moves a call's future several times on its way into a task.
+        let service = service_fn(move |request| Box::pin(peer.clone().answer(request)));
         let stream = TokioIo::new(Watched::new(stream, activity.clone()));
         let mut connection = pin!(self.protocols.serve_connection(stream, service));
 

@@ -52,7 +52,7 @@ impl Routes {
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/cstp" | "/cstp/") => jsonrpc::call(&self.sidecar, request).await,
-            (_, "/mcp" | "/mcp/") => self.mcp.handle(request).await,
+            (_, "/mcp" | "/mcp/") => Box::pin(self.mcp.handle(request)).await,
             (&Method::GET | &Method::OPTIONS, path) if mcp::is_metadata(path) => {
                 Box::pin(self.mcp.metadata(request)).await
             }

@@ -66,6 +66,10 @@ pub fn cache_control(headers: &HeaderMap, directive: &str) -> bool {
     directives(headers, &header::CACHE_CONTROL).any(|given| given.eq_ignore_ascii_case(directive))
 }
 
+pub fn wants_refresh(headers: &HeaderMap) -> bool {
+    cache_control(headers, "no-cache") || cache_control(headers, "max-age=0")
+}
+
 fn directives<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,

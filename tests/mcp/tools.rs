@@ -54,6 +54,7 @@ async fn nothing_crosses_a_token_a_session_or_any_header_that_may_name_a_caller(
         nobody.with("authorization", "Bearer admin"),
         nobody.with("authorization", "Bearer reader"),
         nobody.with("x-api-key", "admin"),
+        nobody.with("baggage", "tenant=acme"),
         nobody.with("cookie", "user=admin"),
         rig.session().await,
         rig.session().await,
@@ -70,11 +71,11 @@ async fn nothing_crosses_a_token_a_session_or_any_header_that_may_name_a_caller(
         assert_eq!(caller.request("tools/list", "{}").await.result()["for"], number);
         assert_eq!(text(&caller.call("get_a", "{}").await), number.to_string());
     }
-    let in_url = callers[6].client.post("/mcp?key=k", tool_call("get_a", "{}")).await;
+    let in_url = callers[7].client.post("/mcp?key=k", tool_call("get_a", "{}")).await;
     assert_eq!(in_url.cache(), MISS);
     let seen = rig.mock.requests("get_a");
     assert_eq!(seen[2].0.headers["x-api-key"], "admin");
-    assert_eq!(seen[7].0.uri, "/mcp?key=k");
+    assert_eq!(seen[8].0.uri, "/mcp?key=k");
 }
 
 #[tokio::test]

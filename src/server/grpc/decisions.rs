@@ -11,7 +11,7 @@ use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
 use tonic::{Request, Response, Status, metadata::MetadataValue, server::UnaryService};
 
 use super::{
-    codec::{Pieces, RawCodec},
+    codec::{Pieces, RawCodec, Shared},
     status, transcode,
 };
 use crate::{
@@ -99,48 +99,47 @@ impl Decisions {
     ) -> Result<Pieces, Status> {
         let body = budget::hold(method.request_body(message)?)?;
         let reply = self.sidecar.call(&body, headers).await;
-        let encoded = match reply.body {
-            ReplyBody::Answer { hit, text } => self.encode_hit(method, &hit, text),
-            ReplyBody::Forwarded(response) => method.encode_forwarded(response).await,
+        let mut own = Vec::with_capacity(128);
+        encoding::message::encode(method.cache_field, &CacheInfo::from(reply.status), &mut own);
+        let shared = match reply.body {
+            ReplyBody::Answer { hit, text } => self.encode_hit(method, hit, text, &mut own),
+            ReplyBody::Forwarded(response) => {
+                Box::pin(method.encode_forwarded(response, &mut own)).await
+            }
             ReplyBody::Failed(error) => Err(error.into()),
             ReplyBody::Refused(refusal) => Err(refusal.into()),
         };
-        let (shared, mut own) = encoded.map_err(|mut error| {
+        shared.map(|shared| Pieces { own, shared }).map_err(|mut error| {
+            let status = MetadataValue::from_static(reply.status.outcome.header());
+            error.metadata_mut().insert("cache-status", status);
             error
-                .metadata_mut()
-                .insert("cache-status", MetadataValue::from_static(reply.status.outcome.header()));
-            error
-        })?;
-        encoding::message::encode(method.cache_field, &CacheInfo::from(reply.status), &mut own);
-        Ok([shared, own.into()])
+        })
     }
 
-    /// The fields that every caller of this answer gets, and this caller's own.
     fn encode_hit(
         &self,
         method: &Method,
-        hit: &Hit,
+        hit: Hit,
         text: &str,
-    ) -> Result<(Bytes, Vec<u8>), Status> {
+        own: &mut Vec<u8>,
+    ) -> Result<Shared, Status> {
         let answer = &hit.answer;
         if answer.negative {
             return Err(Json::parse(&answer.body)
                 .map_or_else(|_| Status::not_found("not found"), status::from_rpc_error));
         }
-        let mut own = Vec::with_capacity(
-            if method.typed.is_some() { 0 } else { answer.body.len() } + text.len() + 96,
-        );
         let Some(typed) = &method.typed else {
-            transcode::encode_parts(RESULT_JSON_FIELD, &answer.parts(text.as_bytes()), &mut own);
-            return Ok((Bytes::new(), own));
+            let length = answer.parts(text.as_bytes()).iter().map(|part| part.len()).sum();
+            transcode::open_field(RESULT_JSON_FIELD, length, own);
+            return Ok(Shared::Answer(hit.answer, text.into()));
         };
-        let shared =
-            self.sidecar.engine.encoded(hit, || typed.encode(&answer.parts(b"null").concat()))?;
         let text = Json::parse(text.as_bytes()).ok().and_then(Json::string);
         if let (Some(field), Some(text), Some(_)) = (typed.echo_field, text, &answer.echo) {
-            transcode::encode_parts(field, &[text.as_bytes()], &mut own);
+            transcode::encode_bytes(field, text.as_bytes(), own);
         }
-        Ok((shared, own))
+        // With a null for its echo, the encoding holds no caller's text.
+        let encode = || typed.encode(&answer.parts(b"null").concat());
+        self.sidecar.engine.encoded(&hit, encode).map(Shared::Encoded)
     }
 }
 
@@ -172,7 +171,8 @@ impl Method {
     async fn encode_forwarded(
         &self,
         response: http::Response<Content>,
-    ) -> Result<(Bytes, Vec<u8>), Status> {
+        own: &mut Vec<u8>,
+    ) -> Result<Shared, Status> {
         let (head, content) = response.into_parts();
         let body = content.collect(MAX_REPLY).await.map_err(|error| {
             Status::unavailable(format!("the backend's reply broke off: {error}"))
@@ -185,12 +185,13 @@ impl Method {
             Some(Payload::Error(error)) => return Err(status::from_rpc_error(error)),
             None => return Err(status::from_http(head.status, &body)),
         };
-        let mut own = Vec::new();
-        match &self.typed {
-            Some(typed) => own = typed.encode(result)?,
-            None => transcode::encode_parts(RESULT_JSON_FIELD, &[result], &mut own),
-        }
-        Ok((Bytes::new(), own))
+        Ok(Shared::Encoded(match &self.typed {
+            Some(typed) => typed.encode(result)?.into(),
+            None => {
+                transcode::open_field(RESULT_JSON_FIELD, result.len(), own);
+                body.slice_ref(result)
+            }
+        }))
     }
 }
 

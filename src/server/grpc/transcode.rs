@@ -70,12 +70,15 @@ pub fn encode(descriptor: &MessageDescriptor, object: &Object) -> Vec<u8> {
     out
 }
 
-/// Appends a string, bytes or message field whose content comes in parts.
-pub fn encode_parts(number: u32, parts: &[&[u8]], out: &mut Vec<u8>) {
-    let length: usize = parts.iter().map(|part| part.len()).sum();
+/// Appends the start of a string, bytes or message field. Its content must follow.
+pub fn open_field(number: u32, length: usize, out: &mut Vec<u8>) {
     encoding::encode_key(number, WireType::LengthDelimited, out);
     encoding::encode_varint(length as u64, out);
-    parts.iter().for_each(|part| out.extend_from_slice(part));
+}
+
+pub fn encode_bytes(number: u32, content: &[u8], out: &mut Vec<u8>) {
+    open_field(number, content.len(), out);
+    out.extend_from_slice(content);
 }
 
 fn write_value(value: &Value, out: &mut Vec<u8>) -> Result<(), Status> {
@@ -164,7 +167,7 @@ fn encode_field(field: &FieldDescriptor, value: Json, out: &mut Vec<u8>) -> Opti
 fn encode_one(field: &FieldDescriptor, value: Json, out: &mut Vec<u8>) -> Option<()> {
     let number = field.number();
     match field.kind() {
-        Kind::String => encode_parts(number, &[value.string()?.as_bytes()], out),
+        Kind::String => encode_bytes(number, value.string()?.as_bytes(), out),
         Kind::Bool => encoding::bool::encode(number, &value.raw().parse().ok()?, out),
         Kind::Int32 => encoding::int32::encode(number, &value.raw().parse().ok()?, out),
         Kind::Int64 => encoding::int64::encode(number, &value.raw().parse().ok()?, out),
@@ -173,7 +176,7 @@ fn encode_one(field: &FieldDescriptor, value: Json, out: &mut Vec<u8>) -> Option
         Kind::Message(inner) if inner.full_name() == STRUCT => {
             encoding::message::encode(number, &to_struct(&value.object()?, 0), out);
         }
-        Kind::Message(inner) => encode_parts(number, &[&encode(&inner, &value.object()?)], out),
+        Kind::Message(inner) => encode_bytes(number, &encode(&inner, &value.object()?), out),
         _ => return None,
     }
     Some(())

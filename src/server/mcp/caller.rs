@@ -7,7 +7,7 @@ use crate::{
     policy::mcp::Caller,
     sidecar::mcp::Terms,
     upstream::{
-        headers::{cache_control, is_tracing, strip_hop_by_hop},
+        headers::{cache_control, is_tracing, strip_hop_by_hop, wants_refresh},
         mcp::{SESSION, VERSION},
     },
 };
@@ -35,6 +35,8 @@ fn part(name: &HeaderName, value: &HeaderValue) -> Part {
         SESSION => Part::Session,
         VERSION | "mcp-method" | "mcp-name" | "last-event-id" => Part::Routing,
         other if other.starts_with("mcp-param-") => Part::Routing,
+        // Unlike the other trace headers, it can carry a tenant.
+        "baggage" => Part::Owner,
         _ if is_tracing(name) => Part::Unkeyed,
         _ => Part::Owner,
     }
@@ -64,7 +66,7 @@ pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, Terms) {
     let token = [caller.owner.0, caller.session.map(|session| session.0).unwrap_or_default()];
     let terms = Terms {
         credential: Some(Credential::new("mcp", token.as_flattened())),
-        refresh: cache_control(headers, "no-cache") || cache_control(headers, "max-age=0"),
+        refresh: wants_refresh(headers),
         no_store: cache_control(headers, "no-store") || !accepts_json(headers),
     };
     (caller, terms)

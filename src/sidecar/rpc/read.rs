@@ -19,7 +19,10 @@ use crate::{
         engine::{Access, Fill, Hit, Lookup},
     },
     stats::{Counter, Status, Why},
-    upstream::{Sending, headers::cache_control},
+    upstream::{
+        Sending,
+        headers::{cache_control, wants_refresh},
+    },
 };
 
 /// What a fetch needs of its question, which it may outlive.
@@ -45,7 +48,7 @@ impl Sidecar {
         }
 
         let deadline = self.upstream.deadline();
-        let refresh = cache_control(headers, "no-cache") || cache_control(headers, "max-age=0");
+        let refresh = wants_refresh(headers);
         let access =
             Access { credential: Some(credential), refresh, fill_time: self.settings.timeout };
         let hit = match self.engine.lookup(&question.read, access).await {
