@@ -14,9 +14,11 @@ mod semantic;
 mod table;
 mod throughput;
 
-use std::env;
+use std::{env, time::Instant};
 
 use origin::Origin;
+
+const SECTIONS: [&str; 6] = ["throughput", "latency", "scale", "semantic", "memory", "redis"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -29,35 +31,42 @@ async fn main() {
     }
     process::pin_self();
     let origin = Origin::start().await;
-    let wanted = |section: &str| {
-        arguments.iter().any(|name| name == section) || arguments.is_empty() && section != "soak"
-    };
+    let sections = if arguments.is_empty() { SECTIONS.map(String::from).into() } else { arguments };
 
     table::heading();
-    if wanted("throughput") {
-        throughput::json_rpc(&origin).await;
-        throughput::grpc(&origin).await;
+    for section in sections {
+        let (started, stolen) = (Instant::now(), process::stolen());
+        run(&section, &origin).await;
+        // On a shared host this can be a third or more, and the figures then say little.
+        let share = (process::stolen() - stolen) / started.elapsed().as_secs_f64() / 2.0;
+        eprintln!("{section}: the hypervisor took {:.0}% of the two cores", share * 100.0);
     }
-    if wanted("latency") {
-        latency::hits(&origin).await;
-        latency::misses(&origin).await;
-    }
-    if wanted("scale") {
-        latency::scale(&origin).await;
-    }
-    if wanted("semantic") {
-        semantic::hits(&origin).await;
-        semantic::misses(&origin).await;
-        semantic::saturated(&origin).await;
-    }
-    if wanted("memory") {
-        memory::entries(&origin).await;
-    }
-    if wanted("redis") {
-        replicas::hits(&origin).await;
-        replicas::backend_calls(&origin).await;
-    }
-    if wanted("soak") {
-        memory::soak(&origin).await;
+}
+
+async fn run(section: &str, origin: &Origin) {
+    match section {
+        "throughput" => {
+            throughput::json_rpc(origin).await;
+            throughput::grpc(origin).await;
+        }
+        "latency" => {
+            latency::hits(origin).await;
+            latency::misses(origin).await;
+        }
+        "scale" => latency::scale(origin).await,
+        "semantic" => {
+            semantic::hits(origin).await;
+            semantic::misses(origin).await;
+            semantic::saturated(origin).await;
+        }
+        "memory" => memory::entries(origin).await,
+        "redis" => {
+            replicas::hits(origin).await;
+            replicas::backend_calls(origin).await;
+        }
+        "soak" => memory::soak(origin).await,
+        // `scripts/bench` runs this one itself.
+        "python" => {}
+        _ => panic!("the sections are {SECTIONS:?}, python and soak"),
     }
 }

@@ -36,6 +36,12 @@ pub fn pin_self() {
     );
 }
 
+/// Seconds for which a virtual machine's cores were ready to run and were not run.
+pub fn stolen() -> f64 {
+    let counters = std::fs::read_to_string("/proc/stat").unwrap();
+    counters.split_whitespace().nth(8).unwrap().parse::<f64>().unwrap() / 100.0
+}
+
 pub fn on_core(core: &str, program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("taskset");
     command.args(["-c", core]).arg(program).stdin(Stdio::null()).kill_on_drop(true);

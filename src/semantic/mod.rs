@@ -7,6 +7,7 @@ pub mod guard;
 mod index;
 pub mod install;
 pub mod pairs;
+mod schedule;
 pub mod tune;
 mod vectors;
 

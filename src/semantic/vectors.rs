@@ -174,6 +174,7 @@ impl Shared {
         };
         self.state.lock().model = ModelState::Ready(embedder.id().into());
         tracing::info!("embedding model loaded");
+        super::schedule::give_way();
 
         while let Some(job) = self.next_job() {
             let key = memo_key(embedder.id(), &job.text);

@@ -29,5 +29,5 @@ async fn no_read_is_stale_and_the_store_stays_sound() {
     }
     assert_eq!(ledger.stale_reads(), 0);
     assert!(ledger.hits() > 100, "with {} hits, the test shows little", ledger.hits());
-    until(async || !server.sidecar.engine.validate()).await;
+    until(async || !server.sidecar.engine.has_flights()).await;
 }

@@ -238,11 +238,13 @@ impl Engine {
         }
     }
 
-    /// Panics if the store's books are off. Returns whether any read is in flight.
-    pub fn validate(&self) -> bool {
-        let state = self.state.lock();
-        state.store.validate();
-        !state.flights.is_empty()
+    /// Panics if the store's books are off.
+    pub fn validate(&self) {
+        self.state.lock().store.validate();
+    }
+
+    pub fn has_flights(&self) -> bool {
+        !self.state.lock().flights.is_empty()
     }
 
     fn step(self: &Arc<Self>, read: &Read, access: Access, view: &View, may_wait: bool) -> Step {

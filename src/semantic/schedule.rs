@@ -1,0 +1,27 @@
+//! Keeps the model's thread from holding up the calls that share its core.
+
+/// Lets any other thread take the core from this one at once, and never the reverse.
+///
+/// Since Linux 6.12 a thread that wakes preempts one with a longer time slice. Unlike a lower
+/// priority, a long slice leaves this thread its fair share of a busy machine.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code, reason = "no crate in use wraps sched_setattr")]
+pub fn give_way() {
+    let attributes = libc::sched_attr {
+        size: size_of::<libc::sched_attr>() as u32,
+        sched_policy: libc::SCHED_BATCH as u32,
+        sched_flags: 0,
+        sched_nice: rustix::process::getpriority_process(None).unwrap_or(0),
+        sched_priority: 0,
+        // The longest slice that the kernel allows, in nanoseconds.
+        sched_runtime: 100_000_000,
+        sched_deadline: 0,
+        sched_period: 0,
+    };
+    // SAFETY: the kernel only reads `size` bytes at the pointer, during the call. If it refuses,
+    // the thread keeps its default scheduling.
+    unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn give_way() {}
