@@ -1,6 +1,6 @@
 """Times GPTCache's semantic hits on SQLite and FAISS, with the sidecar's own model.
 
-The comparison benchmark runs this with one JSON argument, and reads a JSON list of seconds.
+The comparison benchmark runs this with one JSON argument, and reads a list of seconds a folder.
 GPTCache is called in this process, so unlike the sidecar it pays for no socket.
 """
 
@@ -43,13 +43,12 @@ class Model:
         return self.session.run(None, wanted)[0][0].mean(axis=0)
 
 
-def main() -> None:
-    work = json.loads(sys.argv[1])
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+def hit_times(work: dict[str, Any], model: Model, place: str) -> list[float]:
+    with tempfile.TemporaryDirectory(dir=place) as folder:
         cache = Cache()
         cache.init(
             pre_embedding_func=get_prompt,
-            embedding_func=Model(Path(work["model_dir"])).embed,
+            embedding_func=model.embed,
             data_manager=manager_factory(
                 "sqlite,faiss", data_dir=folder, vector_params={"dimension": DIMENSIONS}
             ),
@@ -64,8 +63,14 @@ def main() -> None:
             seconds.append(time.perf_counter() - started)
             if answer != work["answer"]:
                 sys.exit(f"GPTCache missed {text!r}")
-        print(json.dumps(seconds), flush=True)
-    # GPTCache would save to the removed folder on the way out.
+        return seconds
+
+
+def main() -> None:
+    work = json.loads(sys.argv[1])
+    model = Model(Path(work["model_dir"]))
+    print(json.dumps([hit_times(work, model, place) for place in work["folders"]]), flush=True)
+    # GPTCache would save to the removed folders on the way out.
     os._exit(0)
 
 

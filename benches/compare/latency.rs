@@ -32,7 +32,7 @@ pub fn with_token<T>(message: T) -> tonic::Request<T> {
 
 pub async fn hits(origin: &Origin) {
     let (sidecar, (nginx, _folder)) =
-        (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
+        (Process::sidecar(&origin.url(), &[]).await, nginx(origin, true).await);
     let (mut ours, mut theirs, mut grpc) =
         (sidecar.client().await, nginx.client().await, decisions(&sidecar).await);
     for client in [&mut ours, &mut theirs] {
@@ -61,8 +61,18 @@ pub async fn hits(origin: &Origin) {
         }
         typed.push(times);
     }
-    table::versus("JSON-RPC exact hit, p50", json_rpc.p(50), ("nginx", peer.p(50)), table::time);
-    table::versus("JSON-RPC exact hit, p99", json_rpc.p(99), ("nginx", peer.p(99)), table::time);
+    table::versus(
+        "JSON-RPC exact hit, p50",
+        json_rpc.p(50),
+        ("nginx, tuned", peer.p(50)),
+        table::time,
+    );
+    table::versus(
+        "JSON-RPC exact hit, p99",
+        json_rpc.p(99),
+        ("nginx, tuned", peer.p(99)),
+        table::time,
+    );
     table::latency("Typed gRPC exact hit, decoded", &typed);
     table::latency("MCP exact hit", &mcp_hits().await);
 }

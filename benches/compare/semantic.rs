@@ -46,8 +46,8 @@ pub async fn hits(origin: &Origin) {
         sidecars.push((sidecar, Rounds::default()));
     }
 
-    let [mut embedding, mut gptcache, mut repeated, mut exact] =
-        [(); 4].map(|()| Rounds::default());
+    let [mut embedding, mut on_disk, mut in_memory, mut levelled, mut repeated, mut exact] =
+        [(); 6].map(|()| Rounds::default());
     for round in 0..ROUNDS {
         let (stored, reworded) = pairs(round);
         let searches = |texts: &[String]| texts.iter().map(|text| search(text)).collect::<Vec<_>>();
@@ -60,6 +60,8 @@ pub async fn hits(origin: &Origin) {
             assert_eq!(client.metric("embeddings").await - before, PAIRS as u64);
         }
         let mut client = sidecars[0].0.client().await;
+        let polite = stored.iter().map(|text| search(&format!("please {text}")));
+        levelled.push(client.time_all(polite, SEMANTIC).await);
         repeated.push(
             client.time_all(searches(&reworded).into_iter().cycle().take(CALLS), SEMANTIC).await,
         );
@@ -72,24 +74,31 @@ pub async fn hits(origin: &Origin) {
         };
         embedding.push(reworded.iter().map(embed).collect());
 
-        let work = json!({"model_dir": model_dir, "stored": stored, "reworded": reworded, "answer": str::from_utf8(&origin::reply()).unwrap()});
+        let work = json!({"model_dir": model_dir, "stored": stored, "reworded": reworded, "folders": [env!("CARGO_TARGET_TMPDIR"), "/dev/shm"], "answer": str::from_utf8(&origin::reply()).unwrap()});
         let python = env::var("BENCH_PYTHON").expect("scripts/bench sets BENCH_PYTHON");
         let times = output(
             on_core(SERVER_CORE, python).args(["benches/gptcache_peer.py", &work.to_string()]),
         )
         .await;
-        gptcache.push(serde_json::from_str(&times).unwrap());
+        let (disk, memory) = serde_json::from_str(&times).unwrap();
+        on_disk.push(disk);
+        in_memory.push(memory);
     }
     let (small, large, one) =
         (sidecars[0].1.p(50), sidecars[1].1.p(50), ("one embedding", embedding.p(50)));
     table::versus(
         "Semantic hit, first wording, p50",
         small,
-        ("GPTCache", gptcache.p(50)),
+        ("GPTCache", on_disk.p(50)),
         table::time,
     );
+    table::versus("The same", small, ("GPTCache, tuned", in_memory.p(50)), table::time);
     table::versus("The same, at 100 entries", small, one, table::time);
     table::versus("The same, at 10,000 entries", large, one, table::time);
+    table::row(
+        "Semantic hit, first wording that needs no embedding, p50",
+        table::time(levelled.p(50)),
+    );
     table::versus(
         "Semantic hit, repeated wording, p50",
         repeated.p(50),

@@ -21,25 +21,22 @@ const ROUNDS: usize = 15;
 const CONNECTIONS: &str = "32";
 
 pub async fn json_rpc(origin: &Origin) {
-    let (sidecar, (nginx, _folder)) =
-        (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
-    let servers = [&sidecar, &nginx];
+    let sidecar = Process::sidecar(&origin.url(), &[]).await;
+    let (plain, tuned) = (nginx(origin, false).await, nginx(origin, true).await);
+    let servers = [&sidecar, &plain.0, &tuned.0];
     for server in servers {
         server.client().await.time_all([search(QUERY), search(QUERY)], ANY).await;
     }
-    let (calls, mut rates) = (origin.calls(), [Rounds::default(), Rounds::default()]);
+    let (calls, mut rates) = (origin.calls(), [(); 3].map(|()| Rounds::default()));
     for _ in 0..ROUNDS {
         for (server, rates) in servers.iter().zip(&mut rates) {
             rates.push(vec![wrk(server).await]);
         }
     }
     assert_eq!(origin.calls(), calls, "every call was a hit");
-    table::versus(
-        "JSON-RPC exact hits a second",
-        rates[0].p(50),
-        ("nginx", rates[1].p(50)),
-        table::count,
-    );
+    let [ours, plain, tuned] = rates.map(|rates| rates.p(50));
+    table::versus("JSON-RPC exact hits a second", ours, ("nginx", plain), table::count);
+    table::versus("The same", ours, ("nginx, tuned", tuned), table::count);
 }
 
 pub async fn grpc(origin: &Origin) {
@@ -82,15 +79,18 @@ pub async fn grpc(origin: &Origin) {
     assert_eq!(sidecar.client().await.metric("misses").await, 1);
 }
 
-/// `proxy_cache` keyed on the token and the body, with its files in memory and kept open.
-pub async fn nginx(origin: &Origin) -> (Process, TempDir) {
-    let (folder, address) = (tempfile::tempdir_in("/dev/shm").unwrap(), free_address());
+/// `proxy_cache` keyed on the token and the body, with no access log. Tuned, its files are on a
+/// memory disk and are kept open.
+pub async fn nginx(origin: &Origin, tuned: bool) -> (Process, TempDir) {
+    let (place, open_files) =
+        if tuned { ("/dev/shm", "max=100") } else { (env!("CARGO_TARGET_TMPDIR"), "off") };
+    let (folder, address) = (tempfile::tempdir_in(place).unwrap(), free_address());
     let upstream = origin.url();
     let config = format!(
         "daemon off; master_process off; pid nginx.pid; error_log stderr;
         events {{ worker_connections 1024; }}
         http {{
-            access_log off; keepalive_requests 100000000; open_file_cache max=100;
+            access_log off; keepalive_requests 100000000; open_file_cache {open_files};
             client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path cgi; uwsgi_temp_path cgi; scgi_temp_path cgi;
             proxy_cache_path cache keys_zone=answers:1m use_temp_path=off;
             server {{

@@ -1,5 +1,6 @@
 //! Keys name questions; tags name what their answers depend on.
 
+use bytes::BufMut;
 use unicode_normalization::UnicodeNormalization;
 
 /// 128 bits of BLAKE3, the same in every process.
@@ -14,13 +15,20 @@ pub struct Tag(pub u64);
 impl Key {
     /// Each part is framed by its length, so moving a boundary gives another key.
     pub fn of(parts: &[&[u8]]) -> Self {
-        let mut framed = Vec::with_capacity(parts.iter().map(|part| part.len() + 4).sum());
+        // Most keys are short, and a hit makes several.
+        let size = parts.iter().map(|part| part.len() + 4).sum();
+        let (mut short, mut long) = ([0; 256], Vec::new());
+        let framed = short.get_mut(..size).unwrap_or_else(|| {
+            long.resize(size, 0);
+            &mut long
+        });
+        let mut rest = &mut *framed;
         for part in parts {
-            framed.extend_from_slice(&(part.len() as u32).to_le_bytes());
-            framed.extend_from_slice(part);
+            rest.put_u32_le(part.len() as u32);
+            rest.put_slice(part);
         }
         let mut key = [0; 16];
-        key.copy_from_slice(&blake3::hash(&framed).as_bytes()[..16]);
+        key.copy_from_slice(&blake3::hash(framed).as_bytes()[..16]);
         Self(key)
     }
 }

@@ -2,8 +2,9 @@
 
 /// Lets any other thread take the core from this one at once, and never the reverse.
 ///
-/// Since Linux 6.12 a thread that wakes preempts one with a longer time slice. Unlike a lower
-/// priority, a long slice leaves this thread its fair share of a busy machine.
+/// Since Linux 6.12 a thread that wakes preempts one with a longer time slice. It must
+/// also not be over its fair share, so this thread's weight is lowered; but not to the idle class,
+/// which would starve the model on a busy machine.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code, reason = "no crate in use wraps sched_setattr")]
 pub fn give_way() {
@@ -11,7 +12,10 @@ pub fn give_way() {
         size: size_of::<libc::sched_attr>() as u32,
         sched_policy: libc::SCHED_BATCH as u32,
         sched_flags: 0,
-        sched_nice: rustix::process::getpriority_process(None).unwrap_or(0),
+        sched_nice: rustix::process::getpriority_process(None)
+            .unwrap_or(0)
+            .saturating_add(10)
+            .min(19),
         sched_priority: 0,
         // The longest slice that the kernel allows, in nanoseconds.
         sched_runtime: 100_000_000,

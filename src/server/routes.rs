@@ -58,7 +58,7 @@ impl Routes {
             }
             _ if grpc::is_grpc(&request) => {
                 match access::grpc(&self.sidecar.settings, request.uri(), request.headers()) {
-                    Ok(()) => Box::pin(self.grpc.handle(request)).await,
+                    Ok(()) => self.grpc.handle(request).await,
                     Err(denied) => tonic::Status::from(denied).into_http(),
                 }
             }

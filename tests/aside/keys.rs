@@ -116,5 +116,6 @@ async fn a_bad_question_is_refused_with_its_cause_and_changes_nothing() {
     let all = Some(Target::All(true));
     assert_refused(caller.invalidate(all, "acme").await, Code::InvalidArgument, "combined");
     assert_eq!(world.metric("misses"), 0);
+    world.server.sidecar.engine.validate();
     assert!(!world.server.sidecar.engine.has_flights());
 }

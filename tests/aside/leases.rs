@@ -139,6 +139,7 @@ async fn leases_are_bounded_and_come_back_when_they_time_out() {
     assert_eq!((outcome(&over), over.result), (Outcome::Bypass, None));
     world.advance(10);
     caller.put(&ask("things", ""), "1").await;
+    world.server.sidecar.engine.validate();
     assert!(!world.server.sidecar.engine.has_flights(), "a flight outlived its lease");
 }
 

@@ -275,7 +275,8 @@ async fn metrics_count_by_tool_and_no_table_grows_with_callers() {
     assert!(metrics.contains(r#"{kind="tool",name="get_a",outcome="exact"} 1"#));
     assert!(metrics.contains(r#"{kind="tool",name="other",outcome="miss"} 51"#));
     assert_eq!(rig.metric("entries"), 20);
-    assert!(!rig.server.sidecar.engine.validate());
+    rig.server.sidecar.engine.validate();
+    assert!(!rig.server.sidecar.engine.has_flights());
 }
 
 #[tokio::test]

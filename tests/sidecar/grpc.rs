@@ -3,6 +3,9 @@
 use bytes::Bytes;
 use cstp_cache::internal::proto::{invalidate_request::Target, *};
 use futures_util::{StreamExt, stream};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use hyper_util::{client::legacy, rt::TokioExecutor};
 use prost::Message;
 use prost_types::{Struct, value::Kind};
 use serde_json::{Value, json};
@@ -29,6 +32,33 @@ async fn call(
 
 async fn search(client: &Client, request: QueryDecisionsRequest) -> QueryDecisionsResponse {
     client.decisions().query_decisions(client.grpc(request)).await.unwrap().into_inner()
+}
+
+/// The status of a `GetCalibration` whose body is sent in these pieces.
+async fn send_frames(world: &World, timeout: &str, pieces: &[&[u8]]) -> Code {
+    let client = legacy::Client::builder(TokioExecutor::new()).http2_only(true).build_http();
+    let frames: Vec<_> = pieces
+        .iter()
+        .map(|piece| Ok::<_, Status>(Frame::data(Bytes::copy_from_slice(piece))))
+        .collect();
+    let request = http::Request::post(format!(
+        "{}/cstp.cache.v1.Decisions/GetCalibration",
+        world.server.url()
+    ))
+    .header("content-type", "application/grpc")
+    .header("authorization", format!("Bearer {}", token(0)))
+    .header("grpc-timeout", timeout);
+    let (head, body) = client
+        .request(request.body(StreamBody::new(stream::iter(frames))).unwrap())
+        .await
+        .unwrap()
+        .into_parts();
+    match Status::from_header_map(&head.headers) {
+        Some(status) => status.code(),
+        None => Status::from_header_map(body.collect().await.unwrap().trailers().unwrap())
+            .unwrap()
+            .code(),
+    }
 }
 
 fn member(name: &str, kind: Kind) -> Struct {
@@ -269,25 +299,28 @@ async fn bad_messages_are_refused_and_not_forwarded() {
 }
 
 #[tokio::test]
+async fn a_request_is_one_whole_message_however_it_is_split() {
+    let world = World::start().await;
+    let cases: [(&[&[u8]], Code); 5] = [
+        (&[&[0, 0], &[0, 0, 5, 0x12], b"\x0330d", &[]], Code::Ok),
+        (&[], Code::Unimplemented),
+        (&[&[0; 5], &[0; 5]], Code::Unimplemented),
+        (&[&[1, 0, 0, 0, 0]], Code::Unimplemented),
+        (&[&[0, 0, 0, 0, 5, 0x12]], Code::Internal),
+    ];
+    for (pieces, code) in cases {
+        assert_eq!(send_frames(&world, "1H", pieces).await, code, "{pieces:?}");
+    }
+    let forwarded: Vec<Value> = world.relay.seen().iter().map(Seen::params).collect();
+    assert_eq!(forwarded, [json!({"window": "30d"})]);
+}
+
+#[tokio::test]
 async fn a_callers_deadline_ends_its_wait_but_not_the_fill() {
     let world = World::start().await;
     let gate = world.relay.hold_reply("getCalibration");
     // Sent by hand, as tonic's client would end the call itself.
-    let client = hyper_util::client::legacy::Client::builder(hyper_util::rt::TokioExecutor::new())
-        .http2_only(true)
-        .build_http();
-    let request = http::Request::post(format!(
-        "{}/cstp.cache.v1.Decisions/GetCalibration",
-        world.server.url()
-    ))
-    .header("content-type", "application/grpc")
-    .header("authorization", format!("Bearer {}", token(0)))
-    .header("grpc-timeout", "1S");
-    let reply = client
-        .request(request.body(http_body_util::Full::new(Bytes::from_static(&[0; 5]))).unwrap())
-        .await
-        .unwrap();
-    assert_eq!(Status::from_header_map(reply.headers()).unwrap().code(), Code::DeadlineExceeded);
+    assert_eq!(send_frames(&world, "1S", &[&[0; 5]]).await, Code::DeadlineExceeded);
     gate.open();
     world.reaches("entries", 1).await;
 }

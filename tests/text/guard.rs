@@ -8,7 +8,10 @@ fn groups(groups: &[&[&str]]) -> Vec<Vec<String>> {
 
 #[test]
 fn no_near_miss_passes_whatever_the_threshold() {
-    let pairs = development_pairs();
+    let mut pairs = development_pairs();
+    pairs.extend(
+        cstp_cache::internal::pairs::parse(include_str!("../data/pairs/held-out.tsv")).unwrap(),
+    );
     let passed: Vec<_> = pairs
         .iter()
         .filter(|pair| !pair.same && compare(&GUARD, &pair.a, &pair.b).is_ok())

@@ -3,27 +3,20 @@
 
 use std::sync::Arc;
 
+use axum::response::Response;
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http::{HeaderMap, StatusCode};
+use http::{Request, StatusCode};
 use prost::{Message, encoding};
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
-use tonic::{Request, Response, Status, metadata::MetadataValue, server::UnaryService};
+use tonic::{Status, metadata::MetadataValue};
 
-use super::{
-    codec::{Pieces, RawCodec, Shared},
-    status, transcode,
-};
+use super::{frame, status, transcode};
 use crate::{
     json::{self, Json, Object},
     policy::cstp::reply::Payload,
     proto::{CacheInfo, CallRequest, decisions_server::SERVICE_NAME},
     server::{body::Incoming, budget},
-    sidecar::{
-        Sidecar,
-        engine::Hit,
-        rpc::{MAX_BODY, ReplyBody},
-    },
+    sidecar::{Sidecar, engine::Hit, rpc::ReplyBody},
     upstream::{BoxError, Content},
 };
 
@@ -53,12 +46,6 @@ struct Typed {
     echo_field: Option<u32>,
 }
 
-/// One method of the service, as tonic calls it.
-struct Rpc<'a> {
-    service: &'a Decisions,
-    method: &'a Method,
-}
-
 impl Decisions {
     pub fn new(sidecar: Arc<Sidecar>, descriptors: &DescriptorPool) -> Result<Self, BoxError> {
         let service =
@@ -82,77 +69,60 @@ impl Decisions {
         self.methods.iter().find(|method| method.path == path)
     }
 
-    pub fn handle<'a>(
-        &'a self,
-        method: &'a Method,
-        request: http::Request<Incoming>,
-    ) -> impl Future<Output = http::Response<tonic::body::Body>> + Send + 'a {
-        let mut grpc = tonic::server::Grpc::new(RawCodec).max_decoding_message_size(MAX_BODY);
-        async move { grpc.unary(Rpc { service: self, method }, request).await }
-    }
-
-    async fn call(
+    pub async fn handle(
         &self,
         method: &Method,
-        message: Bytes,
-        headers: &HeaderMap,
-    ) -> Result<Pieces, Status> {
-        let body = budget::hold(method.request_body(message)?)?;
-        let reply = self.sidecar.call(&body, headers).await;
+        request: Request<Incoming>,
+    ) -> Result<Response, Status> {
+        let (head, body) = request.into_parts();
+        let body = budget::hold(method.request_body(frame::read(body).await?)?)?;
+        let reply = self.sidecar.call(&body, &head.headers).await;
         let mut own = Vec::with_capacity(128);
         encoding::message::encode(method.cache_field, &CacheInfo::from(reply.status), &mut own);
-        let shared = match reply.body {
-            ReplyBody::Answer { hit, text } => self.encode_hit(method, hit, text, &mut own),
+        let response = match reply.body {
+            ReplyBody::Answer { hit, text } => self.encode_hit(method, &hit, text, own),
             ReplyBody::Forwarded(response) => {
-                Box::pin(method.encode_forwarded(response, &mut own)).await
+                Box::pin(method.encode_forwarded(response, own)).await
             }
             ReplyBody::Failed(error) => Err(error.into()),
             ReplyBody::Refused(refusal) => Err(refusal.into()),
         };
-        shared.map(|shared| Pieces { own, shared }).map_err(|mut error| {
+        response.map_err(|mut error| {
             let status = MetadataValue::from_static(reply.status.outcome.header());
             error.metadata_mut().insert("cache-status", status);
             error
         })
     }
 
+    /// `own` holds the fields that are this caller's alone.
     fn encode_hit(
         &self,
         method: &Method,
-        hit: Hit,
+        hit: &Hit,
         text: &str,
-        own: &mut Vec<u8>,
-    ) -> Result<Shared, Status> {
+        mut own: Vec<u8>,
+    ) -> Result<Response, Status> {
         let answer = &hit.answer;
         if answer.negative {
             return Err(Json::parse(&answer.body)
                 .map_or_else(|_| Status::not_found("not found"), status::from_rpc_error));
         }
         let Some(typed) = &method.typed else {
-            let length = answer.parts(text.as_bytes()).iter().map(|part| part.len()).sum();
-            transcode::open_field(RESULT_JSON_FIELD, length, own);
-            return Ok(Shared::Answer(hit.answer, text.into()));
+            let [start, middle, end] = answer.parts(text.as_bytes());
+            transcode::open_field(
+                RESULT_JSON_FIELD,
+                start.len() + middle.len() + end.len(),
+                &mut own,
+            );
+            return Ok(frame::respond([&own, start, middle, end]));
         };
         let text = Json::parse(text.as_bytes()).ok().and_then(Json::string);
         if let (Some(field), Some(text), Some(_)) = (typed.echo_field, text, &answer.echo) {
-            transcode::encode_bytes(field, text.as_bytes(), own);
+            transcode::encode_bytes(field, text.as_bytes(), &mut own);
         }
         // With a null for its echo, the encoding holds no caller's text.
         let encode = || typed.encode(&answer.parts(b"null").concat());
-        self.sidecar.engine.encoded(&hit, encode).map(Shared::Encoded)
-    }
-}
-
-impl<'a> UnaryService<Bytes> for Rpc<'a> {
-    type Response = Pieces;
-    type Future = BoxFuture<'a, Result<Response<Pieces>, Status>>;
-
-    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        let Self { service, method } = *self;
-        let (metadata, _, message) = request.into_parts();
-        Box::pin(async move {
-            service.call(method, message, &metadata.into_headers()).await.map(Response::new)
-        })
+        Ok(frame::respond([&own, &self.sidecar.engine.encoded(hit, encode)?, &[], &[]]))
     }
 }
 
@@ -171,8 +141,8 @@ impl Method {
     async fn encode_forwarded(
         &self,
         response: http::Response<Content>,
-        own: &mut Vec<u8>,
-    ) -> Result<Shared, Status> {
+        mut own: Vec<u8>,
+    ) -> Result<Response, Status> {
         let (head, content) = response.into_parts();
         let body = content.collect(MAX_REPLY).await.map_err(|error| {
             Status::unavailable(format!("the backend's reply broke off: {error}"))
@@ -185,13 +155,11 @@ impl Method {
             Some(Payload::Error(error)) => return Err(status::from_rpc_error(error)),
             None => return Err(status::from_http(head.status, &body)),
         };
-        Ok(Shared::Encoded(match &self.typed {
-            Some(typed) => typed.encode(result)?.into(),
-            None => {
-                transcode::open_field(RESULT_JSON_FIELD, result.len(), own);
-                body.slice_ref(result)
-            }
-        }))
+        let Some(typed) = &self.typed else {
+            transcode::open_field(RESULT_JSON_FIELD, result.len(), &mut own);
+            return Ok(frame::respond([&own, result, &[], &[]]));
+        };
+        Ok(frame::respond([&own, &typed.encode(result)?, &[], &[]]))
     }
 }
 

@@ -1,22 +1,19 @@
 //! The gRPC door: `Decisions`, `Cache`, health and reflection.
 
 mod cache;
-mod codec;
 mod decisions;
+mod frame;
 mod health;
 mod status;
 mod transcode;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{
-    body::Body,
-    response::{IntoResponse, Response},
-};
+use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, Request, Version, header};
 use prost_reflect::DescriptorPool;
 use tokio_util::sync::CancellationToken;
-use tonic::{Code, Status, service::Routes};
+use tonic::{Status, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 use tower::ServiceExt;
 
@@ -52,27 +49,27 @@ impl Grpc {
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
         let deadline = timeout(request.headers());
-        let is_store = request.uri().path() == "/cstp.cache.v1.Cache/Store";
-        let handled = async {
-            let mut response = match self.decisions.method(request.uri().path()) {
-                Some(method) => self.decisions.handle(method, request).await.map(Body::new),
-                None => self.others.clone().oneshot(request).await.into_response(),
-            };
-            // tonic calls an oversized message OUT_OF_RANGE, where gRPC's rules say RESOURCE_EXHAUSTED.
-            if let Some(code) =
-                response.headers_mut().get_mut(Status::GRPC_STATUS).filter(|code| **code == "11")
-            {
-                *code = (Code::ResourceExhausted as i32).into();
+        let handled = std::pin::pin!(async {
+            match self.decisions.method(request.uri().path()) {
+                Some(method) => {
+                    self.decisions.handle(method, request).await.unwrap_or_else(Status::into_http)
+                }
+                None => Box::pin(self.handle_other(request)).await,
             }
-            if is_store {
-                cache::refuse_oversized(response.headers_mut());
-            }
-            response
-        };
+        });
         // The backend call goes on, so a write still invalidates and a read still fills.
         let Some(deadline) = deadline else { return handled.await };
         let late = |_| Status::deadline_exceeded("the caller's deadline passed").into_http();
         tokio::time::timeout(deadline, handled).await.unwrap_or_else(late)
+    }
+
+    async fn handle_other(&self, request: Request<Incoming>) -> Response {
+        let is_store = request.uri().path() == "/cstp.cache.v1.Cache/Store";
+        let mut response = self.others.clone().oneshot(request).await.into_response();
+        if is_store {
+            cache::refuse_oversized(response.headers_mut());
+        }
+        response
     }
 }
 

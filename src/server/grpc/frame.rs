@@ -1,0 +1,100 @@
+//! The framing of a unary call whose reply is encoded already.
+//!
+//! tonic's streaming codec sets up buffers that cost more than the cache's whole part in a hit.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use axum::response::Response;
+use bytes::{Buf, Bytes};
+use http::{HeaderMap, HeaderValue, header};
+use http_body::{Body, Frame};
+use http_body_util::BodyExt;
+use tonic::Status;
+
+use crate::server::body::Incoming;
+
+/// A message starts with a compression flag and four bytes of length.
+const PREFIX: usize = 5;
+
+/// One message, and then the trailers of a call that succeeded.
+struct Success {
+    message: Option<Bytes>,
+    ended: bool,
+}
+
+/// The request's one message. The body keeps to the limits of size and time by itself.
+pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
+    let (mut first, mut joined) = (Bytes::new(), Vec::new());
+    while let Some(frame) = body.frame().await {
+        let data = frame.map_err(Status::from_error)?.into_data().unwrap_or_default();
+        if first.is_empty() && joined.is_empty() {
+            first = data;
+        } else if !data.is_empty() {
+            joined.extend_from_slice(&std::mem::take(&mut first));
+            joined.extend_from_slice(&data);
+        }
+        if let Some((_, length)) = prefix(if joined.is_empty() { &first } else { &joined })
+            && first.len() + joined.len() > PREFIX + length
+        {
+            return Err(Status::unimplemented("this method takes one message, and got more"));
+        }
+    }
+    let mut framed = if joined.is_empty() { first } else { joined.into() };
+    match prefix(&framed) {
+        Some((0, length)) if framed.len() == PREFIX + length => {
+            framed.advance(PREFIX);
+            Ok(framed)
+        }
+        Some((1, _)) => Err(Status::unimplemented("compressed messages are not supported")),
+        None if framed.is_empty() => {
+            Err(Status::unimplemented("this method takes one message, and got none"))
+        }
+        _ => Err(Status::internal("the request is not a whole gRPC message")),
+    }
+}
+
+/// The response for a message given in parts. Protobuf fields can be joined end to end.
+pub fn respond([a, b, c, d]: [&[u8]; 4]) -> Response {
+    let length = (a.len() + b.len() + c.len() + d.len()) as u32;
+    let message = [&[0], &length.to_be_bytes()[..], a, b, c, d].concat();
+    let mut response = Response::new(axum::body::Body::new(Success {
+        message: Some(message.into()),
+        ended: false,
+    }));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+fn prefix(framed: &[u8]) -> Option<(u8, usize)> {
+    let [flag, length @ ..] = *framed.first_chunk::<PREFIX>()?;
+    Some((flag, u32::from_be_bytes(length) as usize))
+}
+
+impl Body for Success {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        if let Some(message) = self.message.take() {
+            return Poll::Ready(Some(Ok(Frame::data(message))));
+        }
+        let trailers =
+            || HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
+        Poll::Ready(
+            (!std::mem::replace(&mut self.ended, true)).then(|| Ok(Frame::trailers(trailers()))),
+        )
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ended
+    }
+}
