@@ -1,6 +1,6 @@
 //! The time of one call at a time: hits through each door, misses, and both at scale.
 
-use std::{iter, time::Instant};
+use std::{env, iter, time::Instant};
 
 use cstp_cache::internal::{
     SampleBackend, SampleOptions,
@@ -12,8 +12,8 @@ use tonic::transport::Channel;
 
 use crate::{
     client::{ANY, BEARER, Client, EXACT, MISS, QUERY, new_search, record, request, search},
-    origin::Origin,
-    process::Process,
+    origin::{self, Origin},
+    process::{Process, SERVER_CORE, free_address, on_core},
     table::{self, ROUNDS, Rounds},
     throughput::nginx,
 };
@@ -77,16 +77,27 @@ pub async fn hits(origin: &Origin) {
     table::latency("MCP exact hit", &mcp_hits().await);
 }
 
-pub async fn misses(origin: &Origin) {
-    let sidecar = Process::sidecar(&origin.url(), &[]).await;
-    let (mut through, mut direct) =
-        (sidecar.client().await, Client::connect(&origin.address).await);
-    let [mut ours, mut theirs] = [(); 2].map(|()| Rounds::default());
-    for _ in 0..ROUNDS {
-        ours.push(through.time_all(iter::repeat_with(new_search).take(CALLS), MISS).await);
-        theirs.push(direct.time_all(iter::repeat_with(new_search).take(CALLS), ANY).await);
+/// A backend in the client's own thread answers a direct call with no wake-up at all, so against
+/// it the sidecar is charged for every change of core.
+pub async fn misses(in_thread: &Origin) {
+    let (address, mut command) =
+        (free_address(), on_core(SERVER_CORE, env::current_exe().unwrap()));
+    let process = Process::start(command.args([origin::ROLE, &address]), address.clone()).await;
+    for (place, address) in
+        [("on the server core", &process.address), ("in the client's thread", &in_thread.address)]
+    {
+        let sidecar = Process::sidecar(&format!("http://{address}"), &[]).await;
+        let (mut through, mut direct) = (sidecar.client().await, Client::connect(address).await);
+        let [mut ours, mut theirs] = [(); 2].map(|()| Rounds::default());
+        for _ in 0..ROUNDS {
+            ours.push(through.time_all(iter::repeat_with(new_search).take(CALLS), MISS).await);
+            theirs.push(direct.time_all(iter::repeat_with(new_search).take(CALLS), ANY).await);
+        }
+        table::row(
+            &format!("Time added to a miss, p50, backend {place}"),
+            table::time(ours.p(50) - theirs.p(50)),
+        );
     }
-    table::row("Time added to a miss, p50", table::time(ours.p(50) - theirs.p(50)));
 }
 
 pub async fn scale(origin: &Origin) {

@@ -24,13 +24,18 @@ const SECTIONS: [&str; 6] = ["throughput", "latency", "scale", "semantic", "memo
 async fn main() {
     let arguments: Vec<String> =
         env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    if let [role, address, size] = &arguments[..]
-        && role == bare::ROLE
-    {
-        return bare::serve(address, size.parse().unwrap()).await;
+    match &arguments[..] {
+        [role, address, size] if role == bare::ROLE => {
+            return bare::serve(address, size.parse().unwrap()).await;
+        }
+        [role, address] if role == origin::ROLE => {
+            let _origin = Origin::start(address).await;
+            return std::future::pending().await;
+        }
+        _ => {}
     }
     process::pin_self();
-    let origin = Origin::start().await;
+    let origin = Origin::start("127.0.0.1:0").await;
     let sections = if arguments.is_empty() { SECTIONS.map(String::from).into() } else { arguments };
 
     table::heading();

@@ -16,6 +16,8 @@ use hyper_util::rt::TokioIo;
 use serde_json::json;
 use tokio::net::TcpListener;
 
+/// The argument that makes the benchmark's binary this server.
+pub const ROLE: &str = "serve-origin";
 const REPLY_SIZE: usize = 4700;
 
 pub struct Origin {
@@ -24,8 +26,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub async fn start() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    pub async fn start(address: &str) -> Self {
+        let listener = TcpListener::bind(address).await.unwrap();
         let origin =
             Self { address: listener.local_addr().unwrap().to_string(), calls: Arc::default() };
         let (calls, reply) = (origin.calls.clone(), reply());

@@ -50,9 +50,12 @@ pub async fn hits(origin: &Origin) {
         [(); 6].map(|()| Rounds::default());
     for round in 0..ROUNDS {
         let (stored, reworded) = pairs(round);
+        // One token would run out of room in its deliberation trail.
+        let bearer = format!("Bearer round-{round}");
         let searches = |texts: &[String]| texts.iter().map(|text| search(text)).collect::<Vec<_>>();
         for (sidecar, first) in &mut sidecars {
             let mut client = sidecar.client().await;
+            client.set("authorization", &bearer);
             client.time_all(searches(&stored), MISS).await;
             client.embeddings_settle().await;
             let before = client.metric("embeddings").await;
@@ -60,6 +63,7 @@ pub async fn hits(origin: &Origin) {
             assert_eq!(client.metric("embeddings").await - before, PAIRS as u64);
         }
         let mut client = sidecars[0].0.client().await;
+        client.set("authorization", &bearer);
         let polite = stored.iter().map(|text| search(&format!("please {text}")));
         levelled.push(client.time_all(polite, SEMANTIC).await);
         repeated.push(
