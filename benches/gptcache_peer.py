@@ -12,16 +12,14 @@ import time
 from pathlib import Path
 from typing import Any
 
-os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-
-import numpy  # type: ignore  # noqa: E402
-import onnxruntime  # type: ignore  # noqa: E402
-from gptcache import Cache  # type: ignore  # noqa: E402
-from gptcache.adapter.api import get, put  # type: ignore  # noqa: E402
-from gptcache.manager import manager_factory  # type: ignore  # noqa: E402
-from gptcache.processor.pre import get_prompt  # type: ignore  # noqa: E402
-from gptcache.similarity_evaluation import SearchDistanceEvaluation  # type: ignore  # noqa: E402
-from tokenizers import Tokenizer  # type: ignore  # noqa: E402
+import numpy  # type: ignore
+import onnxruntime  # type: ignore
+from gptcache import Cache  # type: ignore
+from gptcache.adapter.api import get, put  # type: ignore
+from gptcache.manager import manager_factory  # type: ignore
+from gptcache.processor.pre import get_prompt  # type: ignore
+from gptcache.similarity_evaluation import SearchDistanceEvaluation  # type: ignore
+from tokenizers import Tokenizer  # type: ignore
 
 DIMENSIONS = 384
 

@@ -81,7 +81,9 @@ pub async fn hits(origin: &Origin) {
         let work = json!({"model_dir": model_dir, "stored": stored, "reworded": reworded, "folders": [env!("CARGO_TARGET_TMPDIR"), "/dev/shm"], "answer": str::from_utf8(&origin::reply()).unwrap()});
         let python = env::var("BENCH_PYTHON").expect("scripts/bench sets BENCH_PYTHON");
         let times = output(
-            on_core(SERVER_CORE, python).args(["benches/gptcache_peer.py", &work.to_string()]),
+            on_core(SERVER_CORE, python)
+                .env("ORT_DISABLE_TELEMETRY", "1")
+                .args(["benches/gptcache_peer.py", &work.to_string()]),
         )
         .await;
         let (disk, memory) = serde_json::from_str(&times).unwrap();
