@@ -20,6 +20,14 @@ fn no_near_miss_passes_whatever_the_threshold() {
 }
 
 #[test]
+fn a_word_that_is_marked_both_past_and_present_matches_its_like() {
+    assert_eq!(
+        compare(&GUARD, "do we handle retries had x", "do we handle the retries had x"),
+        Ok(())
+    );
+}
+
+#[test]
 fn opposites_and_reversed_directions_differ() {
     assert_eq!(
         compare(

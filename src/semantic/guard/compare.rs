@@ -237,12 +237,15 @@ fn folds_agree(a: &[Token], b: &[Token]) -> bool {
 fn marks_agree(x: &Token, other: &[Token]) -> bool {
     let y = &other[0];
     let clashes = |of_x: u64, of_y: u64| x.has(of_x) && y.has(of_y);
+    // One word can carry both marks of a pair, and must still agree with its like.
+    let opposed =
+        |one: u64, other: u64| clashes(one, other) && (x.marks ^ y.marks) & (one | other) != 0;
     let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(mark::MADE_NOUN);
     let is_verb = clashes(mark::AFTER_AUXILIARY, mark::AFTER_AUXILIARY) || x.is_have();
-    let shifts_tense = is_verb && clashes(mark::PAST, mark::PRESENT);
-    !clashes(mark::MINE, mark::YOURS)
+    let shifts_tense = is_verb && opposed(mark::PAST, mark::PRESENT);
+    !opposed(mark::MINE, mark::YOURS)
         && !shifts_tense
-        && !clashes(mark::USED, mark::ADDED)
+        && !opposed(mark::USED, mark::ADDED)
         && (!clashes(mark::SWAPPED, mark::SWAPPED) || clashes(mark::SORTED, mark::SORTED))
         && (!x.has(mark::MADE_VERB) || can_be_verb(other))
         && (!x.has(mark::MADE_NOUN) || is_action)
