@@ -9,6 +9,9 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use crate::cache::{Key, Tag};
 
+/// Larger read-through requests are forwarded, which bounds the work of keying and the trail.
+const MAX_KEYED_BYTES: usize = 128 << 10;
+
 /// A call whose answer may be cached.
 #[derive(Clone, Debug)]
 pub struct Read {
@@ -38,6 +41,15 @@ pub struct Wording {
 
 /// How much two answers have in common, from 0 to 1, or `None` if that cannot be told.
 pub type Overlap = fn(&[u8], &[u8]) -> Option<f32>;
+
+/// Who may have an answer beside the caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keep {
+    Store,
+    /// Only the equal reads that are waiting for it now.
+    Share,
+    Nobody,
+}
 
 /// What a call is counted under.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

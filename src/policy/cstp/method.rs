@@ -80,6 +80,17 @@ pub fn spelled(name: &str) -> Option<(&'static str, Kind)> {
     METHODS.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name))
 }
 
+impl Kind {
+    /// Whether a call may be sent again. A `preAction` may not: its guardrail check can use up a
+    /// half-open breaker's one probe.
+    pub fn is_repeatable(self) -> bool {
+        match self {
+            Self::Read(method) => method != ReadMethod::PreAction,
+            kind => kind == Self::LiveRead,
+        }
+    }
+}
+
 impl ReadMethod {
     pub const CHOICES: &str = "one of queryDecisions, getCalibration, getSessionContext, \
                                getDecision, listDecisions and preAction";

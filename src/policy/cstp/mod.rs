@@ -15,15 +15,12 @@ pub use self::{
     method::{Kind, ReadMethod},
     tags::Categories,
 };
-use super::{Label, Read, Wording};
+use super::{Label, MAX_KEYED_BYTES, Read, Wording};
 use crate::{
     cache::{Credential, Key, Tag},
     config::{Scope, Settings},
     json::{Json, Object},
 };
-
-/// Larger questions are forwarded, which bounds the work of keying and the trail's records.
-const MAX_KEYED_BYTES: usize = 128 << 10;
 
 pub struct Policy {
     settings: Arc<Settings>,
@@ -131,10 +128,7 @@ impl Policy {
             }
         };
         if tags.is_empty() {
-            // A guardrail check can use up a half-open breaker's one probe, so it is never repeated.
-            let pass = Plan::Pass {
-                repeatable: matches!(kind, Kind::Read(_) | Kind::LiveRead) && kind != PRE_ACTION,
-            };
+            let pass = Plan::Pass { repeatable: kind.is_repeatable() };
             return match kind {
                 Kind::Read(method) => question(method).map_or(pass, Plan::Read),
                 _ => pass,

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::{Categories, ReadMethod};
 use crate::{
     json::{Json, Object},
-    policy::shared_fraction,
+    policy::{Keep, shared_fraction},
 };
 
 pub const PARSE_ERROR: i64 = -32700;
@@ -21,15 +21,6 @@ const BREAKERS_HEADING: &str = "\n### Circuit Breakers\n";
 pub enum Payload<'a> {
     Result(Json<'a>),
     Error(Json<'a>),
-}
-
-/// Who may have an answer beside the caller.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keep {
-    Store,
-    /// Only the equal reads that are waiting for it now.
-    Share,
-    Nobody,
 }
 
 impl<'a> Payload<'a> {

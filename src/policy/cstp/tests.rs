@@ -1,7 +1,5 @@
-use super::{
-    reply::{Keep, Payload},
-    *,
-};
+use super::{reply::Payload, *};
+use crate::policy::Keep;
 
 fn with_plan<T>(method: &str, params: &str, look: impl FnOnce(Plan) -> T) -> T {
     let policy = Policy::new(Arc::new(Settings::with(&[]).unwrap()));

@@ -6,11 +6,8 @@ use super::{reply::only_text, tags::GENERIC};
 use crate::{
     cache::Tag,
     json::{Json, Object},
-    policy::cstp::{
-        Categories, Kind, ReadMethod,
-        reply::{self, Keep},
-        tags,
-    },
+    policy::Keep,
+    policy::cstp::{Categories, Kind, ReadMethod, reply, tags},
 };
 
 pub const SERVER_NAME: &str = "cstp-decisions";

@@ -27,7 +27,7 @@ use self::{
     tool::Treatment,
 };
 use super::{
-    Family, Label, Read,
+    Family, Label, MAX_KEYED_BYTES, Read,
     cstp::{Categories, reply::Payload, tags as cstp_tags},
 };
 use crate::{
@@ -35,9 +35,6 @@ use crate::{
     config::Settings,
     json::{self, Json, Object},
 };
-
-/// Larger requests are forwarded, which bounds the work of keying.
-const MAX_KEYED_BYTES: usize = 128 << 10;
 
 /// The methods whose results carry cache hints.
 const HINTED: [&str; 6] = [

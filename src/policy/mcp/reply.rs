@@ -7,7 +7,8 @@ use crate::{
     cache::Answer,
     json::{Json, Object},
     policy::{
-        cstp::{Categories, ReadMethod, reply::Keep},
+        Keep,
+        cstp::{Categories, ReadMethod},
         shared_fraction,
     },
 };

@@ -34,12 +34,10 @@ struct Hub {
 }
 
 impl Hub {
-    // ring is the one TLS provider in this build.
-    #[allow(deprecated)]
     fn new(endpoint: &str) -> Self {
         let tls = TlsConfig::builder()
             .root_certs(RootCerts::PlatformVerifier)
-            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .unversioned_rustls_crypto_provider(Arc::new(crate::upstream::crypto()))
             .build();
         let config = ureq::Agent::config_builder()
             .tls_config(tls)

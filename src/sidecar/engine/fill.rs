@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{Access, Engine, State, View, rewording::Audit};
 use crate::{
     cache::{Answer, Credential, Entry, Key, Lease, Pilot, Tag, Time},
-    policy::Read,
+    policy::{Keep, Read},
     semantic::{Candidate, Phrase},
     stats::{Status, Why},
     tier::{
@@ -99,6 +99,15 @@ impl Fill {
     /// For callers that learn the TTL only with the answer. It still counts from the lease's start.
     pub fn set_ttl(&mut self, ttl: Duration) {
         (self.found.ttl, self.not_found.ttl) = (ttl, ttl);
+    }
+
+    /// Ends the fill as a policy has judged its answer.
+    pub async fn settle(self, keep: Keep, answer: Answer) {
+        match keep {
+            Keep::Store => drop(self.store(answer.into()).await),
+            Keep::Share => self.share(answer.into()),
+            Keep::Nobody => {}
+        }
     }
 
     /// Stores the answer if it is still fresh. The reads that waited get it in any case: they

@@ -6,7 +6,7 @@ use super::Mcp;
 use crate::{
     cache::{Effect, Time},
     policy::{
-        cstp::reply::{Keep, Payload},
+        cstp::reply::Payload,
         mcp::{
             Topic,
             message::Id,
@@ -70,11 +70,7 @@ impl Exchange {
                 if let Some(hint) = kept.hint {
                     fill.set_ttl(hint.min(sidecar.settings.ttl));
                 }
-                match kept.keep {
-                    Keep::Store => drop(fill.store(kept.answer.into()).await),
-                    Keep::Share => fill.share(kept.answer.into()),
-                    Keep::Nobody => {}
-                }
+                fill.settle(kept.keep, kept.answer).await;
             }
             Role::Write(writing) if reply::is_task(&members) => {
                 writing.finish(Effect::Unknown).await

@@ -10,9 +10,10 @@ use super::{Forwarded, ReplyBody, Request, payload};
 use crate::{
     cache::{Answer, Credential, Key},
     json::Object,
+    policy::Keep,
     policy::cstp::{
-        Question, ReadMethod, guardrails,
-        reply::{self, Keep, Payload},
+        Kind, Question, ReadMethod, guardrails,
+        reply::{self, Payload},
     },
     sidecar::{
         Sidecar,
@@ -112,11 +113,7 @@ impl Sidecar {
         if let (Some((trails, line)), Some(epoch), false) = (trail, epoch, answer.negative) {
             trails.forwarded(&credential, epoch, line, answer.serial(), asked);
         }
-        match keep {
-            Keep::Store => drop(fill.store(answer.into()).await),
-            Keep::Share => fill.share(answer.into()),
-            Keep::Nobody => {}
-        }
+        fill.settle(keep, answer).await;
         forwarded
     }
 
@@ -175,6 +172,5 @@ impl Sidecar {
 }
 
 fn sending(method: ReadMethod) -> Sending {
-    // Its guardrail check can use up a half-open breaker's one probe.
-    if method == ReadMethod::PreAction { Sending::Once } else { Sending::Repeatable }
+    if Kind::Read(method).is_repeatable() { Sending::Repeatable } else { Sending::Once }
 }
