@@ -46,15 +46,15 @@ class Base(ABC, Generic[R]):
         """
         if not (0 < timeout <= 3600 and 0 <= max_wait <= 3600):
             raise ValueError("timeout must be over 0, and both it and max_wait at most 3600")
-        address = address or _variable("_ADDRESS") or "127.0.0.1:8101"
+        address = address or variable("_ADDRESS") or "127.0.0.1:8101"
         if address.startswith(("http://", "https://")):
             raise ValueError("the address must be HOST:PORT or unix:PATH, not a URL")
         credentials = grpc.ssl_channel_credentials() if tls is True else tls or None
         bearer(token)
         self._token = token
         self._session = Session(
-            Wire(address, admin_token or _variable("_ADMIN_TOKEN"), credentials),
-            enabled=_switch() if enabled is None else enabled,
+            Wire(address, admin_token or variable("_ADMIN_TOKEN"), credentials),
+            enabled=switch() if enabled is None else enabled,
             tenant=tenant,
             timeout=timeout,
             max_wait=max_wait,
@@ -159,13 +159,13 @@ class Base(ABC, Generic[R]):
         return self.call("reviewDecision", {"id": id, "outcome": outcome, **params})
 
 
-def _variable(suffix: str) -> str:
+def variable(suffix: str) -> str:
     """Trimmed as the sidecar trims it, so that one environment serves both."""
     return os.environ.get(f"CSTP_QUERY_CACHE{suffix}", "").strip(" \t\r\n\"'“”‘’\ufeff")
 
 
-def _switch() -> bool:
-    value = _variable("").lower()
+def switch() -> bool:
+    value = variable("").lower()
     if value in ("", "true", "1", "yes", "on"):
         return True
     if value in ("false", "0", "no", "off"):

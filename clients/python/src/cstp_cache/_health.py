@@ -55,7 +55,9 @@ class Health:
             self._down = True
             warned, self._warned_of_outage = self._warned_of_outage, True
         if not warned and not self._closed.is_set():
-            message = "the sidecar at %s is not usable, so calls run uncached until it is (%s)"
+            message = (
+                "the cstp-cache sidecar at %s is not usable, so calls run uncached for now (%s)"
+            )
             log.warning(message, self._wire.address, failure)
         self._wake()
 

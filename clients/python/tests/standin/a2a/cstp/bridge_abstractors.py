@@ -1,0 +1,5 @@
+BRIDGE_MODE = "rule"
+
+
+async def llm_bridge(request):
+    raise NotImplementedError

@@ -1,0 +1,3 @@
+class EmbeddingProvider:
+    async def embed(self, text):
+        raise NotImplementedError

@@ -1,0 +1,9 @@
+from .embeddings.factory import get_embedding_provider
+from .vectordb.factory import get_vector_store
+
+
+async def query_decisions(query, n_results=10, category=None):
+    embedding = await get_embedding_provider().embed(query)
+    where = {"category": category} if category else None
+    rows = await get_vector_store().query(embedding=embedding, n_results=n_results, where=where)
+    return [{"id": row.id, "distance": row.distance, **row.metadata} for row in rows]

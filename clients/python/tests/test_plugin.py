@@ -1,0 +1,384 @@
+"""The plug-in inside a server. With CSTP_SERVER set to a checkout, that is the real one."""
+
+import json
+import re
+import sys
+
+import pytest
+from conftest import PATIENCE, until, warnings
+from cstp_cache import _health, cstp
+from cstp_server import SETTINGS, SOURCE, Gate, Provider, Server, action
+
+NO_RECORD = {"autoRecord": False}
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path_factory, sidecar):
+    """Imports the server afresh, in an empty folder."""
+    servers = []
+    monkeypatch.syspath_prepend(SOURCE)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for name, value in {**SETTINGS, "CSTP_QUERY_CACHE_ADDRESS": sidecar.address}.items():
+        monkeypatch.setenv(name, value)
+
+    def load():
+        monkeypatch.chdir(tmp_path_factory.mktemp("server"))
+        servers.append(Server())
+        return servers[-1]
+
+    yield load
+    for server in servers:
+        server.stop()
+    _health._close_all()
+
+
+def plugged(server, timeout=PATIENCE):
+    assert cstp.install(timeout=timeout)
+    return server.start()
+
+
+@pytest.fixture
+def server(load):
+    server = plugged(load())
+    server.first = server.record("first")
+    return server
+
+
+def test_three_methods_and_mcp_share_one_search(server, caplog):
+    assert cstp.install(), "a second call wraps nothing again"
+    found = [
+        server.call("queryDecisions", query="Deploy  config", limit=5)["decisions"],
+        server.tool("query_decisions", query="deploy config", limit=5)["decisions"],
+        server.call("getSessionContext", taskDescription="deploy config", decisionsLimit=5),
+        server.call("preAction", action=action("deploy config"), options=NO_RECORD),
+    ]
+    found[2:] = [reply["relevantDecisions"] for reply in found[2:]]
+    assert [[row["id"] for row in rows] for rows in found] == [[server.first]] * 4
+    assert (server.provider.searches(), len(server.queries.calls)) == (["Deploy  config"], 1)
+    assert server.hits() == {"searchEmbedding": 3, "vectorSearch": 3}
+    assert warnings(caplog) == []
+
+
+def test_another_filter_or_limit_is_another_search(server):
+    server.record("second", "security")
+    assert server.titles() == ["first", "second"]
+    assert server.titles(filters={"category": "security"}) == ["second"]
+    assert len(server.titles(limit=1)) == 1
+
+
+def test_a_rewording_borrows_the_embedding_only_with_semantic_matching(load, serve, monkeypatch):
+    for flag, embeddings in (("true", 1), ("false", 2)):
+        sidecar = serve(f"--semantic={flag}")
+        monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", sidecar.address)
+        server = plugged(load())
+        server.record("first")
+        until(lambda s=server: s.call("getMetrics")["cache"]["semantic"]["model"] != "loading")
+        server.call("preAction", action=action("deploy config change"))
+        server.call("getSessionContext", taskDescription="deploying config changes")
+        assert len(server.provider.searches()) == embeddings
+        server.titles("do not deploy config change")
+        assert len(server.provider.searches()) == embeddings + 1
+
+
+def test_a_text_for_the_index_is_matched_exactly_and_never_by_a_search(server):
+    embed = server.module("decision_service").get_embedding_provider().embed
+    server.titles("ship it")
+    for text in ("Ship it", "ship it", "Ship it"):
+        assert server.run(embed(text)).result() == server.run(server.provider.vector(text)).result()
+    assert server.provider.searches() == ["ship it", "Ship it", "ship it"]
+
+
+def test_another_model_shares_no_embedding(server):
+    server.titles()
+    server.module("embeddings.factory").set_embedding_provider(other := Provider("other"))
+    server.titles()
+    assert other.searches() == ["anything"]
+
+
+def test_each_write_shows_in_the_next_search_and_costs_no_search_embedding(server):
+    assert server.titles() == server.titles() == ["first"]
+    second = server.tool("pre_action", action=action("second"))["decisionId"]
+    assert server.titles() == ["first", "second"]
+    server.call("updateDecision", id=second, updates={"decision": "third"})
+    assert server.titles() == ["first", "third"]
+    server.call("reviewDecision", id=second, outcome="success")
+    rows = server.call("queryDecisions", query="anything")["decisions"]
+    assert sorted(row["status"] for row in rows) == ["pending", "reviewed"]
+    server.run(server.index.delete([server.first])).result()
+    assert server.titles() == ["third"]
+    server.call("reindex")
+    assert server.titles() == ["first", "third"]
+    assert server.provider.searches().count("anything") == 1
+
+
+def test_calibration_hits_until_the_decision_store_is_written(server):
+    def calibration(**filters):
+        return server.call("getCalibration", filters=filters)
+
+    ids = [server.record(f"decision {n}", "security") for n in range(5)]
+    first, second = calibration(), calibration()
+    assert first.pop("queryTime") < second.pop("queryTime")
+    assert first == second and server.hits() == {"calibration": 1}
+    assert calibration(category="security")["confidenceStats"]["count"] == 5
+    server.record("another")
+    assert calibration()["confidenceStats"]["count"] == 7
+    server.call("updateDecision", id=ids[0], updates={"confidence": 0.99})
+    assert calibration()["confidenceStats"]["max"] == 0.99
+    for id in ids:
+        server.call("reviewDecision", id=id, outcome="success")
+    assert calibration()["overall"]["reviewedDecisions"] == 5
+
+
+def test_the_server_makes_its_own_decision_store_and_still_knows_its_class(load):
+    server = load()
+    assert cstp.install() and server.module("storage.factory")._store is None
+    assert type(server.start().app.state.decision_store).__module__.startswith("a2a.")
+
+
+@pytest.mark.parametrize(
+    ("method", "params"),
+    [
+        ("recordDecision", {"decision": "second", "category": "process"}),
+        ("updateDecision", {"updates": {"decision": "changed"}}),
+        ("reviewDecision", {"outcome": "failure"}),
+        ("reindex", {}),
+    ],
+)
+def test_a_search_that_a_write_overtook_is_neither_joined_nor_kept(server, method, params):
+    def search():
+        return server.begin("queryDecisions", query="anything")
+
+    server.run(server.index.upsert("orphan", "", [1.0] * 16, {"title": "orphan"})).result()
+    server.queries.shut()
+    overtaken = search()
+    until(lambda: server.queries.calls)
+    server.call(method, id=server.first, **params)
+    later = search()
+    until(lambda: len(server.queries.calls) == 2)
+    server.queries.open()
+    old, new = (each.result(PATIENCE)["decisions"] for each in (overtaken, later))
+    assert old != new == search().result(PATIENCE)["decisions"]
+
+
+def test_equal_searches_at_once_share_one_embedding(server):
+    server.provider.embed.shut()
+    searches = [server.begin("queryDecisions", query="anything") for _ in range(4)]
+    until(lambda: server.call("getMetrics")["cache"]["waits"] >= 3)
+    server.provider.embed.open()
+    assert all(search.result(PATIENCE)["decisions"] for search in searches)
+    assert server.provider.searches() == ["anything"]
+
+
+def test_a_write_that_failed_may_still_land(load):
+    server = load()
+    upsert, late = server.index.upsert, []
+
+    async def times_out(*row):
+        late.append(row)
+        if len(late) > 1:
+            raise TimeoutError
+        return await upsert(*row)
+
+    server.index.upsert = times_out
+    plugged(server).record("first")
+    with pytest.raises(TimeoutError):
+        server.record("second")
+    assert server.titles() == ["first"]
+    server.run(upsert(*late[1])).result()
+    assert server.titles() == ["first", "second"]
+
+
+def test_an_empty_search_is_not_kept(server):
+    async def outage(*args, **kwargs):
+        return []
+
+    working, server.queries.function = server.queries.function, outage
+    assert server.titles() == []
+    server.queries.function = working
+    assert server.titles() == ["first"]
+
+
+def test_servers_on_one_sidecar_share_embeddings_and_never_searches(load):
+    found = []
+    for decision in ("first", "second"):
+        server = plugged(load())
+        server.record(decision)
+        found.append(server)
+    assert [server.titles() for server in found] == [["first"], ["second"]]
+    assert [server.provider.searches() for server in found] == [["anything"], []]
+
+
+def test_servers_on_one_index_see_each_others_writes(load):
+    reader = plugged(load())
+    reader.record("first")
+    writer = load()
+    writer.index._docs = reader.index._docs
+    plugged(writer)
+    assert reader.titles() == ["first"]
+    writer.record("second")
+    assert reader.titles() == ["first", "second"]
+
+
+def test_a_plain_and_a_plugged_server_answer_and_store_the_same(load):
+    def work(server):
+        ids, replies = [server.record("first")], []
+        for n in range(6):
+            topic, reasons = f"rotate key {n % 3}", [{"type": "analysis", "text": f"because {n}"}]
+            replies.append(server.call("getSessionContext", taskDescription=topic))
+            replies.append(server.call("queryDecisions", query=topic, limit=5))
+            asked = {"action": action(topic, category="process"), "tags": [f"t{n}"]}
+            replies.append(server.call("preAction", **asked, reasons=reasons))
+            ids.append(replies[-1]["decisionId"])
+            server.call("updateDecision", id=ids[n], updates={"decision": f"done {n}"})
+            if n % 2:
+                server.call("reviewDecision", id=ids[n], outcome="success")
+            replies.append(server.call("getCalibration"))
+        replies += [server.call("getDecision", id=id) for id in ids]
+        if "cstp.getNeighbors" in server.methods:
+            replies += [server.call("getNeighbors", nodeId=id) for id in ids]
+        text = json.dumps([replies, server.index._docs])
+        for number, id in enumerate(ids):
+            text = text.replace(id, f"#{number}")
+        varying = r'\d{4}-\d\d-\d\d[^"]*|(Ms|_ms)": \w+|"[qg]-[0-9a-f]{8}"|"path": "[^"]*"'
+        server.stop()
+        return re.sub(varying, "", text).split(","), len(server.provider.embed.calls)
+
+    (plain, plain_calls), (cached, cached_calls) = work(load().start()), work(plugged(load()))
+    assert cached == plain
+    assert cached_calls <= plain_calls - 15, "18 searches have three texts"
+
+
+def test_a_records_embedding_starts_beside_its_search(server):
+    embed = server.provider.embed
+    embed.calls.clear()
+    embed.shut()
+    reasons = [{"type": "analysis", "text": "it is overdue"}]
+    reply = server.begin("preAction", action=action("rotate keys"), reasons=reasons, tags=["ops"])
+    until(lambda: len(embed.calls) == 2)
+    embed.open()
+    stored = server.index._docs
+    assert set(embed.calls) == {"rotate keys", stored[reply.result()["decisionId"]]["document"]}
+    assert len(embed.calls) == 2
+
+
+def test_nothing_is_embedded_for_a_record_that_is_not_made(server):
+    server.provider.embed.calls.clear()
+    evaluations = server.module("preaction_service").evaluate_guardrails.__wrapped__
+    assert not server.run(evaluations({"stakes": "high", "confidence": 0.1})).result().allowed
+    risky = action("risky", stakes="high", confidence=0.1)
+    assert not server.call("preAction", action=risky)["allowed"]
+    assert server.call("preAction", action=action("a look"), options=NO_RECORD)["allowed"]
+    assert server.provider.embed.calls == ["risky", "a look"]
+
+
+def test_guardrails_and_a_language_model_are_each_asked_once(load):
+    async def no_bridge(request):
+        return None
+
+    server = load()
+    service, bridges = server.module("preaction_service"), server.module("bridge_abstractors")
+    service.evaluate_guardrails = counting(guardrails := Gate(service.evaluate_guardrails))
+    bridges.BRIDGE_MODE, bridges.llm_bridge = "llm", Gate(no_bridge)
+    assert plugged(server).call("preAction", action=action("rotate keys"))["decisionId"]
+    assert (len(guardrails.calls), len(bridges.llm_bridge.calls)) == (1, 1)
+
+
+def counting(gate):
+    async def function(*args):
+        return await gate(*args)
+
+    return function
+
+
+def test_a_wrong_prediction_changes_nothing(server, monkeypatch):
+    async def predict(*_):
+        return "Decision: something else"
+
+    monkeypatch.setattr(cstp._prefetch, "_predict", predict)
+    row = server.index._docs[server.call("preAction", action=action("rotate keys"))["decisionId"]]
+    assert row["embedding"] == server.run(server.provider.vector(row["document"])).result()
+
+
+def test_a_failing_provider_is_asked_no_more_often_and_nothing_is_kept(server):
+    attempts = []
+
+    async def down(text):
+        attempts.append(text)
+        raise OSError("no route")
+
+    working, server.provider.embed.function = server.provider.embed.function, down
+    reply = server.call("preAction", action=action("anything"))
+    assert (bool(reply["decisionId"]), reply["relevantDecisions"], len(attempts)) == (True, [], 2)
+    server.provider.embed.function = working
+    assert server.titles() == ["first"]
+
+
+@pytest.mark.parametrize("text", ["half a pair \ud83d", "long " * 100_000], ids=["broken", "long"])
+def test_a_text_that_cannot_be_a_key_is_still_searched(server, text):
+    assert server.titles(text) == ["first"]
+
+
+def test_with_the_sidecar_killed_calls_are_right_with_one_warning(server, sidecar, caplog):
+    server.titles()
+    sidecar.stop()
+    assert server.call("preAction", action=action("second"))["decisionId"]
+    assert server.titles() == ["first", "second"]
+    assert server.call("getMetrics")["cache"]["sidecar_up"] is False
+    assert len(warnings(caplog)) == 1
+    sidecar.start()
+    until(lambda: server.titles() and server.call("getMetrics")["cache"].get("hits"))
+
+
+def test_a_frozen_sidecar_does_not_hold_up_the_event_loop(server, sidecar):
+    sidecar.freeze()
+    waiting = server.begin("queryDecisions", query="anything")
+    assert server.call("getDecision", id=server.first) and not waiting.done()
+    sidecar.thaw()
+    assert waiting.result(PATIENCE)["decisions"]
+
+
+def test_with_the_sidecar_frozen_calls_are_right_with_one_warning(load, sidecar, caplog):
+    sidecar.freeze()
+    server = plugged(load(), timeout=0.1)
+    for decisions in (["first"], ["first", "second"]):
+        server.record(decisions[-1])
+        assert server.titles() == decisions
+    assert server.call("getMetrics")["cache"]["sidecar_up"] is False
+    assert len(warnings(caplog)) == 1
+
+
+async def changed(self, vector, k):
+    raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    ("module", "seam", "replacement"),
+    [
+        ("vectordb.factory", "set_vector_store", None),
+        ("calibration_service", "get_calibration", lambda request, decisions_path=None: None),
+        ("vectordb", "VectorStore.query", changed),
+        ("storage", "DecisionStore.archive", changed),
+    ],
+)
+def test_a_changed_seam_is_named_once_and_nothing_is_wrapped(
+    load, caplog, module, seam, replacement
+):
+    server = load()
+    *holder, name = seam.split(".")
+    holder = getattr(server.module(module), *holder) if holder else server.module(module)
+    setattr(holder, name, replacement) if replacement else delattr(holder, name)
+    assert not cstp.install()
+    [warning] = warnings(caplog)
+    assert f"a2a.cstp.{module}.{seam} " in warning
+    server.start().record("first")
+    assert server.titles() == server.titles() == ["first"]
+    assert len(server.provider.searches()) == 2
+
+
+def test_switched_off_it_wraps_nothing(load, monkeypatch, caplog):
+    monkeypatch.setenv("CSTP_QUERY_CACHE", "false")
+    server = load()
+    assert not cstp.install()
+    assert server.module("embeddings.factory").get_embedding_provider() is server.provider
+    assert "cstp.getMetrics" not in server.start().methods
+    assert warnings(caplog) == []
