@@ -4,12 +4,12 @@ use std::{hint::black_box, sync::Arc, time::Duration};
 
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
 use cstp_cache::internal::{
-    Access, Answer, Clock, Credential, Lookup, Plan, Read, Settings, Sidecar, Tag,
+    Answer, Clock, Credential, Lookup, LookupOptions, Plan, Read, Settings, Sidecar, Tag,
 };
 use tokio::runtime::Runtime;
 
-const ACCESS: Access =
-    Access { credential: None, refresh: false, fill_time: Duration::from_secs(1) };
+const OPTIONS: LookupOptions =
+    LookupOptions { credential: None, refresh: false, lease_time: Duration::from_secs(1) };
 
 struct Filled {
     runtime: Runtime,
@@ -32,10 +32,10 @@ impl Filled {
         let mut filled = Self { runtime, sidecar, reads: Vec::new() };
         for n in 0..entries {
             let read = filled.read(&format!("deploy config change {n}"));
-            let Lookup::Miss(fill) = filled.lookup(&read) else { panic!("each text is new") };
+            let Lookup::Miss(lease) = filled.lookup(&read) else { panic!("each text is new") };
             filled
                 .runtime
-                .block_on(fill.store(Arc::new(Answer::new(&[b'x'; 4700], Duration::ZERO))))
+                .block_on(lease.store(Arc::new(Answer::new(&[b'x'; 4700], Duration::ZERO))))
                 .unwrap();
             filled.reads.push(read);
         }
@@ -55,7 +55,7 @@ impl Filled {
     }
 
     fn lookup(&self, read: &Read) -> Lookup {
-        self.runtime.block_on(self.sidecar.engine.lookup(read, ACCESS))
+        self.runtime.block_on(self.sidecar.engine.lookup(read, OPTIONS))
     }
 }
 

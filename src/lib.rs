@@ -14,14 +14,18 @@
 //! | `semantic` | The guard, the model and the audits |
 //! | `tier` | Redis and SQLite |
 //! | `upstream` | The backend client: limit, breaker and retries |
+//! | `json`, `jsonrpc`, `method`, `budget` | What the layers above have in common |
 //! | `stats` | Outcomes and metrics |
 //! | `config`, `cli`, `demo`, `replay` | Settings, commands, the sample backend and traces |
 
+mod budget;
 mod cache;
 mod cli;
 mod config;
 mod demo;
 mod json;
+mod jsonrpc;
+mod method;
 mod policy;
 mod proto;
 mod replay;
@@ -33,6 +37,9 @@ mod tier;
 mod upstream;
 
 pub use cli::run;
+
+/// For a failure that is only ever reported, such as one at the start.
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// What this crate's own tests and benchmarks need. Not an API: it changes without notice.
 #[doc(hidden)]
@@ -47,12 +54,13 @@ pub mod internal {
     pub use crate::server::Server;
     pub use crate::sidecar::{
         Sidecar,
-        engine::{Access, Lookup},
+        engine::{Lookup, LookupOptions},
     };
 
     /// The parsers of our own that `tests/fuzz` feeds.
     pub mod parsers {
         pub use crate::json::{Json, is_too_deep};
+        pub use crate::jsonrpc::Message;
         pub use crate::policy::{cstp, mcp};
         pub use crate::tier::record::{Record, seal};
         pub use crate::upstream::sse;

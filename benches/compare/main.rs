@@ -3,6 +3,8 @@
 //! Each server runs on one core and the load on another. Rivals take turns, round by round, and
 //! each figure is the median of its rounds. Arguments pick sections; `soak` runs only when named.
 
+#![allow(clippy::disallowed_methods, reason = "a benchmark is a stopwatch")]
+
 mod bare;
 mod client;
 mod latency;

@@ -1,4 +1,6 @@
-//! The one source of time for everything that expires.
+//! The one source of time: a [`Clock`] for what expires, and a [`Deadline`] for what waits.
+
+#![allow(clippy::disallowed_methods, reason = "the rest of the crate reads the time here")]
 
 use std::{
     ops::Add,
@@ -10,6 +12,7 @@ use std::{
 };
 
 use rustix::time::{ClockId, clock_gettime};
+use tokio::time::{Instant, timeout_at};
 
 /// Unlike `Instant`, this clock runs while the machine sleeps, so a suspend extends no TTL.
 #[cfg(target_os = "linux")]
@@ -31,6 +34,25 @@ pub struct Time(u64);
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
     manual: Option<Arc<AtomicU64>>,
+}
+
+/// The end of a wait. It passes in real time, even beside a manual clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline(Instant);
+
+impl Deadline {
+    pub fn after(wait: Duration) -> Self {
+        Self(Instant::now() + wait)
+    }
+
+    pub fn left(self) -> Duration {
+        self.0.saturating_duration_since(Instant::now())
+    }
+
+    /// `None` if the deadline passes first.
+    pub async fn run<T>(self, work: impl Future<Output = T>) -> Option<T> {
+        timeout_at(self.0, work).await.ok()
+    }
 }
 
 impl Clock {

@@ -4,9 +4,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 
-use super::{Answer, Credential, Key, Lease, Time, Versions};
+use super::{Answer, Credential, Key, ReadStamp, Time, Versions};
 
-/// Every flight has a [`Pilot`] that removes it, so the calls in progress bound this table.
+/// Every flight has a [`FlightLeader`] that removes it, so the calls in progress bound this table.
 #[derive(Default)]
 pub struct Flights {
     /// The latest flight for each question, and for each question and credential.
@@ -18,26 +18,26 @@ pub struct Flights {
 #[derive(Clone)]
 pub struct Flight {
     id: u64,
-    lease: Arc<Lease>,
+    stamp: Arc<ReadStamp>,
     /// Nobody joins it past this: its answer would be older than the TTL.
     closes: Time,
     /// Nobody waits for it past this.
-    pub gives_up: Time,
-    landing: watch::Receiver<Option<Arc<Answer>>>,
+    pub deadline: Time,
+    result: watch::Receiver<Option<Arc<Answer>>>,
 }
 
-/// The right to answer a flight's passengers. Dropped unused, it sends them to try again.
-pub struct Pilot {
+/// The right to answer a flight's followers. Dropped unused, it sends them to try again.
+pub struct FlightLeader {
     id: u64,
     key: Key,
     credential: Option<Credential>,
-    landing: watch::Sender<Option<Arc<Answer>>>,
+    result: watch::Sender<Option<Arc<Answer>>>,
 }
 
 impl Flights {
     /// A flight whose answer will be as fresh as a call made now.
     ///
-    /// A caller that is not yet admitted passes its credential, and finds only flights under that
+    /// A caller that is not yet verified passes its credential, and finds only flights under that
     /// same one: their success shows that the backend accepts it.
     pub fn find(
         &self,
@@ -47,7 +47,7 @@ impl Flights {
         now: Time,
     ) -> Option<Flight> {
         let flight = self.flights.get(&(key, only))?;
-        let fresh = flight.lease.is_current() && seen.confirms(flight.lease.versions());
+        let fresh = flight.stamp.is_current() && seen.confirms(flight.stamp.versions());
         (fresh && now < flight.closes).then(|| flight.clone())
     }
 
@@ -55,27 +55,28 @@ impl Flights {
         &mut self,
         key: Key,
         credential: Option<Credential>,
-        lease: Arc<Lease>,
+        stamp: Arc<ReadStamp>,
         ttl: Duration,
-        patience: Duration,
-    ) -> Pilot {
+        lease_time: Duration,
+    ) -> FlightLeader {
         self.next_id += 1;
-        let (sender, landing) = watch::channel(None);
-        let (closes, gives_up) = (lease.started() + ttl.min(patience), lease.started() + patience);
-        let flight = Flight { id: self.next_id, lease, closes, gives_up, landing };
+        let (sender, result) = watch::channel(None);
+        let (closes, deadline) =
+            (stamp.started() + ttl.min(lease_time), stamp.started() + lease_time);
+        let flight = Flight { id: self.next_id, stamp, closes, deadline, result };
         self.flights.insert((key, credential), flight.clone());
         self.flights.insert((key, None), flight);
-        Pilot { id: self.next_id, key, credential, landing: sender }
+        FlightLeader { id: self.next_id, key, credential, result: sender }
     }
 
-    /// Removes a pilot's flight, and hands `answer` to its passengers if there is one.
-    pub fn end(&mut self, pilot: Pilot, answer: Option<Arc<Answer>>) {
-        for slot in [(pilot.key, None), (pilot.key, pilot.credential)] {
-            if self.flights.get(&slot).is_some_and(|flight| flight.id == pilot.id) {
+    /// Removes a leader's flight, and hands `answer` to its followers if there is one.
+    pub fn end(&mut self, leader: FlightLeader, answer: Option<Arc<Answer>>) {
+        for slot in [(leader.key, None), (leader.key, leader.credential)] {
+            if self.flights.get(&slot).is_some_and(|flight| flight.id == leader.id) {
                 self.flights.remove(&slot);
             }
         }
-        pilot.landing.send_replace(answer);
+        leader.result.send_replace(answer);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -84,8 +85,8 @@ impl Flights {
 }
 
 impl Flight {
-    /// `None` if the pilot failed, was refused or went away.
+    /// `None` if the leader failed, was refused or went away.
     pub async fn answer(mut self) -> Option<Arc<Answer>> {
-        self.landing.wait_for(Option::is_some).await.ok()?.clone()
+        self.result.wait_for(Option::is_some).await.ok()?.clone()
     }
 }

@@ -1,4 +1,4 @@
-//! Generations and leases: how a write makes answers stale without finding them.
+//! Generations and read stamps: how a write makes answers stale without finding them.
 //!
 //! A write moves the generations of its tags. A read notes the generations it starts under, and
 //! its answer is good for as long as they stand. So a write costs the same at any cache size.
@@ -15,7 +15,7 @@ use super::{Tag, Time, Versions};
 
 /// The state of every tag in use.
 ///
-/// A tag is forgotten only once no lease or write refers to it. That bounds the table, and no
+/// A tag is forgotten only once no stamp or write refers to it. That bounds the table, and no
 /// eviction can set a generation back.
 #[derive(Default)]
 pub struct Generations {
@@ -34,26 +34,26 @@ struct TagState {
 
 /// The generations under which a read started.
 #[derive(Clone, Debug)]
-pub struct Lease {
-    stamps: Vec<(Arc<TagState>, u64)>,
+pub struct ReadStamp {
+    generations: Vec<(Arc<TagState>, u64)>,
     started: Time,
-    /// Never current: a tag was quarantined, or the other replicas' writes were out of sight.
+    /// Never current: a tag was quarantined, or the other replicas' writes could not be seen.
     void: bool,
     versions: Versions,
 }
 
-/// Whether what was read under a lease can be served.
+/// Whether what was read under a stamp can be served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum Validity {
     Current,
-    /// A write is in flight. If the backend turns it away, the lease is current again.
+    /// A write is in flight. If the backend turns it away, the stamp is current again.
     Suspended,
-    Overtaken,
+    Invalidated,
 }
 
-/// A write in flight. Give it back with [`Generations::release`].
+/// A write in flight. Give it back with [`Generations::end_write`].
 #[must_use]
-pub struct Hold(Vec<(Tag, Arc<TagState>)>);
+pub struct WriteMark(Vec<(Tag, Arc<TagState>)>);
 
 /// What a write did, as far as the sidecar can tell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,36 +70,36 @@ pub enum Effect {
 const MAX_QUARANTINED: usize = 4096;
 
 impl Generations {
-    /// A lease on `tags` and [`Tag::ALL`].
-    pub fn lease(&mut self, tags: &[Tag], now: Time) -> Lease {
+    /// A stamp on `tags` and [`Tag::ALL`].
+    pub fn stamp(&mut self, tags: &[Tag], now: Time) -> ReadStamp {
         let tags = || tags.iter().chain([&Tag::ALL]);
         let void = tags().any(|tag| self.quarantined.get(tag).is_some_and(|until| now < *until));
-        let stamp = |tag: &Tag| {
+        let note = |tag: &Tag| {
             let state = self.state(*tag);
             let generation = state.generation.load(SeqCst);
             (state, generation)
         };
-        Lease {
-            stamps: tags().map(stamp).collect(),
+        ReadStamp {
+            generations: tags().map(note).collect(),
             started: now,
             void,
             versions: Versions::default(),
         }
     }
 
-    pub fn hold(&mut self, tags: &[Tag]) -> Hold {
-        let hold = |tag: &Tag| {
+    pub fn begin_write(&mut self, tags: &[Tag]) -> WriteMark {
+        let mark = |tag: &Tag| {
             let state = self.state(*tag);
             state.writers.fetch_add(1, SeqCst);
             (*tag, state)
         };
-        Hold(tags.iter().map(hold).collect())
+        WriteMark(tags.iter().map(mark).collect())
     }
 
     /// Ends a write. If its effect is unknown, its tags stay uncached until `quarantine_ends`.
-    pub fn release(&mut self, hold: Hold, effect: Effect, quarantine_ends: Time) {
-        for (tag, state) in hold.0 {
-            // In this order, a lease checked without the caller's lock never looks current.
+    pub fn end_write(&mut self, mark: WriteMark, effect: Effect, quarantine_ends: Time) {
+        for (tag, state) in mark.0 {
+            // In this order, a stamp checked without the caller's lock never looks current.
             if effect != Effect::None {
                 self.advance(tag);
             }
@@ -110,7 +110,7 @@ impl Generations {
         }
     }
 
-    /// Overtakes every lease on `tag`.
+    /// Invalidates every stamp on `tag`.
     pub fn advance(&mut self, tag: Tag) {
         if let Some(state) = self.tags.get(&tag) {
             state.generation.fetch_add(1, SeqCst);
@@ -118,7 +118,7 @@ impl Generations {
         }
     }
 
-    /// Changes whenever some lease may have been overtaken.
+    /// Changes whenever some stamp may have been invalidated.
     pub fn moves(&self) -> u64 {
         self.moves
     }
@@ -153,7 +153,7 @@ impl Generations {
     }
 }
 
-impl Lease {
+impl ReadStamp {
     /// Notes the fleet's versions of its tags. Only a reader with later ones can check them.
     pub fn under(self, versions: Versions) -> Self {
         Self { versions, ..self }
@@ -172,21 +172,21 @@ impl Lease {
         &self.versions
     }
 
-    pub fn standing(&self) -> Standing {
-        let mut standing = if self.void { Standing::Overtaken } else { Standing::Current };
-        for (state, generation) in &self.stamps {
+    pub fn validity(&self) -> Validity {
+        let mut validity = if self.void { Validity::Invalidated } else { Validity::Current };
+        for (state, generation) in &self.generations {
             if state.writers.load(SeqCst) > 0 {
-                standing = standing.max(Standing::Suspended);
+                validity = validity.max(Validity::Suspended);
             }
             if state.generation.load(SeqCst) != *generation {
-                return Standing::Overtaken;
+                return Validity::Invalidated;
             }
         }
-        standing
+        validity
     }
 
     pub fn is_current(&self) -> bool {
-        self.standing() == Standing::Current
+        self.validity() == Validity::Current
     }
 
     /// An answer's age counts from here: the backend may have read its data at once.
@@ -195,6 +195,7 @@ impl Lease {
     }
 
     pub fn weight(&self) -> usize {
-        size_of_val(self.stamps.as_slice()) + self.versions.iter().count() * size_of::<(Tag, u64)>()
+        size_of_val(self.generations.as_slice())
+            + self.versions.iter().count() * size_of::<(Tag, u64)>()
     }
 }

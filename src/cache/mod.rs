@@ -1,6 +1,5 @@
-//! The core: keys, tags and bytes. It does no I/O, knows no protocol, and is told the time.
+//! The core: keys, tags and bytes. It does no I/O and knows no protocol.
 
-mod admission;
 mod answer;
 mod clock;
 mod flight;
@@ -9,15 +8,25 @@ mod key;
 mod store;
 #[cfg(test)]
 mod tests;
+mod tokens;
 mod versions;
 
+use std::{hash::Hash, num::NonZeroUsize};
+
+use lru::LruCache;
+
 pub use self::{
-    admission::{Admissions, Credential},
     answer::Answer,
-    clock::{Clock, Time},
-    flight::{Flight, Flights, Pilot},
-    freshness::{Effect, Generations, Hold, Lease, Standing},
+    clock::{Clock, Deadline, Time},
+    flight::{Flight, FlightLeader, Flights},
+    freshness::{Effect, Generations, ReadStamp, Validity, WriteMark},
     key::{Key, Tag, fold},
-    store::{Absence, Entry, Found, Limits, Removals, Store, Usage},
+    store::{Absence, Capacity, Entry, Found, Removals, Store, Usage},
+    tokens::{AcceptedTokens, Credential},
     versions::Versions,
 };
+
+/// A table of at most `capacity` members, which takes memory only as it fills.
+pub fn lru<K: Hash + Eq, V>(capacity: usize) -> LruCache<K, V> {
+    LruCache::sparse(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN))
+}

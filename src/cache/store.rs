@@ -4,14 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use lru::LruCache;
 
-use super::{Answer, Key, Lease, Standing, Time, Versions};
+use super::{Answer, Key, ReadStamp, Time, Validity, Versions};
 
-/// Roughly what an entry takes beside its body and lease: table slot, list node and headers.
+/// Roughly what an entry takes beside its body and stamp: table slot, list node and headers.
 const OVERHEAD: usize = 320;
 const ALIASES_PER_ENTRY: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Limits {
+pub struct Capacity {
     pub entries: usize,
     pub bytes: usize,
     pub idle: Duration,
@@ -20,7 +20,7 @@ pub struct Limits {
 pub struct Store {
     entries: LruCache<Key, Slot>,
     aliases: LruCache<Key, Alias>,
-    limits: Limits,
+    capacity: Capacity,
     bytes: usize,
     removals: Removals,
     inserts_since_purge: usize,
@@ -30,7 +30,7 @@ pub struct Store {
 #[derive(Debug)]
 pub struct Entry {
     pub answer: Arc<Answer>,
-    pub lease: Lease,
+    pub stamp: ReadStamp,
     pub expires: Time,
 }
 
@@ -91,11 +91,12 @@ pub struct Removals {
 }
 
 impl Store {
-    pub fn new(limits: Limits) -> Self {
+    pub fn new(capacity: Capacity) -> Self {
         Self {
+            // Bounded by `evict`, which also minds bytes and counts each cause.
             entries: LruCache::unbounded(),
-            aliases: LruCache::unbounded(),
-            limits,
+            aliases: super::lru(capacity.entries * ALIASES_PER_ENTRY),
+            capacity,
             bytes: 0,
             removals: Removals::default(),
             inserts_since_purge: 0,
@@ -130,23 +131,23 @@ impl Store {
     /// Like [`Self::peek`], but follows no alias.
     pub fn peek_own(&self, key: &Key, now: Time) -> Result<Found, Absence> {
         let slot = self.entries.peek(key).ok_or(Absence::Unknown)?;
-        slot.check(self.limits.idle, now).map(|()| slot.found(*key, now))
+        slot.check(self.capacity.idle, now).map(|()| slot.found(*key, now))
     }
 
     /// Stores an entry unless it is too large or a later read's entry is there. `moves` is
     /// [`super::Generations::moves`].
     pub fn insert(&mut self, key: Key, entry: Entry, moves: u64, now: Time) -> bool {
-        let weight = entry.answer.body.len() + entry.lease.weight() + OVERHEAD;
+        let weight = entry.answer.body.len() + entry.stamp.weight() + OVERHEAD;
         // Versions have no order, so of two that differ the later to arrive is taken for the newer.
         if self
             .entries
             .peek(&key)
-            .is_some_and(|slot| entry.lease.versions().contradicts(slot.entry.lease.versions()))
+            .is_some_and(|slot| entry.stamp.versions().contradicts(slot.entry.stamp.versions()))
         {
             self.discard(&key);
         }
-        self.supersede(&key, entry.lease.started(), now);
-        if weight > self.limits.bytes || self.entries.contains(&key) {
+        self.supersede(&key, entry.stamp.started(), now);
+        if weight > self.capacity.bytes || self.entries.contains(&key) {
             return false;
         }
         self.aliases.pop(&key);
@@ -156,8 +157,9 @@ impl Store {
         self.inserts_since_purge += 1;
 
         // Dead entries go before live ones, as often as keeps an insert's cost constant.
-        if self.is_over() && self.inserts_since_purge * 128 >= self.entries.len() {
-            self.purge_invalidated(moves, now);
+        let is_due = self.is_over() && self.inserts_since_purge * 128 >= self.entries.len();
+        if is_due && std::mem::replace(&mut self.moves_at_purge, moves) != moves {
+            self.purge(now);
         }
         self.evict(now);
         true
@@ -166,8 +168,8 @@ impl Store {
     /// Removes the entry under `key` if it is dead, or was read no later than `started`.
     pub fn supersede(&mut self, key: &Key, started: Time, now: Time) {
         let Some(slot) = self.entries.peek(key) else { return };
-        let death = slot.death(self.limits.idle, now);
-        if death.is_some() || slot.entry.lease.started() <= started {
+        let death = slot.death(self.capacity.idle, now);
+        if death.is_some() || slot.entry.stamp.started() <= started {
             self.remove(key, death);
         }
     }
@@ -197,9 +199,6 @@ impl Store {
     pub fn alias(&mut self, key: Key, source: &Found, similarity: f32) {
         let alias = Alias { source: source.key, serial: source.answer.serial(), similarity };
         self.aliases.put(key, alias);
-        if self.aliases.len() > self.limits.entries * ALIASES_PER_ENTRY {
-            self.aliases.pop_lru();
-        }
     }
 
     pub fn unalias(&mut self, key: &Key) {
@@ -217,7 +216,7 @@ impl Store {
 
     /// Removes every dead entry.
     pub fn purge(&mut self, now: Time) {
-        let idle = self.limits.idle;
+        let idle = self.capacity.idle;
         let dead = |(key, slot): (&Key, &Slot)| Some((*key, slot.death(idle, now)?));
         for (key, death) in self.entries.iter().filter_map(dead).collect::<Vec<_>>() {
             self.remove(&key, Some(death));
@@ -241,13 +240,13 @@ impl Store {
     pub fn validate(&self) {
         assert_eq!(self.bytes, self.entries.iter().map(|(_, slot)| slot.weight).sum::<usize>());
         assert!(!self.is_over());
-        assert!(self.aliases.len() <= self.limits.entries * ALIASES_PER_ENTRY);
+        assert!(self.aliases.len() <= self.capacity.entries * ALIASES_PER_ENTRY);
     }
 
     /// Like [`Self::get`], but follows no alias.
     pub fn get_own(&mut self, key: &Key, now: Time) -> Result<Found, Absence> {
         let slot = self.entries.get_mut(key).ok_or(Absence::Unknown)?;
-        match slot.check(self.limits.idle, now) {
+        match slot.check(self.capacity.idle, now) {
             Ok(()) => {
                 (slot.usage, slot.touched) = (Usage { used: now, hits: slot.usage.hits + 1 }, true);
                 Ok(slot.found(*key, now))
@@ -264,24 +263,17 @@ impl Store {
         self.entries.peek(key).is_some_and(|slot| slot.serial() == serial)
     }
 
-    fn purge_invalidated(&mut self, moves: u64, now: Time) {
-        if self.moves_at_purge != moves {
-            self.moves_at_purge = moves;
-            self.purge(now);
-        }
-    }
-
     fn is_over(&self) -> bool {
-        self.entries.len() > self.limits.entries || self.bytes > self.limits.bytes
+        self.entries.len() > self.capacity.entries || self.bytes > self.capacity.bytes
     }
 
     fn evict(&mut self, now: Time) {
         while self.is_over() {
             let Some((&key, slot)) = self.entries.peek_lru() else { return };
-            let death = slot.death(self.limits.idle, now);
+            let death = slot.death(self.capacity.idle, now);
             match death {
                 Some(_) => {}
-                None if self.entries.len() > self.limits.entries => self.removals.capacity += 1,
+                None if self.entries.len() > self.capacity.entries => self.removals.capacity += 1,
                 None => self.removals.bytes += 1,
             }
             self.remove(&key, death);
@@ -301,12 +293,12 @@ impl Store {
 
 impl Slot {
     fn check(&self, idle: Duration, now: Time) -> Result<(), Absence> {
-        match self.entry.lease.standing() {
-            Standing::Overtaken => Err(Absence::Invalidated),
+        match self.entry.stamp.validity() {
+            Validity::Invalidated => Err(Absence::Invalidated),
             _ if now >= self.entry.expires => Err(Absence::Expired),
             _ if now >= self.usage.used + idle => Err(Absence::Idle),
-            Standing::Suspended => Err(Absence::Suspended),
-            Standing::Current => Ok(()),
+            Validity::Suspended => Err(Absence::Suspended),
+            Validity::Current => Ok(()),
         }
     }
 
@@ -315,8 +307,8 @@ impl Slot {
     }
 
     fn found(&self, key: Key, now: Time) -> Found {
-        let age = now.since(self.entry.lease.started());
-        let (answer, versions) = (self.entry.answer.clone(), self.entry.lease.versions().clone());
+        let age = now.since(self.entry.stamp.started());
+        let (answer, versions) = (self.entry.answer.clone(), self.entry.stamp.versions().clone());
         Found { key, answer, age, hits: self.usage.hits, versions, similarity: None }
     }
 

@@ -14,15 +14,15 @@ struct Rig {
 
 impl Rig {
     fn new(entries: usize, bytes: usize) -> Self {
-        let store = Store::new(Limits { entries, bytes, idle: 20 * SECOND });
+        let store = Store::new(Capacity { entries, bytes, idle: 20 * SECOND });
         Self { clock: Clock::manual(), generations: Generations::default(), store }
     }
 
     fn put(&mut self, name: u8, size: usize) -> bool {
         let now = self.clock.now();
-        let lease = self.generations.lease(&[tag(name)], now);
+        let stamp = self.generations.stamp(&[tag(name)], now);
         let answer = Arc::new(Answer::new(&vec![name; size], Duration::ZERO));
-        let entry = Entry { answer, lease, expires: now + 30 * SECOND };
+        let entry = Entry { answer, stamp, expires: now + 30 * SECOND };
         self.store.insert(key(name), entry, self.generations.moves(), now)
     }
 
@@ -89,46 +89,46 @@ fn an_invalidated_entry_makes_room_before_a_live_one() {
 fn a_write_that_is_turned_away_drops_nothing() {
     let mut rig = Rig::new(2, 1 << 20);
     rig.put(1, 10);
-    let hold = rig.generations.hold(&[tag(1)]);
+    let mark = rig.generations.begin_write(&[tag(1)]);
     assert_eq!(rig.get(1).unwrap_err(), Absence::Suspended);
-    rig.generations.release(hold, Effect::None, rig.clock.now());
+    rig.generations.end_write(mark, Effect::None, rig.clock.now());
     assert!(rig.get(1).is_ok());
 }
 
 #[test]
 fn a_lease_taken_in_quarantine_stays_void_after_it() {
     let mut rig = Rig::new(2, 1 << 20);
-    let hold = rig.generations.hold(&[tag(1)]);
-    rig.generations.release(hold, Effect::Unknown, rig.clock.now() + SECOND);
+    let mark = rig.generations.begin_write(&[tag(1)]);
+    rig.generations.end_write(mark, Effect::Unknown, rig.clock.now() + SECOND);
     rig.generations.sweep(rig.clock.now());
-    let during = rig.generations.lease(&[tag(1)], rig.clock.now());
+    let during = rig.generations.stamp(&[tag(1)], rig.clock.now());
     rig.clock.advance(SECOND);
     assert!(!during.is_current());
-    assert!(rig.generations.lease(&[tag(1)], rig.clock.now()).is_current());
+    assert!(rig.generations.stamp(&[tag(1)], rig.clock.now()).is_current());
 }
 
 #[test]
 fn tag_churn_neither_grows_the_table_nor_revives_a_lease() {
     let mut rig = Rig::new(2, 1 << 20);
-    let lease = rig.generations.lease(&[tag(1)], rig.clock.now());
+    let stamp = rig.generations.stamp(&[tag(1)], rig.clock.now());
     rig.generations.advance(tag(1));
     for n in 0..50_000_u32 {
-        let hold = rig.generations.hold(&[Tag::ALL.child(&n.to_le_bytes())]);
-        rig.generations.release(hold, Effect::Done, rig.clock.now());
+        let mark = rig.generations.begin_write(&[Tag::ALL.child(&n.to_le_bytes())]);
+        rig.generations.end_write(mark, Effect::Done, rig.clock.now());
     }
     assert!(rig.generations.len() <= 256);
-    assert!(!lease.is_current());
+    assert!(!stamp.is_current());
 }
 
 #[test]
 fn ever_new_tokens_push_out_the_oldest_admissions() {
-    let (mut admissions, now) = (Admissions::default(), Clock::manual().now());
+    let (mut tokens, now) = (AcceptedTokens::default(), Clock::manual().now());
     let credential = |n: u32| Credential::new("test", &n.to_le_bytes());
     for n in 0..50_000 {
-        admissions.accept(credential(n), now);
+        tokens.accept(credential(n), now);
     }
     assert_eq!(
-        (0..50_000).filter(|n| admissions.admits(&credential(*n), SECOND, now)).count(),
+        (0..50_000).filter(|n| tokens.is_accepted(&credential(*n), SECOND, now)).count(),
         16_384
     );
 }

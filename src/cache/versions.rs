@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use super::Tag;
 
+/// Every list starts with the shared tier's own identity and [`Tag::ALL`].
+const IMPLIED: usize = 2;
+
 /// Tags with their versions at one moment. Empty for a sidecar that has no replicas.
 ///
 /// Versions are random rather than counted, so they can only be equal or not.
@@ -13,6 +16,16 @@ pub struct Versions(Option<Arc<[(Tag, u64)]>>);
 impl Versions {
     pub fn iter(&self) -> impl Iterator<Item = (Tag, u64)> + Clone {
         self.0.as_deref().unwrap_or_default().iter().copied()
+    }
+
+    /// The tags, without those that every list starts with.
+    pub fn tags(&self) -> impl Iterator<Item = Tag> {
+        self.iter().skip(IMPLIED).map(|(tag, _)| tag)
+    }
+
+    /// The versions of the first `count` of [`Self::tags`].
+    pub fn first(&self, count: usize) -> Self {
+        self.iter().take(IMPLIED + count).collect()
     }
 
     /// Whether every tag of `earlier` is here, with the same version.

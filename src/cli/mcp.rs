@@ -19,16 +19,16 @@ use crate::{
     cache::Clock,
     config::{Setting, Settings, Source, Sources},
     policy::mcp::Policy,
-    server::{Server, mcp::stdio::Wrapper},
+    server::Server,
     sidecar::{
         Sidecar,
-        mcp::{self, Mcp},
+        mcp::{self, Mcp, stdio::Wrapper},
     },
     upstream::stdio::Process,
 };
 
 /// How long output is relayed after the server's exit. A process it left may hold the pipe open.
-const LAST_WORDS: Duration = Duration::from_secs(5);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -85,7 +85,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         None => process.terminate().await?,
     };
     if !relaying.is_finished() {
-        let _ = timeout(LAST_WORDS, relaying).await;
+        let _ = timeout(DRAIN_TIMEOUT, relaying).await;
     }
     if let Some(server) = server {
         server.shutdown().await;

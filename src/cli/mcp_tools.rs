@@ -4,8 +4,9 @@ use std::{ffi::OsString, io, process::ExitCode, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{CommandResult, terminal};
+use super::{CommandResult, mcp_client::Client, terminal};
 use crate::{
+    BoxError,
     config::Settings,
     json::Object,
     policy::{
@@ -13,7 +14,6 @@ use crate::{
         mcp::{Policy, Topic},
     },
     sidecar::mcp,
-    upstream::{BoxError, mcp_client::Client},
 };
 
 const MAX_PAGES: usize = 100;

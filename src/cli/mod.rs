@@ -7,6 +7,7 @@ mod doctor;
 mod explain;
 mod invalidate;
 mod mcp;
+mod mcp_client;
 mod mcp_tools;
 mod model;
 mod query;

@@ -31,7 +31,7 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let Command::Install { from, runtime } = args.command;
     let request = Request { source: from.map(source), runtime };
     let dir = &settings.model_dir;
-    match install::install(dir, &request, &mut |step| eprintln!("{step}"))? {
+    match install::install(dir, &request)? {
         Outcome::Installed => println!("Installed the model in {}", dir.display()),
         Outcome::AlreadyThere => println!("The model is already installed in {}", dir.display()),
     }

@@ -3,7 +3,6 @@
 use std::{
     io::{self, Write},
     process::ExitCode,
-    time::Instant,
 };
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -11,15 +10,16 @@ use serde_json::{Map, Value};
 
 use super::{
     CommandResult,
-    remote::{self, Address, PATIENCE, Remote},
+    remote::{self, Address, Remote, TIMEOUT},
     terminal,
 };
 use crate::{
+    BoxError,
+    cache::Clock,
     config::Settings,
     json::{Json, Object},
-    policy::cstp::method,
+    method,
     proto::ExplainRequest,
-    upstream::BoxError,
 };
 
 const SEARCH: &str = "cstp.queryDecisions";
@@ -63,9 +63,9 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     headers.extend(token.map(|token| (header::AUTHORIZATION, token)));
     headers.extend(control.map(|text| (header::CACHE_CONTROL, HeaderValue::from_static(text))));
 
-    let (body, started) = (remote::envelope(&method, &params), Instant::now());
-    let reply = remote.call(body, headers, settings.timeout + PATIENCE).await?;
-    let (status, took) = (cache_status(reply.headers()), started.elapsed());
+    let (body, started) = (crate::jsonrpc::request(1, &method, &params), Clock::default().now());
+    let reply = remote.call(body, headers, settings.timeout + TIMEOUT).await?;
+    let (status, took) = (cache_status(reply.headers()), Clock::default().now().since(started));
     let mut out = io::stdout().lock();
     let notes: &mut dyn Write = if args.json { &mut io::stderr() } else { &mut out };
     writeln!(notes, "Cache-Status: {status} ({took:.1?})")?;

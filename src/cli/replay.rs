@@ -10,8 +10,9 @@ use std::{
 
 use http::HeaderValue;
 
-use super::{CommandResult, demo::sample_backend};
+use super::{CommandResult, demo::sample_backend, terminal::progress};
 use crate::{
+    BoxError,
     cache::Clock,
     config::{Settings, read_text, value},
     demo::backend::TOKENS,
@@ -23,7 +24,7 @@ use crate::{
         trace::{self, Step},
     },
     server::Server,
-    upstream::{BoxError, Upstream},
+    upstream::Upstream,
 };
 
 #[derive(Debug, clap::Args)]
@@ -88,10 +89,16 @@ pub async fn run(args: Args, given: &Settings) -> CommandResult {
     server.sidecar.ready().await;
 
     let direct = player
-        .play(&steps, &upstream(0), &Clock::manual(), progress("without the cache", steps.len()))
+        .play(
+            &steps,
+            &upstream(0),
+            &Clock::manual(),
+            progress("without the cache", steps.len(), "calls"),
+        )
         .await?;
-    let cached =
-        player.play(&steps, &server.url(), &clock, progress("with the cache", steps.len())).await?;
+    let cached = player
+        .play(&steps, &server.url(), &clock, progress("with the cache", steps.len(), "calls"))
+        .await?;
     let report = Report::new(&direct, &cached, &server.sidecar.snapshot());
     server.shutdown().await;
     let text = if args.json {
@@ -131,15 +138,4 @@ fn assign(tokens: &[String], steps: &[Step]) -> Result<HashMap<String, HeaderVal
         }
     }
     Ok(assigned)
-}
-
-/// Reports each tenth of a run.
-fn progress(run: &'static str, total: usize) -> impl FnMut(usize) {
-    let mut reported = 0;
-    move |done| {
-        if done * 10 / total > reported {
-            reported = done * 10 / total;
-            let _ = writeln!(io::stderr(), "{run}: {done} of {total} calls");
-        }
-    }
 }

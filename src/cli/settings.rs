@@ -9,7 +9,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use crate::config::{ConfigError, SETTINGS, Setting, Settings, Sources};
+use crate::config::{ConfigError, LogFormat, SETTINGS, Setting, Settings, Sources};
 
 /// How many rows of the table `-h` shows; `--help` shows all.
 const MAIN_SETTINGS: usize = 8;
@@ -87,7 +87,7 @@ fn start_logging(settings: &Settings) {
         .with_default(settings.log.min(LevelFilter::WARN))
         .with_target("cstp_cache", settings.log);
     let output = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
-    let output = if settings.log_json {
+    let output = if settings.log_format == LogFormat::Json {
         output.json().flatten_event(true).boxed()
     } else {
         output.with_ansi(io::stderr().is_terminal()).boxed()

@@ -10,8 +10,8 @@ use serde_json::Value;
 
 use super::{CommandResult, remote::Address, terminal};
 use crate::{
+    BoxError,
     config::{Settings, value},
-    upstream::BoxError,
 };
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -135,6 +135,6 @@ fn hit_rate(calls: &Value) -> String {
     percent(hits / (hits + misses))
 }
 
-fn percent(share: f64) -> String {
-    if share.is_finite() { format!("{:.1}%", share * 100.0) } else { "-".to_owned() }
+fn percent(fraction: f64) -> String {
+    if fraction.is_finite() { format!("{:.1}%", fraction * 100.0) } else { "-".to_owned() }
 }

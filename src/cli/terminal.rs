@@ -1,6 +1,8 @@
 //! Output that holds other people's text, which must not be able to steer the terminal.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+
+use indicatif::{ProgressBar, ProgressStyle};
 
 /// One line of text, with control characters written as escapes.
 pub fn line(text: &str) -> String {
@@ -39,6 +41,21 @@ pub fn table<const N: usize>(
         writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
     }
     Ok(())
+}
+
+/// Returns what to call with the count so far. It draws a bar on a terminal, and gives a log a
+/// line for each tenth.
+pub fn progress(name: &'static str, total: usize, unit: &'static str) -> impl FnMut(usize) {
+    let style = ProgressStyle::with_template("{prefix}: {pos} of {len} {msg} {wide_bar}");
+    let bar = ProgressBar::new(total as u64).with_prefix(name).with_message(unit);
+    let bar = bar.with_style(style.expect("the template is valid"));
+    move |done| {
+        let tenth = |count: u64| count * 10 / total.max(1) as u64;
+        if !io::stderr().is_terminal() && tenth(done as u64) > tenth(bar.position()) {
+            let _ = writeln!(io::stderr(), "{name}: {done} of {total} {unit}");
+        }
+        bar.set_position(done as u64);
+    }
 }
 
 /// Control characters, line separators, and the marks that reorder text.

@@ -1,10 +1,10 @@
 //! `cstp-cache tune`: measures semantic matching on labelled pairs, and recommends a threshold.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::CommandResult;
+use super::{CommandResult, terminal};
 use crate::config::{self, Settings};
 use crate::semantic::embedder::Embedder;
 use crate::semantic::guard::Guard;
@@ -18,7 +18,7 @@ const ENOUGH_DIFFERENT: usize = 100;
 pub struct Args {
     /// TSV, CSV or JSON Lines with text_a, text_b and label (1 for the same meaning, 0 for not)
     pairs: PathBuf,
-    /// The share of pairs labelled different that may hit at the recommended threshold
+    /// The fraction of pairs labelled different that may hit at the recommended threshold
     #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = percent)]
     max_wrong: f64,
     /// List each pair that is judged against its label at the current threshold, with the reason
@@ -38,10 +38,12 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let guard = Guard::new(&settings.synonyms)?;
     let mut embedder = Embedder::load(&settings.model_dir)?;
     let mut judged = Vec::with_capacity(pairs.len());
+    let mut progress = terminal::progress("Scored", pairs.len(), "pairs");
     for pair in &pairs {
         judged.push((pair.same, Judgement::of(&guard, &mut embedder, [&pair.a, &pair.b], false)?));
-        show_progress(judged.len(), pairs.len());
+        progress(judged.len());
     }
+    drop(progress);
 
     let current = settings.sim_threshold;
     let total = Counts::of(pairs.iter().map(|pair| pair.same));
@@ -53,15 +55,6 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     write_table(out, &scores, total, current)?;
     write_recommendation(out, &scores, total, args.max_wrong)?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Updates one line on a terminal, and writes ten lines to a log.
-fn show_progress(done: usize, total: usize) {
-    if io::stderr().is_terminal() {
-        eprint!("\rScored {done} of {total} pairs{}", if done == total { "\n" } else { "" });
-    } else if done == total || done.is_multiple_of(total.div_ceil(10).max(50)) {
-        eprintln!("Scored {done} of {total} pairs");
-    }
 }
 
 fn write_mistakes(
@@ -96,8 +89,8 @@ fn write_table(
             write!(
                 out,
                 "  {:>14} {:>14}",
-                share(hits.same, same),
-                share(hits.different, different)
+                fraction(hits.same, same),
+                fraction(hits.different, different)
             )?;
         }
         writeln!(out, "{}", if score.threshold == current { "  <- current" } else { "" })?;
@@ -139,7 +132,7 @@ fn decimals(threshold: f32) -> usize {
     threshold.to_string().len().saturating_sub(2).max(2)
 }
 
-fn share(count: usize, total: usize) -> String {
+fn fraction(count: usize, total: usize) -> String {
     if total == 0 {
         "-".to_owned()
     } else {

@@ -1,7 +1,7 @@
 //! Settings: gathered from flags, variables and a TOML file, and checked once into types.
 
+mod setting;
 mod sources;
-mod table;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -13,59 +13,83 @@ use http::Uri;
 use tracing::level_filters::LevelFilter;
 
 pub use self::{
+    setting::Setting,
     sources::{Source, Sources, read_toml},
-    table::{SETTINGS, Setting},
     text::{TextError, read_text},
     value::{Listen, Secret},
 };
-use crate::policy::cstp::ReadMethod;
+use crate::method::ReadMethod;
 
-/// The settings in force. The table describes each one.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub enabled: bool,
+/// Declares each setting once: `name: Type = get or optional(parser, default), help;`.
+macro_rules! settings {
+    ($($(#[$doc:meta])* $name:ident: $type:ty = $get:ident($parse:expr, $default:literal), $help:literal;)*) => {
+        /// The settings in force.
+        #[derive(Clone, Debug)]
+        pub struct Settings {
+            $($(#[$doc])* pub $name: $type,)*
+            pub method_ttls: HashMap<ReadMethod, Duration>,
+            pub synonyms: Vec<Vec<String>>,
+        }
+
+        pub const SETTINGS: &[Setting] = &[
+            Setting { name: "config", default: "", help: "TOML file to read settings from" },
+            $(Setting { name: stringify!($name), default: $default, help: $help },)*
+        ];
+
+        impl Settings {
+            pub fn new(sources: &Sources) -> Result<Self, ConfigError> {
+                Ok(Self {
+                    $($name: sources.$get(stringify!($name), $parse)?,)*
+                    method_ttls: sources.method_ttls.iter().map(method_ttl).collect::<Result<_, _>>()?,
+                    synonyms: sources.synonyms.clone(),
+                })
+            }
+        }
+    };
+}
+
+settings! {
+    enabled: bool = get(value::switch, "true"), "Cache at all; false forwards everything";
     /// With no final slash.
-    pub upstream: String,
-    pub listen: Listen,
-    pub ttl: Duration,
-    pub method_ttls: HashMap<ReadMethod, Duration>,
-    pub max: usize,
-    pub max_bytes: usize,
-    pub negative_ttl: Duration,
-    pub idle: Duration,
-    pub scope: Scope,
-    pub trail: bool,
-    pub semantic: SemanticMode,
-    pub sim_threshold: f32,
-    pub synonyms: Vec<Vec<String>>,
-    pub model_dir: PathBuf,
-    pub audit_rate: f32,
-    pub audit_min_overlap: f32,
-    pub admin_token: Option<Secret>,
-    pub timeout: Duration,
-    pub concurrency: usize,
-    pub queue: usize,
-    pub retries: usize,
-    pub breaker_failures: usize,
-    pub breaker_cooldown: Duration,
-    pub quarantine: Duration,
-    pub lease_timeout: Duration,
-    pub max_tenant_depth: usize,
-    pub mcp_upstream: Option<Uri>,
-    pub mcp_policy: Option<PathBuf>,
-    pub redis_url: Option<Secret>,
-    pub redis_prefix: String,
-    pub redis_timeout: Duration,
-    pub persist: Option<PathBuf>,
-    pub allowed_hosts: Vec<String>,
-    pub allowed_origins: Vec<String>,
-    pub tls_cert: Option<PathBuf>,
-    pub tls_key: Option<PathBuf>,
-    pub max_connections: usize,
-    pub client_timeout: Duration,
-    pub keep_alive: Duration,
-    pub log: LevelFilter,
-    pub log_json: bool,
+    upstream: String = get(value::base_url, "http://127.0.0.1:8100"), "Base URL of the server behind the sidecar";
+    listen: Listen = get(value::listen, "127.0.0.1:8101"), "HOST:PORT or unix:PATH to serve on";
+    ttl: Duration = get(value::duration, "30"), "Life of an entry: seconds, or a duration such as 5m";
+    max: usize = get(value::positive_count, "100"), "Most entries kept in memory";
+    semantic: SemanticMode = get(semantic, "false"), "Match rewordings: true, false or shadow";
+    sim_threshold: f32 = get(value::fraction, "0.95"), "Least cosine similarity of a semantic hit";
+    max_bytes: usize = get(value::size, "64MiB"), "Most bytes of entries kept";
+    negative_ttl: Duration = get(value::duration, "10"), "Life of a \"not found\"; never more than the TTL";
+    idle: Duration = get(value::positive_duration, "300"), "An entry unused this long is dropped";
+    scope: Scope = get(scope, "shared"), "shared: accepted tokens share answers; token: they do not";
+    trail: bool = get(trail, "replay"), "replay: show the server a token's hits before it records; or off";
+    model_dir: PathBuf = get(model_dir, ""), "Folder of the embedding model; unset, the user's cache folder";
+    audit_rate: f32 = get(value::fraction, "0.02"), "Share of semantic hits that are checked against the backend";
+    audit_min_overlap: f32 = get(value::fraction, "0.5"), "An audited match sharing less of its results is dropped";
+    admin_token: Option<Secret> = optional(value::token, ""), "Guards look-aside, invalidation, explain and the status page";
+    timeout: Duration = get(value::positive_duration, "30"), "Deadline of a backend call, queueing and retries included";
+    concurrency: usize = get(value::positive_count, "64"), "Most backend calls at once";
+    queue: usize = get(value::count, "1024"), "Most calls waiting for one of those places";
+    retries: usize = get(value::count, "2"), "Further tries of a read that got no answer";
+    breaker_failures: usize = get(value::positive_count, "5"), "Failed backend calls in a row that open the breaker";
+    breaker_cooldown: Duration = get(value::positive_duration, "2"), "Time an open breaker waits before it lets one call try";
+    quarantine: Duration = get(value::duration, "60"), "Time that what a timed-out write touches stays uncached";
+    lease_timeout: Duration = get(value::positive_duration, "10"), "Time a look-aside caller has to store a value before the lease passes on";
+    max_tenant_depth: usize = get(value::count, "5"), "Tenant paths deeper than this are not cached";
+    mcp_upstream: Option<Uri> = optional(value::url, ""), "URL of the MCP endpoint; unset, /mcp on the upstream";
+    mcp_policy: Option<PathBuf> = optional(value::path, ""), "TOML file of caching rules for MCP tools";
+    redis_url: Option<Secret> = optional(value::redis_url, ""), "Redis or Valkey to share entries and writes between replicas";
+    redis_prefix: String = get(|text| Ok(text.to_owned()), "cstp-cache"), "Start of every Redis key";
+    redis_timeout: Duration = get(value::positive_duration, "500ms"), "Longest wait for Redis";
+    persist: Option<PathBuf> = optional(value::path, ""), "SQLite file that keeps entries over a restart";
+    allowed_hosts: Vec<String> = get(value::list, ""), "Host names, comma-separated, accepted beside loopback ones";
+    allowed_origins: Vec<String> = get(value::list, ""), "Web origins, comma-separated, accepted beside the sidecar's own";
+    tls_cert: Option<PathBuf> = optional(value::path, ""), "PEM certificate chain; with tls_key, the listener speaks TLS";
+    tls_key: Option<PathBuf> = optional(value::path, ""), "PEM private key";
+    max_connections: usize = get(value::positive_count, "1024"), "Most open client connections";
+    client_timeout: Duration = get(value::positive_duration, "10"), "Time a client has to send a request's head, its body, or to read on";
+    keep_alive: Duration = get(value::positive_duration, "300"), "A client connection with no call for this long is closed";
+    log: LevelFilter = get(log_level, "info"), "Log level: error, warn, info, debug or trace";
+    log_format: LogFormat = get(log_format, "text"), "text or json";
 }
 
 /// Who shares an answer.
@@ -83,6 +107,12 @@ pub enum SemanticMode {
     On,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
     #[error("{name} is {value:?}, but must be {allowed}")]
@@ -94,55 +124,6 @@ pub enum ConfigError {
 }
 
 impl Settings {
-    pub fn new(sources: &Sources) -> Result<Self, ConfigError> {
-        Ok(Self {
-            enabled: sources.get("enabled", value::switch)?,
-            upstream: sources.get("upstream", value::base_url)?,
-            listen: sources.get("listen", value::listen)?,
-            ttl: sources.get("ttl", value::duration)?,
-            method_ttls: sources.method_ttls.iter().map(method_ttl).collect::<Result<_, _>>()?,
-            max: sources.get("max", value::positive_count)?,
-            max_bytes: sources.get("max_bytes", value::size)?,
-            negative_ttl: sources.get("negative_ttl", value::duration)?,
-            idle: sources.get("idle", value::positive_duration)?,
-            scope: sources.get("scope", scope)?,
-            trail: sources.get("trail", trail)?,
-            semantic: sources.get("semantic", semantic)?,
-            sim_threshold: sources.get("sim_threshold", value::fraction)?,
-            synonyms: sources.synonyms.clone(),
-            model_dir: sources
-                .optional("model_dir", value::path)?
-                .unwrap_or_else(default_model_dir),
-            audit_rate: sources.get("audit_rate", value::fraction)?,
-            audit_min_overlap: sources.get("audit_min_overlap", value::fraction)?,
-            admin_token: sources.optional("admin_token", value::token)?,
-            timeout: sources.get("timeout", value::positive_duration)?,
-            concurrency: sources.get("concurrency", value::positive_count)?,
-            queue: sources.get("queue", value::count)?,
-            retries: sources.get("retries", value::count)?,
-            breaker_failures: sources.get("breaker_failures", value::positive_count)?,
-            breaker_cooldown: sources.get("breaker_cooldown", value::positive_duration)?,
-            quarantine: sources.get("quarantine", value::duration)?,
-            lease_timeout: sources.get("lease_timeout", value::positive_duration)?,
-            max_tenant_depth: sources.get("max_tenant_depth", value::count)?,
-            mcp_upstream: sources.optional("mcp_upstream", value::url)?,
-            mcp_policy: sources.optional("mcp_policy", value::path)?,
-            redis_url: sources.optional("redis_url", value::redis_url)?,
-            redis_prefix: sources.get("redis_prefix", |text| Ok(text.to_owned()))?,
-            redis_timeout: sources.get("redis_timeout", value::positive_duration)?,
-            persist: sources.optional("persist", value::path)?,
-            allowed_hosts: sources.get("allowed_hosts", value::list)?,
-            allowed_origins: sources.get("allowed_origins", value::list)?,
-            tls_cert: sources.optional("tls_cert", value::path)?,
-            tls_key: sources.optional("tls_key", value::path)?,
-            max_connections: sources.get("max_connections", value::positive_count)?,
-            client_timeout: sources.get("client_timeout", value::positive_duration)?,
-            keep_alive: sources.get("keep_alive", value::positive_duration)?,
-            log: sources.get("log", log_level)?,
-            log_json: sources.get("log_format", log_json)?,
-        })
-    }
-
     /// The defaults with some settings changed by name, whatever the environment says.
     pub fn with(changes: &[(&str, &str)]) -> Result<Self, ConfigError> {
         let flag = |(name, text): &(&str, &str)| {
@@ -179,8 +160,9 @@ impl Settings {
     }
 }
 
-fn default_model_dir() -> PathBuf {
-    dirs::cache_dir().unwrap_or_else(|| ".cache".into()).join("cstp-cache").join("model")
+fn model_dir(text: &str) -> value::Parsed<PathBuf> {
+    let default = || dirs::cache_dir().unwrap_or_else(|| ".cache".into()).join("cstp-cache/model");
+    if text.is_empty() { Ok(default()) } else { value::path(text) }
 }
 
 fn method_ttl((method, ttl): &(String, String)) -> Result<(ReadMethod, Duration), ConfigError> {
@@ -225,10 +207,10 @@ fn log_level(text: &str) -> value::Parsed<LevelFilter> {
     text.parse().map_err(|_| "error, warn, info, debug or trace")
 }
 
-fn log_json(text: &str) -> value::Parsed<bool> {
+fn log_format(text: &str) -> value::Parsed<LogFormat> {
     match text.to_lowercase().as_str() {
-        "text" => Ok(false),
-        "json" => Ok(true),
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
         _ => Err("text or json"),
     }
 }

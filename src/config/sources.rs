@@ -7,8 +7,8 @@ use std::{
 };
 
 use super::{
-    ConfigError, read_text,
-    table::{PREFIX, SETTINGS, Setting},
+    ConfigError, SETTINGS, read_text,
+    setting::{PREFIX, Setting},
     value::{self, Parsed},
 };
 

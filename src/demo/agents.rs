@@ -1,18 +1,19 @@
 //! Three agents' work, sent through the sidecar over gRPC and reported call by call.
 
-use std::{io::Write, time::Instant};
+use std::io::Write;
 
 use futures_util::future::try_join_all;
 use tonic::{Request, Response, Status, transport::Channel};
 
 use super::backend::TOKENS;
 use crate::{
+    BoxError,
+    cache::Clock,
     proto::{
         Action, CacheInfo, GetMetricsRequest, GetSessionContextRequest, PreActionOptions,
         PreActionRequest, QueryDecisionsRequest, QueryFilters, RecordDecisionRequest,
         cache_client::CacheClient, decisions_client::DecisionsClient,
     },
-    upstream::BoxError,
 };
 
 type Agent = (&'static str, &'static str);
@@ -113,9 +114,10 @@ pub async fn play(url: String, semantic: bool, out: &mut impl Write) -> Result<(
 }
 
 async fn report(channel: Channel, (name, token): Agent, work: Work) -> Result<String, Status> {
-    let started = Instant::now();
+    let started = Clock::default().now();
     let (call, cache) = send(DecisionsClient::new(channel), token, work).await?;
-    let (took, cache) = (started.elapsed().as_secs_f64() * 1e3, cache.unwrap_or_default());
+    let (took, cache) =
+        (Clock::default().now().since(started).as_secs_f64() * 1e3, cache.unwrap_or_default());
     let outcome = cache.outcome().as_str_name().trim_start_matches("OUTCOME_").to_lowercase();
     let (outcome, saved) = match cache.hit {
         true => (format!("{outcome} hit"), format!(", saved {:.0} ms", cache.saved_ms)),

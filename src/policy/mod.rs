@@ -24,12 +24,12 @@ pub struct Read {
     pub ttl: Duration,
     pub negative_ttl: Duration,
     /// Set if the question has free text that may be matched by meaning.
-    pub wording: Option<Wording>,
+    pub free_text: Option<FreeText>,
 }
 
 /// The free text of a read.
 #[derive(Clone, Debug)]
-pub struct Wording {
+pub struct FreeText {
     /// The key of all else in the question. Only texts in one bucket are compared.
     pub bucket: Key,
     /// As the caller wrote it.
@@ -47,7 +47,7 @@ pub type Overlap = fn(&[u8], &[u8]) -> Option<f32>;
 pub enum Keep {
     Store,
     /// Only the equal reads that are waiting for it now.
-    Share,
+    FollowersOnly,
     Nobody,
 }
 
@@ -97,8 +97,8 @@ pub fn tool_tag(name: &str) -> Tag {
     Tag::named("tool").child(name.as_bytes())
 }
 
-/// The share of the longer list that is in both.
-pub fn shared_fraction<T: PartialEq>(a: &[T], b: &[T]) -> Option<f32> {
+/// The fraction of the longer list that is in both.
+pub fn common_fraction<T: PartialEq>(a: &[T], b: &[T]) -> Option<f32> {
     let longer = a.len().max(b.len());
     let shared = a.iter().filter(|item| b.contains(item)).count();
     (longer > 0).then(|| shared as f32 / longer as f32)

@@ -1,19 +1,18 @@
 //! Sends a trace to one URL, as fast as it answers.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, time::Duration};
 
 use futures_util::future::try_join_all;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 
 use super::trace::Step;
 use crate::{
+    BoxError,
     cache::{Clock, Credential, Key},
     json::Object,
-    policy::cstp::{Plan, Policy, reply::Payload},
-    upstream::{BoxError, Outgoing, Sending, Upstream, headers},
+    jsonrpc::Payload,
+    policy::cstp::{Plan, Policy},
+    upstream::{Outgoing, RetryPolicy, Upstream, headers},
 };
 
 pub struct Player<'a> {
@@ -52,7 +51,7 @@ impl Player<'_> {
         let (mut played, mut recorded, mut now) = (Vec::new(), Vec::new(), Duration::ZERO);
         let together = steps.chunk_by(|a, b| a.at.is_some() && a.at == b.at);
         for batch in together.flat_map(|batch| batch.chunks(MAX_AT_ONCE)) {
-            let started = Instant::now();
+            let started = Clock::default().now();
             let due = batch[0].time().unwrap_or(now).max(now);
             clock.advance(due - now);
             now = due;
@@ -60,7 +59,7 @@ impl Player<'_> {
                 try_join_all(batch.iter().map(|step| self.call(step, &uri, &recorded))).await?;
             // With no times in the trace, time passes as it really does.
             if batch[0].at.is_none() {
-                let took = started.elapsed();
+                let took = Clock::default().now().since(started);
                 clock.advance(took);
                 now += took;
             }
@@ -81,9 +80,9 @@ impl Player<'_> {
             headers,
             body: step.body(recorded).into(),
         };
-        let started = Instant::now();
-        let response = self.client.send(&call, Sending::Probe, self.client.deadline()).await?;
-        let took = started.elapsed();
+        let started = Clock::default().now();
+        let response = self.client.send(&call, RetryPolicy::Probe, self.client.deadline()).await?;
+        let took = Clock::default().now().since(started);
         if response.status() == StatusCode::UNAUTHORIZED {
             return Err(format!(
                 "the backend refuses the token of agent {:?}; set CSTP_TOKEN",

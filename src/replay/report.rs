@@ -15,7 +15,7 @@ pub struct Report {
     semantic_hits: u64,
     collapsed: u64,
     hit_rate: f64,
-    /// The share of reads that got the answer that the same question last got: what an exact cache
+    /// The fraction of reads that got the answer that the same question last got: what an exact cache
     /// with no limits would hit if it knew which writes matter.
     repeat_rate: f64,
     replays: u64,
@@ -47,15 +47,15 @@ impl Report {
             .filter(|(key, answer)| last.insert(*key, *answer) == Some(*answer))
             .count();
         let reads = reads.count();
-        let share = |count: f64| count / reads.max(1) as f64;
+        let fraction = |count: f64| count / reads.max(1) as f64;
         Self {
             calls: direct.len(),
             reads,
             hits: metrics.hits(),
             semantic_hits: metrics.total(Outcome::Semantic),
             collapsed: metrics.total(Outcome::Collapsed),
-            hit_rate: share(metrics.hits() as f64),
-            repeat_rate: share(repeats as f64),
+            hit_rate: fraction(metrics.hits() as f64),
+            repeat_rate: fraction(repeats as f64),
             replays: metrics.counter(Counter::Replays),
             guardrail_checks: metrics.counter(Counter::GuardrailChecks),
             without_cache: Run::new(direct, direct.len() as u64),

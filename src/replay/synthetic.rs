@@ -15,7 +15,7 @@ const CALLS_PER_TOPIC: usize = 60;
 const ON_TOPIC: f64 = 0.8;
 const REWORDED: f64 = 0.2;
 const FILTERED: f64 = 0.3;
-/// The share of searches that three agents make at once.
+/// The fraction of searches that three agents make at once.
 const IN_PARALLEL: f64 = 0.1;
 
 /// A category, a wording, and a rewording.
@@ -37,7 +37,7 @@ struct Generator {
     records: usize,
 }
 
-/// `writes` is the share of calls that change a decision.
+/// `writes` is the fraction of calls that change a decision.
 pub fn generate(calls: usize, writes: f64, seed: u64) -> impl Iterator<Item = Step> {
     let mut generator = Generator { rng: Rng::with_seed(seed), records: 0 };
     (0..).flat_map(move |turn| generator.turn(turn, writes)).take(calls)
@@ -113,8 +113,8 @@ impl Generator {
             .then(|| format!("${}", self.rng.usize(self.records.saturating_sub(3)..self.records)))
     }
 
-    fn chance(&mut self, share: f64) -> bool {
-        self.rng.f64() < share
+    fn chance(&mut self, fraction: f64) -> bool {
+        self.rng.f64() < fraction
     }
 }
 

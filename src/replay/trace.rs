@@ -72,7 +72,6 @@ impl Step {
             params.replace_range(span, &serde_json::json!(id).to_string());
         }
         let prefix = if self.method.contains('.') { "" } else { "cstp." };
-        let method = serde_json::json!(format!("{prefix}{}", self.method));
-        format!(r#"{{"jsonrpc":"2.0","id":1,"method":{method},"params":{params}}}"#)
+        crate::jsonrpc::request(1, &format!("{prefix}{}", self.method), params)
     }
 }

@@ -12,7 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::{
-    cache::Key,
+    cache::{Key, lru},
     stats::{Counter, Stats},
 };
 
@@ -29,7 +29,7 @@ pub struct Auditor {
 
 impl Auditor {
     pub fn new(rate: f32, min_overlap: f32, stats: Arc<Stats>) -> Self {
-        let dropped = Mutex::new(LruCache::unbounded());
+        let dropped = Mutex::new(lru(MAX_DROPPED));
         Self { rate: rate.into(), min_overlap, matches: AtomicU64::new(0), dropped, stats }
     }
 
@@ -46,11 +46,7 @@ impl Auditor {
             return true;
         }
         self.stats.count(Counter::AuditsFailed);
-        let mut dropped = self.dropped.lock();
-        dropped.put(pair(asked, source), ());
-        if dropped.len() > MAX_DROPPED {
-            dropped.pop_lru();
-        }
+        self.dropped.lock().put(pair(asked, source), ());
         false
     }
 

@@ -6,7 +6,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::{Vector, guard::Reading};
-use crate::cache::Key;
+use crate::cache::{Key, lru};
 
 /// Bounds the comparisons that one miss can cause. The oldest member makes room.
 pub const MAX_GROUP: usize = 8;
@@ -31,13 +31,12 @@ pub struct Candidate {
 
 pub struct Index {
     groups: Mutex<LruCache<Key, Vec<Candidate>>>,
-    capacity: usize,
 }
 
 impl Index {
     /// Exact hits keep an entry alive without touching its group, hence room to spare.
     pub fn new(entries: usize) -> Self {
-        Self { groups: Mutex::new(LruCache::unbounded()), capacity: entries * 2 }
+        Self { groups: Mutex::new(lru(entries * 2)) }
     }
 
     pub fn add(&self, candidate: Candidate) {
@@ -48,9 +47,6 @@ impl Index {
             group.remove(0);
         }
         group.push(candidate);
-        if groups.len() > self.capacity {
-            groups.pop_lru();
-        }
     }
 
     pub fn group_of(&self, phrase: &Phrase) -> Vec<Candidate> {

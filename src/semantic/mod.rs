@@ -27,9 +27,8 @@ pub use self::{
 use crate::{
     cache::Key,
     config::{SemanticMode, Settings},
-    policy::Wording,
+    policy::FreeText,
     stats::Stats,
-    tier::record::SavedWording,
 };
 
 pub struct Semantic {
@@ -40,6 +39,14 @@ pub struct Semantic {
     pub index: Index,
     pub vectors: Vectors,
     pub auditor: Auditor,
+}
+
+/// A phrase as the tiers keep it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SavedText {
+    pub bucket: Key,
+    pub text: String,
+    pub embedding: Option<Embedding>,
 }
 
 impl Semantic {
@@ -58,18 +65,18 @@ impl Semantic {
         }))
     }
 
-    pub fn read(&self, wording: &Wording) -> Result<Arc<Phrase>, Unreadable> {
-        self.phrase(wording.bucket, &wording.text, wording.vector.clone())
+    pub fn read(&self, free_text: &FreeText) -> Result<Arc<Phrase>, Unreadable> {
+        self.phrase(free_text.bucket, &free_text.text, free_text.vector.clone())
     }
 
     /// A phrase as the tiers keep it, with its embedding if that is known by now.
-    pub fn save(&self, phrase: &Phrase) -> SavedWording {
+    pub fn save(&self, phrase: &Phrase) -> SavedText {
         let own = phrase.vector.clone().map(|vector| Embedding { of: None, vector });
         let embedding = own.or_else(|| self.vectors.known(phrase.reading.canonical()));
-        SavedWording { bucket: phrase.bucket, text: phrase.text.to_string(), embedding }
+        SavedText { bucket: phrase.bucket, text: phrase.text.to_string(), embedding }
     }
 
-    pub fn restore(&self, saved: SavedWording) -> Option<Arc<Phrase>> {
+    pub fn restore(&self, saved: SavedText) -> Option<Arc<Phrase>> {
         let own = saved.embedding.and_then(|Embedding { of, vector }| match of {
             Some(of) => {
                 self.vectors.remember(of, vector);

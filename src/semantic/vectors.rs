@@ -14,7 +14,7 @@ use tokio::{sync::oneshot, time::timeout};
 
 use super::embedder::{EmbedError, Embedder};
 use crate::{
-    cache::Key,
+    cache::{Key, lru},
     stats::{Counter, Stats},
 };
 
@@ -57,9 +57,9 @@ pub enum NoVector {
 }
 
 /// Dropping it ends the thread.
-pub struct Vectors(Arc<Shared>);
+pub struct Vectors(Arc<Inner>);
 
-struct Shared {
+struct Inner {
     state: Mutex<State>,
     work: Condvar,
     stats: Arc<Stats>,
@@ -69,7 +69,6 @@ struct State {
     model: ModelState,
     /// By model and text, so it outlives invalidation. It also remembers the texts that have no vector.
     memo: LruCache<Key, Result<Vector, EmbedError>>,
-    memo_capacity: usize,
     /// Texts that a call is waiting for. They go first.
     urgent: VecDeque<Job>,
     background: VecDeque<Job>,
@@ -85,20 +84,19 @@ impl Vectors {
     pub fn start(model_dir: PathBuf, entries: usize, stats: Arc<Stats>) -> Self {
         let state = State {
             model: ModelState::Loading,
-            memo: LruCache::unbounded(),
-            memo_capacity: (entries * 2).max(MIN_MEMO),
+            memo: lru((entries * 2).max(MIN_MEMO)),
             urgent: VecDeque::new(),
             background: VecDeque::new(),
             closed: false,
         };
-        let shared = Arc::new(Shared { state: Mutex::new(state), work: Condvar::new(), stats });
-        let worker = shared.clone();
+        let inner = Arc::new(Inner { state: Mutex::new(state), work: Condvar::new(), stats });
+        let worker = inner.clone();
         let spawned =
             thread::Builder::new().name("embedder".into()).spawn(move || worker.run(&model_dir));
         if let Err(error) = spawned {
-            shared.give_up(&error);
+            inner.give_up(&error);
         }
-        Self(shared)
+        Self(inner)
     }
 
     pub fn model(&self) -> ModelState {
@@ -166,7 +164,7 @@ impl Drop for Vectors {
     }
 }
 
-impl Shared {
+impl Inner {
     fn run(&self, model_dir: &Path) {
         let mut embedder = match Embedder::load(model_dir) {
             Ok(embedder) => embedder,
@@ -221,9 +219,6 @@ impl State {
         // A failure of the model says nothing lasting about the text.
         if !matches!(embedded, Err(EmbedError::Failed(_))) {
             self.memo.put(key, embedded);
-        }
-        if self.memo.len() > self.memo_capacity {
-            self.memo.pop_lru();
         }
     }
 }

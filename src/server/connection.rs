@@ -18,6 +18,7 @@ use hyper_util::{
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
+    sync::Semaphore,
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
@@ -25,33 +26,33 @@ use tokio_util::{either::Either, sync::CancellationToken};
 
 use super::{
     body::Incoming,
-    limits::{self, Excess, Quota, TURN_AWAY_TIME},
+    limits::{self, OverLimit, TURN_AWAY_TIME},
     routes::Routes,
-    watchdog::{Activity, Patience, Stall, Watched},
+    watchdog::{Activity, Stall, Timeouts, Watched},
 };
-use crate::{config::Settings, upstream::BoxError};
+use crate::{BoxError, config::Settings};
 
 /// While closing, how long a request that has begun to arrive is waited for.
-const LAST_HEAD: Duration = Duration::from_millis(200);
+const CLOSING_HEAD_TIMEOUT: Duration = Duration::from_millis(200);
 /// While closing, how long an HTTP/2 client has to take its last replies and say goodbye.
-const LAST_WORD: Duration = Duration::from_secs(1);
+const GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
 
 /// What all connections share.
-pub struct Host {
+pub struct Acceptor {
     settings: Arc<Settings>,
     routes: Routes,
     tls: Option<TlsAcceptor>,
     protocols: auto::Builder<TokioExecutor>,
-    calls: Quota,
+    calls: Semaphore,
 }
 
 /// One connection's view, so that a request clones no pointer that other connections use.
 struct Peer {
-    host: Arc<Host>,
+    acceptor: Arc<Acceptor>,
     activity: Arc<Activity>,
 }
 
@@ -67,15 +68,15 @@ struct Reply {
     call: Option<Call>,
 }
 
-impl Host {
+impl Acceptor {
     pub fn new(settings: Arc<Settings>, routes: Routes, tls: Option<TlsAcceptor>) -> Self {
-        let calls = Quota::new(limits::max_calls(&settings));
+        let calls = Semaphore::new(limits::max_calls(&settings));
         Self { settings, routes, tls, protocols: limits::protocols(), calls }
     }
 
     pub async fn serve(self: Arc<Self>, stream: impl Stream, stop: CancellationToken) {
         let ended = match stop.run_until_cancelled(self.secure(stream)).await {
-            Some(Ok(stream)) => self.converse(stream, stop).await,
+            Some(Ok(stream)) => self.serve_http(stream, stop).await,
             Some(Err(error)) => Err(error),
             None => Ok(()),
         };
@@ -86,8 +87,9 @@ impl Host {
 
     /// Tells a connection that there are too many.
     pub async fn turn_away(self: Arc<Self>, stream: impl Stream) {
-        let refuse =
-            service_fn(async |request| Ok::<_, Infallible>(Excess::Connections.response(&request)));
+        let refuse = service_fn(async |request| {
+            Ok::<_, Infallible>(OverLimit::Connections.response(&request))
+        });
         let told = async {
             self.protocols.serve_connection(TokioIo::new(self.secure(stream).await?), refuse).await
         };
@@ -102,20 +104,20 @@ impl Host {
         Ok(Either::Right(Box::new(stream)))
     }
 
-    async fn converse(
+    async fn serve_http(
         self: &Arc<Self>,
         stream: impl Stream,
         stop: CancellationToken,
     ) -> Result<(), BoxError> {
         let activity = Arc::<Activity>::default();
-        let peer = Arc::new(Peer { host: self.clone(), activity: activity.clone() });
+        let peer = Arc::new(Peer { acceptor: self.clone(), activity: activity.clone() });
         // Boxed, as HTTP/2 moves a call's future several times on its way into a task.
         let service = service_fn(move |request| Box::pin(peer.clone().answer(request)));
         let stream = TokioIo::new(Watched::new(stream, activity.clone()));
         let mut connection = pin!(self.protocols.serve_connection(stream, service));
 
         let Settings { client_timeout, keep_alive, .. } = *self.settings;
-        let open = Patience { head: client_timeout, idle: keep_alive, blocked: client_timeout };
+        let open = Timeouts { head: client_timeout, idle: keep_alive, blocked: client_timeout };
         tokio::select! {
             biased;
             ended = connection.as_mut() => return ended,
@@ -129,7 +131,7 @@ impl Host {
         tokio::select! {
             biased;
             ended = connection => ended,
-            stall = activity.stalled(Patience { head: LAST_HEAD, idle: LAST_WORD, ..open }) => {
+            stall = activity.stalled(Timeouts { head: CLOSING_HEAD_TIMEOUT, idle: GOAWAY_TIMEOUT, ..open }) => {
                 Err(stall.into())
             }
         }
@@ -143,18 +145,19 @@ impl Peer {
     ) -> Result<Response<Reply>, Infallible> {
         Ok(match limits::check_head(&request).and_then(|()| Call::start(self)) {
             Ok(call) => {
-                let host = &call.peer.host;
-                let response = host.routes.handle(Incoming::limit(request, &host.settings)).await;
+                let acceptor = &call.peer.acceptor;
+                let response =
+                    acceptor.routes.handle(Incoming::limit(request, &acceptor.settings)).await;
                 response.map(|body| Reply { body, call: Some(call) })
             }
-            Err(excess) => excess.response(&request).map(|body| Reply { body, call: None }),
+            Err(over) => over.response(&request).map(|body| Reply { body, call: None }),
         })
     }
 }
 
 impl Call {
-    fn start(peer: Arc<Peer>) -> Result<Self, Excess> {
-        peer.host.calls.take(1).then_some(()).ok_or(Excess::Calls)?;
+    fn start(peer: Arc<Peer>) -> Result<Self, OverLimit> {
+        peer.acceptor.calls.try_acquire().map_err(|_| OverLimit::Calls)?.forget();
         peer.activity.start_work();
         Ok(Self { peer, working: true })
     }
@@ -171,7 +174,7 @@ impl Call {
 impl Drop for Call {
     fn drop(&mut self) {
         self.set_working(false);
-        self.peer.host.calls.give_back(1);
+        self.peer.acceptor.calls.add_permits(1);
     }
 }
 

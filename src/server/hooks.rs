@@ -60,19 +60,22 @@ pub fn routes() -> Router<Arc<Sidecar>> {
 }
 
 async fn invalidate(State(sidecar): State<Arc<Sidecar>>, request: Request) -> Answered {
-    let given: Invalidation = admitted(&sidecar, request).await?;
+    let given: Invalidation = authorized(&sidecar, request).await?;
     let dropped = sidecar.invalidate(given.target()?, &given.tenant).await?;
     Ok(Json(json!({"dropped": dropped})))
 }
 
 async fn notify(State(sidecar): State<Arc<Sidecar>>, request: Request) -> Answered {
-    let notice: Notice = admitted(&sidecar, request).await?;
+    let notice: Notice = authorized(&sidecar, request).await?;
     sidecar.notify_write(&notice.method, bytes(notice.params.as_deref()), &notice.tenant).await?;
     Ok(Json(json!({})))
 }
 
 /// The body of a request that passes the admin check.
-async fn admitted<T: DeserializeOwned>(sidecar: &Sidecar, request: Request) -> Result<T, Problem> {
+async fn authorized<T: DeserializeOwned>(
+    sidecar: &Sidecar,
+    request: Request,
+) -> Result<T, Problem> {
     let (head, content) = request.into_parts();
     access::admin_over_http(&sidecar.settings, &head.uri, &head.headers)
         .map_err(|denied| Problem(denied.status(), denied.to_string()))?;

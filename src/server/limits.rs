@@ -1,9 +1,6 @@
 //! What one client, and all of them together, may take. docs/operations.md has the table.
 
-use std::{
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-    time::Duration,
-};
+use std::time::Duration;
 
 use axum::response::Response;
 use http::{HeaderValue, Request, StatusCode, Version, header};
@@ -11,8 +8,8 @@ use hyper_util::{rt::TokioExecutor, server::conn::auto};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tonic::Status;
 
-use super::{grpc, jsonrpc};
-use crate::config::Settings;
+use super::{body, reply};
+use crate::{config::Settings, jsonrpc};
 
 const MAX_HEAD: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
@@ -29,7 +26,7 @@ const SPARE_FILES: usize = 128;
 
 /// Why a request reaches no door.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Excess {
+pub enum OverLimit {
     #[error("the request's headers pass the limit of {MAX_HEADERS} fields or 16 KiB")]
     Head,
     #[error("too many connections are open (CSTP_QUERY_CACHE_MAX_CONNECTIONS)")]
@@ -38,39 +35,21 @@ pub enum Excess {
     Calls,
 }
 
-/// An amount that is handed out until it is gone. Nobody waits for it.
-pub struct Quota(AtomicUsize);
-
-impl Excess {
+impl OverLimit {
     /// The refusal, in the request's own protocol.
     pub fn response<B>(self, request: &Request<B>) -> Response {
-        if grpc::is_grpc(request) {
+        if body::is_grpc(request) {
             return Status::resource_exhausted(self.to_string()).into_http();
         }
         let status = match self {
             Self::Head => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::Connections | Self::Calls => StatusCode::SERVICE_UNAVAILABLE,
         };
-        let mut response = jsonrpc::error(status, "null", jsonrpc::NO_ANSWER, &self);
+        let mut response = reply::json(status, jsonrpc::error("null", jsonrpc::NO_ANSWER, &self));
         if request.version() < Version::HTTP_2 {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response
-    }
-}
-
-impl Quota {
-    pub const fn new(amount: usize) -> Self {
-        Self(AtomicUsize::new(amount))
-    }
-
-    /// False if less than `amount` is left.
-    pub fn take(&self, amount: usize) -> bool {
-        self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(amount)).is_ok()
-    }
-
-    pub fn give_back(&self, amount: usize) {
-        self.0.fetch_add(amount, Relaxed);
     }
 }
 
@@ -88,11 +67,11 @@ pub fn protocols() -> auto::Builder<TokioExecutor> {
     builder
 }
 
-pub fn check_head<B>(request: &Request<B>) -> Result<(), Excess> {
+pub fn check_head<B>(request: &Request<B>) -> Result<(), OverLimit> {
     let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
     let fields = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
     let fits = request.headers().len() <= MAX_HEADERS && target + fields.sum::<usize>() <= MAX_HEAD;
-    fits.then_some(()).ok_or(Excess::Head)
+    fits.then_some(()).ok_or(OverLimit::Head)
 }
 
 /// The most calls in progress. It is never what keeps the backend's queue from filling.

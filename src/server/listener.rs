@@ -9,8 +9,8 @@ use tokio::{
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    connection::{Host, Stream},
-    limits::{Excess, MAX_TURNED_AWAY},
+    connection::{Acceptor, Stream},
+    limits::{MAX_TURNED_AWAY, OverLimit},
 };
 use crate::config::{Listen, Settings};
 
@@ -55,7 +55,11 @@ impl Listener {
     }
 
     /// Serves until `stop`, and returns the connections that are still finishing their calls.
-    pub async fn accept_until(self, stop: CancellationToken, host: Arc<Host>) -> TaskTracker {
+    pub async fn accept_until(
+        self,
+        stop: CancellationToken,
+        acceptor: Arc<Acceptor>,
+    ) -> TaskTracker {
         let connections = TaskTracker::new();
         let [served, turned_away] =
             [self.max_connections, MAX_TURNED_AWAY].map(|most| Arc::new(Semaphore::new(most)));
@@ -71,17 +75,17 @@ impl Listener {
                 }
             };
             if let Ok(place) = served.clone().try_acquire_owned() {
-                let serving = host.clone().serve(stream, stop.child_token());
+                let serving = acceptor.clone().serve(stream, stop.child_token());
                 connections.spawn(async move { (serving.await, place) });
                 continue;
             }
             refused += 1;
             // Ever more rarely, so that a flood of connections is not one of log lines too.
             if refused.is_power_of_two() {
-                tracing::warn!(refused, "{}", Excess::Connections);
+                tracing::warn!(refused, "{}", OverLimit::Connections);
             }
             if let Ok(place) = turned_away.clone().try_acquire_owned() {
-                let telling = host.clone().turn_away(stream);
+                let telling = acceptor.clone().turn_away(stream);
                 tokio::spawn(async move { (telling.await, place) });
             }
         }

@@ -2,15 +2,14 @@
 
 mod access;
 mod body;
-mod budget;
 mod connection;
+mod cstp;
 mod grpc;
 mod hooks;
-mod jsonrpc;
 mod limits;
 mod listener;
-pub mod mcp;
-mod messages;
+mod mcp;
+mod reply;
 mod routes;
 mod status;
 pub mod tls;
@@ -21,12 +20,12 @@ use std::{sync::Arc, time::Duration};
 use tokio::{task::JoinHandle, time::timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::{connection::Host, listener::Listener, routes::Routes};
+use self::{connection::Acceptor, listener::Listener, routes::Routes};
 use crate::{
+    BoxError,
     cache::Clock,
     config::{Listen, Settings},
-    sidecar::{Sidecar, rpc::Refusal},
-    upstream::BoxError,
+    sidecar::{Sidecar, cstp::Refusal},
 };
 
 /// Beyond the backend's deadline, for the last replies to be written.
@@ -51,8 +50,8 @@ impl Server {
         }
         let sidecar = Sidecar::new(settings, clock).await?;
         let stop = CancellationToken::new();
-        let host = Host::new(sidecar.settings.clone(), Routes::new(&sidecar, &stop)?, tls);
-        let task = tokio::spawn(run(listener, Arc::new(host), sidecar.clone(), stop.clone()));
+        let acceptor = Acceptor::new(sidecar.settings.clone(), Routes::new(&sidecar, &stop)?, tls);
+        let task = tokio::spawn(run(listener, Arc::new(acceptor), sidecar.clone(), stop.clone()));
         Ok(Self { address, sidecar, stop: stop.drop_guard(), task })
     }
 
@@ -70,9 +69,14 @@ impl Server {
     }
 }
 
-async fn run(listener: Listener, host: Arc<Host>, sidecar: Arc<Sidecar>, stop: CancellationToken) {
+async fn run(
+    listener: Listener,
+    acceptor: Arc<Acceptor>,
+    sidecar: Arc<Sidecar>,
+    stop: CancellationToken,
+) {
     let connections = tokio::select! {
-        connections = listener.accept_until(stop, host) => connections,
+        connections = listener.accept_until(stop, acceptor) => connections,
         () = sidecar.sweep_forever() => return,
     };
     let drained = async {

@@ -16,16 +16,21 @@ use tower::ServiceExt;
 
 use super::{
     access,
-    body::Incoming,
-    grpc::{self, Grpc},
-    jsonrpc, mcp, status,
+    body::{self, Incoming},
+    cstp,
+    grpc::Grpc,
+    mcp, status,
 };
-use crate::{semantic::ModelState, sidecar::Sidecar, upstream::BoxError};
+use crate::{
+    BoxError,
+    semantic::ModelState,
+    sidecar::{Sidecar, mcp::http::HttpProxy},
+};
 
 pub struct Routes {
     sidecar: Arc<Sidecar>,
     grpc: Grpc,
-    mcp: Arc<mcp::Door>,
+    mcp: mcp::Door,
     /// All that is not on a hit's path.
     others: Router,
 }
@@ -37,26 +42,26 @@ impl Routes {
             .route("/livez", get("ok\n"))
             .route("/readyz", get(ready))
             .route("/metrics", get(metrics))
-            .route("/health", get(jsonrpc::health))
-            .route("/.well-known/agent.json", get(jsonrpc::agent_card))
+            .route("/health", get(cstp::health))
+            .route("/.well-known/agent.json", get(cstp::agent_card))
             .route("/cstp", get(wrong_method))
             .merge(super::hooks::routes())
             .merge(status::routes(sidecar, stop))
             // Never forwarded: an unknown route could write without invalidating.
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .with_state(sidecar.clone());
-        let mcp = mcp::Door::new(sidecar, stop)?;
+        let mcp = mcp::Door(HttpProxy::new(sidecar, stop)?);
         Ok(Self { sidecar: sidecar.clone(), grpc: Grpc::new(sidecar, stop)?, mcp, others })
     }
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
         match (request.method(), request.uri().path()) {
-            (&Method::POST, "/cstp" | "/cstp/") => jsonrpc::call(&self.sidecar, request).await,
+            (&Method::POST, "/cstp" | "/cstp/") => cstp::call(&self.sidecar, request).await,
             (_, "/mcp" | "/mcp/") => Box::pin(self.mcp.handle(request)).await,
             (&Method::GET | &Method::OPTIONS, path) if mcp::is_metadata(path) => {
                 Box::pin(self.mcp.metadata(request)).await
             }
-            _ if grpc::is_grpc(&request) => {
+            _ if body::is_grpc(&request) => {
                 match access::grpc(&self.sidecar.settings, request.uri(), request.headers()) {
                     Ok(()) => self.grpc.handle(request).await,
                     Err(denied) => tonic::Status::from(denied).into_http(),

@@ -49,7 +49,7 @@ enum Phase {
 
 /// How long each kind of waiting may last.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct Timeouts {
     /// For the rest of a request's head.
     pub head: Duration,
     /// For the next request.
@@ -88,8 +88,8 @@ impl Activity {
     }
 
     /// Ends when the client has kept the connection waiting for too long.
-    pub async fn stalled(&self, patience: Patience) -> Stall {
-        let step = patience.head.min(patience.idle).min(patience.blocked) / LOOKS;
+    pub async fn stalled(&self, timeouts: Timeouts) -> Stall {
+        let step = timeouts.head.min(timeouts.idle).min(timeouts.blocked) / LOOKS;
         let step = step.max(Duration::from_millis(10));
         let (mut last, mut waited) = (self.phase(), Duration::ZERO);
         loop {
@@ -98,9 +98,9 @@ impl Activity {
             waited = if phase == last { waited + step } else { Duration::ZERO };
             last = phase;
             match phase {
-                Phase::Head { .. } if waited >= patience.head => return Stall::Head,
-                Phase::Idle { .. } if waited >= patience.idle => return Stall::Idle,
-                Phase::Blocked { .. } if waited >= patience.blocked => return Stall::Blocked,
+                Phase::Head { .. } if waited >= timeouts.head => return Stall::Head,
+                Phase::Idle { .. } if waited >= timeouts.idle => return Stall::Idle,
+                Phase::Blocked { .. } if waited >= timeouts.blocked => return Stall::Blocked,
                 _ => {}
             }
         }

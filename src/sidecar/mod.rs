@@ -2,9 +2,9 @@
 //! calls through it and on to the backend.
 
 pub mod aside;
+pub mod cstp;
 pub mod engine;
 pub mod mcp;
-pub mod rpc;
 mod trail;
 
 use std::{sync::Arc, time::Duration};
@@ -13,12 +13,13 @@ use tokio_util::task::TaskTracker;
 
 use self::{engine::Engine, trail::Trails};
 use crate::{
+    BoxError,
     cache::Clock,
     config::Settings,
-    policy::cstp,
+    policy,
     semantic::ModelState,
     stats::{Snapshot, Stats},
-    upstream::{BoxError, Upstream},
+    upstream::Upstream,
 };
 
 /// Everything that the front doors share.
@@ -28,7 +29,7 @@ pub struct Sidecar {
     pub stats: Arc<Stats>,
     pub engine: Arc<Engine>,
     pub upstream: Arc<Upstream>,
-    pub cstp: cstp::Policy,
+    pub cstp: policy::cstp::Policy,
     /// Backend calls that outlive their callers. A shutdown waits for them.
     pub tasks: TaskTracker,
     endpoint: http::Uri,
@@ -43,7 +44,7 @@ impl Sidecar {
         Ok(Arc::new(Self {
             engine: Engine::start(settings.clone(), clock.clone(), stats.clone()).await?,
             upstream: Upstream::new(&settings, clock.clone(), stats.clone())?.into(),
-            cstp: cstp::Policy::new(settings.clone()),
+            cstp: policy::cstp::Policy::new(settings.clone()),
             tasks: TaskTracker::new(),
             leases: aside::Leases::default(),
             endpoint: format!("{}/cstp", settings.upstream).parse()?,
@@ -66,7 +67,7 @@ impl Sidecar {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        self.stats.snapshot(self.engine.levels(self.upstream.breaker_is_open()))
+        self.stats.snapshot(self.engine.gauges(self.upstream.breaker_is_open()))
     }
 
     /// Frees what has expired, every half of the idle window, until it is dropped.

@@ -9,27 +9,26 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::cache::{Credential, Key, Time};
+use crate::cache::{Credential, Key, Time, lru};
 
 /// The server forgets a trail's lines at this age.
 const LINE_LIFE: Duration = Duration::from_secs(300);
 /// A line this old may be forgotten by the time the record arrives.
 const LINE_FADES: Duration = Duration::from_secs(270);
-/// Roughly what a debt takes beside its request.
-const DEBT_OVERHEAD: usize = 256;
+/// Roughly what a replay takes beside its request.
+const REPLAY_OVERHEAD: usize = 256;
 const MAX_EPOCHS: usize = 16_384;
 
 pub struct Trails {
     state: Mutex<State>,
     /// The most replays that one record can be made to wait for.
     max_unseen: usize,
-    max_seen: usize,
     max_bytes: usize,
 }
 
 struct State {
     /// Never evicted, as that would lose a link. With no room, a hit is forwarded instead.
-    debts: HashMap<Credential, Debts>,
+    pending: HashMap<Credential, TokenReplays>,
     bytes: usize,
     last_sweep: Time,
     /// Forgetting either of these two costs only a needless replay.
@@ -52,16 +51,16 @@ struct Seen {
     serial: u64,
 }
 
-struct Debts {
-    lines: LruCache<Key, Debt>,
+struct TokenReplays {
+    lines: LruCache<Key, PendingReplay>,
     unseen: usize,
 }
 
 /// A hit that a record may need replayed.
-pub struct Debt {
+pub struct PendingReplay {
     pub line: Key,
     pub request: Bytes,
-    pub repeatable: bool,
+    pub idempotent: bool,
     hit: Time,
     seen: Option<Time>,
 }
@@ -76,18 +75,17 @@ pub struct Recording<'a> {
 impl Trails {
     pub fn new(entries: usize) -> Self {
         let state = State {
-            debts: HashMap::new(),
+            pending: HashMap::new(),
             bytes: 0,
             last_sweep: Time::default(),
-            epochs: LruCache::unbounded(),
-            seen: LruCache::unbounded(),
+            epochs: lru(MAX_EPOCHS),
+            seen: lru((entries * 2).max(4096)),
             next_epoch: 0,
             recording: HashMap::new(),
         };
         Self {
             state: Mutex::new(state),
             max_unseen: entries.max(512),
-            max_seen: (entries * 2).max(4096),
             max_bytes: (entries * 1024).max(8 << 20),
         }
     }
@@ -99,11 +97,7 @@ impl Trails {
             return None;
         }
         state.next_epoch += 1;
-        let epoch = *state.epochs.get_or_insert(credential, || Epoch(state.next_epoch));
-        if state.epochs.len() > MAX_EPOCHS {
-            state.epochs.pop_lru();
-        }
-        Some(epoch)
+        Some(*state.epochs.get_or_insert(credential, || Epoch(state.next_epoch)))
     }
 
     /// Notes a read that the server answered for this token.
@@ -120,38 +114,35 @@ impl Trails {
             return;
         }
         state.seen.put((epoch, line), Seen { at: asked, serial });
-        if state.seen.len() > self.max_seen {
-            state.seen.pop_lru();
-        }
-        state.bytes -= state.debts.get_mut(credential).map_or(0, |debts| debts.remove(&line));
+        state.bytes -= state.pending.get_mut(credential).map_or(0, |pending| pending.remove(&line));
     }
 
     /// Notes a hit. False if there is no room to, in which case it must be forwarded.
-    pub fn absorb(
+    pub fn note_hit(
         &self,
         credential: Credential,
         line: Key,
         serial: u64,
         request: &[u8],
-        repeatable: bool,
+        idempotent: bool,
         now: Time,
     ) -> bool {
         let state = &mut *self.state.lock();
         let seen =
             state.epochs.peek(&credential).and_then(|epoch| state.seen.peek(&(*epoch, line)));
         let seen = seen.filter(|seen| seen.serial == serial).map(|seen| seen.at);
-        if let Some(debts) = state.debts.get_mut(&credential)
-            && let Some(debt) = debts.lines.get_mut(&line)
+        if let Some(pending) = state.pending.get_mut(&credential)
+            && let Some(replay) = pending.lines.get_mut(&line)
         {
-            debt.hit = now;
-            if seen.is_none() && debt.seen.take().is_some() {
-                debts.unseen += 1;
+            replay.hit = now;
+            if seen.is_none() && replay.seen.take().is_some() {
+                pending.unseen += 1;
             }
             return true;
         }
 
         let has_room = |state: &State| {
-            let unseen = state.debts.get(&credential).map_or(0, |debts| debts.unseen);
+            let unseen = state.pending.get(&credential).map_or(0, |pending| pending.unseen);
             state.bytes + weight(request) <= self.max_bytes
                 && (seen.is_some() || unseen < self.max_unseen)
         };
@@ -162,7 +153,13 @@ impl Trails {
         if fits {
             state.add(
                 credential,
-                Debt { line, request: Bytes::copy_from_slice(request), repeatable, hit: now, seen },
+                PendingReplay {
+                    line,
+                    request: Bytes::copy_from_slice(request),
+                    idempotent,
+                    hit: now,
+                    seen,
+                },
             );
         }
         fits
@@ -182,22 +179,23 @@ impl Trails {
 
 impl Recording<'_> {
     /// Takes the hits that the record would have had in its trail and will not, oldest first.
-    pub fn take_debts(&self, now: Time) -> Vec<Debt> {
+    pub fn take_pending(&self, now: Time) -> Vec<PendingReplay> {
         let mut state = self.trails.state.lock();
-        let Some(debts) = state.debts.remove(&self.credential) else { return Vec::new() };
-        let mut debts: Vec<Debt> = debts.lines.into_iter().map(|(_, debt)| debt).collect();
-        state.bytes -= debts.iter().map(|debt| weight(&debt.request)).sum::<usize>();
-        debts.retain(|debt| {
-            now < debt.hit + LINE_LIFE && debt.seen.is_none_or(|seen| now >= seen + LINE_FADES)
+        let Some(pending) = state.pending.remove(&self.credential) else { return Vec::new() };
+        let mut pending: Vec<PendingReplay> =
+            pending.lines.into_iter().map(|(_, replay)| replay).collect();
+        state.bytes -= pending.iter().map(|replay| weight(&replay.request)).sum::<usize>();
+        pending.retain(|replay| {
+            now < replay.hit + LINE_LIFE && replay.seen.is_none_or(|seen| now >= seen + LINE_FADES)
         });
-        debts
+        pending
     }
 
-    /// Keeps debts for the next try, when the record never reached the server.
-    pub fn give_back(&self, debts: Vec<Debt>) {
+    /// Keeps pending for the next try, when the record never reached the server.
+    pub fn give_back(&self, pending: Vec<PendingReplay>) {
         let mut state = self.trails.state.lock();
-        for debt in debts {
-            state.add(self.credential, debt);
+        for replay in pending {
+            state.add(self.credential, replay);
         }
     }
 }
@@ -214,41 +212,41 @@ impl Drop for Recording<'_> {
 }
 
 impl State {
-    fn add(&mut self, credential: Credential, debt: Debt) {
-        let debts = self
-            .debts
+    fn add(&mut self, credential: Credential, replay: PendingReplay) {
+        let pending = self
+            .pending
             .entry(credential)
-            .or_insert_with(|| Debts { lines: LruCache::unbounded(), unseen: 0 });
-        self.bytes += weight(&debt.request);
-        self.bytes -= debts.remove(&debt.line);
-        debts.unseen += usize::from(debt.seen.is_none());
-        debts.lines.put(debt.line, debt);
+            .or_insert_with(|| TokenReplays { lines: LruCache::unbounded(), unseen: 0 });
+        self.bytes += weight(&replay.request);
+        self.bytes -= pending.remove(&replay.line);
+        pending.unseen += usize::from(replay.seen.is_none());
+        pending.lines.put(replay.line, replay);
     }
 
     fn sweep(&mut self, now: Time) {
         self.last_sweep = now;
-        self.debts.retain(|_, debts| {
+        self.pending.retain(|_, pending| {
             while let Some((&line, _)) =
-                debts.lines.peek_lru().filter(|(_, debt)| now >= debt.hit + LINE_LIFE)
+                pending.lines.peek_lru().filter(|(_, replay)| now >= replay.hit + LINE_LIFE)
             {
-                self.bytes -= debts.remove(&line);
+                self.bytes -= pending.remove(&line);
             }
-            !debts.lines.is_empty()
+            !pending.lines.is_empty()
         });
     }
 }
 
-impl Debts {
+impl TokenReplays {
     /// Returns the weight freed.
     fn remove(&mut self, line: &Key) -> usize {
-        let Some(debt) = self.lines.pop(line) else { return 0 };
-        self.unseen -= usize::from(debt.seen.is_none());
-        weight(&debt.request)
+        let Some(replay) = self.lines.pop(line) else { return 0 };
+        self.unseen -= usize::from(replay.seen.is_none());
+        weight(&replay.request)
     }
 }
 
 fn weight(request: &[u8]) -> usize {
-    request.len() + DEBT_OVERHEAD
+    request.len() + REPLAY_OVERHEAD
 }
 
 #[cfg(test)]
@@ -265,12 +263,14 @@ mod tests {
             let credential = Credential(line);
             trails.forwarded(&credential, trails.epoch(credential).unwrap(), line, 0, clock.now());
             refused +=
-                usize::from(!trails.absorb(credential, line, 1, &[0; 100], true, clock.now()));
+                usize::from(!trails.note_hit(credential, line, 1, &[0; 100], true, clock.now()));
         }
         let state = trails.state.lock();
-        assert_eq!((state.epochs.len(), state.seen.len()), (MAX_EPOCHS, trails.max_seen));
+        assert_eq!((state.epochs.len(), state.seen.len()), (MAX_EPOCHS, 4096));
         assert!(
-            state.bytes <= trails.max_bytes && state.debts.len() == 50_000 - refused && refused > 0
+            state.bytes <= trails.max_bytes
+                && state.pending.len() == 50_000 - refused
+                && refused > 0
         );
         drop(state);
 

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use self::prometheus::Exporter;
 pub use self::{
     counter::Counter,
-    snapshot::{Levels, Snapshot},
+    snapshot::{Gauges, Snapshot},
     status::{Outcome, Status, Why},
 };
 use crate::{cache::Time, policy::Label};
@@ -99,10 +99,10 @@ impl Stats {
         (sum(snapshot::hits), sum(snapshot::misses), calls.saved)
     }
 
-    pub fn snapshot(&self, levels: Levels) -> Snapshot {
+    pub fn snapshot(&self, gauges: Gauges) -> Snapshot {
         let calls = self.calls.lock();
         Snapshot {
-            levels,
+            gauges,
             tallies: calls.tallies.clone(),
             saved: calls.saved,
             overlap_sum: calls.overlap_sum,

@@ -51,7 +51,7 @@ impl Exporter {
     pub fn render(&self, snapshot: &Snapshot) -> String {
         metrics::with_local_recorder(&self.recorder, || {
             publish_totals(snapshot);
-            publish_levels(snapshot);
+            publish_gauges(snapshot);
         });
         self.recorder.handle().render()
     }
@@ -64,7 +64,7 @@ fn publish_totals(snapshot: &Snapshot) {
         "invalidations",
         "Entries dropped by writes or by hand",
         &[],
-        snapshot.levels.removals.invalidated,
+        snapshot.gauges.removals.invalidated,
     );
     for (cause, count) in snapshot.evictions() {
         total("evictions", "Entries dropped for room or age", &[("cause", cause)], count);
@@ -81,41 +81,37 @@ fn publish_totals(snapshot: &Snapshot) {
     }
 }
 
-fn publish_levels(snapshot: &Snapshot) {
-    let levels = &snapshot.levels;
-    let flag = |set: bool| f64::from(u8::from(set));
-    level("entries", "Entries in memory", levels.entries as f64);
-    level("bytes", "Size of the entries in memory", levels.bytes as f64);
-    level("enabled", "1 unless the cache is switched off", flag(levels.enabled));
-    level(
-        "breaker_open",
-        "1 while the backend's circuit breaker is open",
-        flag(levels.breaker_open),
-    );
-    level("model_loaded", "1 while the embedding model is loaded", flag(levels.model == "ready"));
-    level(
+fn publish_gauges(snapshot: &Snapshot) {
+    let gauges = &snapshot.gauges;
+    let flag = |name, help, set: bool| set_gauge(name, help, f64::from(u8::from(set)));
+    set_gauge("entries", "Entries in memory", gauges.entries as f64);
+    set_gauge("bytes", "Size of the entries in memory", gauges.bytes as f64);
+    flag("enabled", "1 unless the cache is switched off", gauges.enabled);
+    flag("breaker_open", "1 while the backend's circuit breaker is open", gauges.breaker_open);
+    flag("model_loaded", "1 while the embedding model is loaded", gauges.model == "ready");
+    flag(
         "model_missing",
         "1 if semantic matching is wanted and has no model",
-        flag(levels.model == "missing"),
+        gauges.model == "missing",
     );
-    level(
+    set_gauge(
         "audit_mean_overlap",
         "Mean share of results that audited matches had in common",
         snapshot.mean_overlap().unwrap_or(f64::NAN),
     );
-    level(
+    set_gauge(
         "backend_calls_saved",
         "Calls the backend was spared, less replays and live checks",
         snapshot.backend_calls_saved() as f64,
     );
-    if let Some(up) = levels.redis {
-        level("redis_up", "1 while Redis answers and is trusted", flag(up));
+    if let Some(up) = gauges.redis {
+        flag("redis_up", "1 while Redis answers and is trusted", up);
     }
-    if let Some(working) = levels.persistence {
-        level("persisting", "1 while entries are being saved to the file", flag(working));
+    if let Some(working) = gauges.persistence {
+        flag("persisting", "1 while entries are being saved to the file", working);
     }
     // A gauge, because this crate's counters hold whole numbers only.
-    level(
+    set_gauge(
         "saved_seconds",
         "Backend time that hits have saved since the start",
         snapshot.saved.as_secs_f64(),
@@ -130,7 +126,7 @@ fn total(name: &str, help: &'static str, labels: &[(&'static str, &str)], count:
     counter!(name, labels).absolute(count);
 }
 
-fn level(name: &str, help: &'static str, value: f64) {
+fn set_gauge(name: &str, help: &'static str, value: f64) {
     let name = format!("cstp_cache_{name}");
     describe_gauge!(name.clone(), help);
     gauge!(name).set(value);

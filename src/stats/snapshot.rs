@@ -12,7 +12,7 @@ use crate::{
 
 /// What is read from the sidecar's parts rather than counted.
 #[derive(Clone, Debug)]
-pub struct Levels {
+pub struct Gauges {
     pub enabled: bool,
     pub entries: usize,
     pub bytes: usize,
@@ -29,7 +29,7 @@ pub struct Levels {
 
 #[derive(Clone, Debug)]
 pub struct Snapshot {
-    pub levels: Levels,
+    pub gauges: Gauges,
     pub tallies: BTreeMap<Label, Tally>,
     pub saved: Duration,
     pub overlap_sum: f64,
@@ -54,7 +54,7 @@ impl Snapshot {
     }
 
     pub fn evictions(&self) -> [(&'static str, u64); 4] {
-        let Removals { capacity, bytes, expired, idle, .. } = self.levels.removals;
+        let Removals { capacity, bytes, expired, idle, .. } = self.gauges.removals;
         [("capacity", capacity), ("bytes", bytes), ("expired", expired), ("idle", idle)]
     }
 
@@ -71,34 +71,34 @@ impl Snapshot {
 
     /// The `cache` object of `cstp.getMetrics`.
     pub fn to_json(&self) -> Value {
-        let (hits, misses, levels) = (self.hits(), self.misses(), &self.levels);
+        let (hits, misses, gauges) = (self.hits(), self.misses(), &self.gauges);
         let saved_ms = self.saved.as_secs_f64() * 1e3;
-        let tiers = Outcome::ALL.into_iter().filter(|outcome| outcome.is_hit());
+        let tiers = Outcome::HITS;
         let mut cache = json!({
-            "entries": levels.entries,
+            "entries": gauges.entries,
             "hits": hits,
             "misses": misses,
             "hit_rate": ratio(hits as f64, hits + misses),
             "evictions": self.evictions().iter().map(|(_, count)| count).sum::<u64>(),
-            "invalidations": levels.removals.invalidated,
+            "invalidations": gauges.removals.invalidated,
             "avg_saved_ms": ratio(saved_ms, hits),
             "total_saved_ms": saved_ms,
-            "bytes": levels.bytes,
-            "enabled": levels.enabled,
+            "bytes": gauges.bytes,
+            "enabled": gauges.enabled,
             "collapsed": self.total(Outcome::Collapsed),
             "bypassed": self.total(Outcome::Bypass),
             "backend_calls_saved": self.backend_calls_saved(),
-            "breaker_open": levels.breaker_open,
-            "redis_up": levels.redis,
-            "persisting": levels.persistence,
+            "breaker_open": gauges.breaker_open,
+            "redis_up": gauges.redis,
+            "persisting": gauges.persistence,
             "hits_by_tier": object(tiers.map(|tier| (tier.name(), self.total(tier)))),
             "evictions_by_cause": object(self.evictions()),
             "by_method": self.by(Family::Method),
             "by_tool": self.by(Family::Tool),
             "by_namespace": self.by(Family::Namespace),
             "semantic": {
-                "mode": levels.semantic_mode,
-                "model": levels.model,
+                "mode": gauges.semantic_mode,
+                "model": gauges.model,
                 "mean_overlap": self.mean_overlap(),
             },
         });
@@ -121,12 +121,7 @@ impl Snapshot {
 }
 
 pub(super) fn hits(tally: &Tally) -> u64 {
-    Outcome::ALL
-        .iter()
-        .zip(tally)
-        .filter(|(outcome, _)| outcome.is_hit())
-        .map(|(_, count)| count)
-        .sum()
+    Outcome::HITS.iter().map(|hit| tally[*hit as usize]).sum()
 }
 
 pub(super) fn misses(tally: &Tally) -> u64 {

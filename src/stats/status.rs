@@ -22,7 +22,7 @@ pub enum Why {
     Reworded,
     InFlight,
     Absent(Absence),
-    NotAdmitted,
+    TokenUnverified,
     RedisDown,
     Refresh,
     Shadow,
@@ -50,9 +50,10 @@ pub struct Status {
 impl Outcome {
     pub const ALL: [Self; 6] =
         [Self::Exact, Self::Semantic, Self::Negative, Self::Miss, Self::Collapsed, Self::Bypass];
+    pub const HITS: [Self; 3] = [Self::Exact, Self::Semantic, Self::Negative];
 
     pub fn is_hit(self) -> bool {
-        matches!(self, Self::Exact | Self::Semantic | Self::Negative)
+        Self::HITS.contains(&self)
     }
 
     pub fn name(self) -> &'static str {
@@ -90,7 +91,7 @@ impl Why {
             Self::Absent(Absence::Idle) => "the stored answer was unused for the idle window",
             Self::Absent(Absence::Invalidated) => "a write dropped the stored answer",
             Self::Absent(Absence::Suspended) => "a write that may change the answer is in flight",
-            Self::NotAdmitted => "the backend has not accepted this token within the TTL",
+            Self::TokenUnverified => "the backend has not accepted this token within the TTL",
             Self::RedisDown => {
                 "Redis is unavailable or just back, so other replicas may have written"
             }

@@ -2,6 +2,7 @@
 
 pub mod record;
 pub mod redis;
+pub mod shared;
 pub mod sqlite;
 
 use crate::{

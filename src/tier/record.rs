@@ -7,7 +7,7 @@ use prost::Message;
 
 use crate::{
     cache::{Answer, Key, Tag, Time, Versions},
-    semantic::Embedding,
+    semantic::{Embedding, SavedText},
 };
 
 /// A change that an older reader would misread needs a new version. A new field does not.
@@ -20,22 +20,15 @@ pub struct Record {
     pub answer: Arc<Answer>,
     pub tags: Vec<Tag>,
     pub versions: Versions,
-    pub wording: Option<SavedWording>,
+    pub free_text: Option<SavedText>,
 }
 
 /// A record with its times on this process's clock.
 #[derive(Clone, Debug)]
-pub struct Dated {
+pub struct TimedRecord {
     pub record: Record,
     pub born: Time,
     pub expires: Time,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct SavedWording {
-    pub bucket: Key,
-    pub text: String,
-    pub embedding: Option<Embedding>,
 }
 
 #[derive(Message)]
@@ -68,8 +61,8 @@ struct Wire {
 
 impl Record {
     pub fn encode(&self) -> Vec<u8> {
-        let (answer, wording) = (&self.answer, self.wording.as_ref());
-        let embedding = wording.and_then(|wording| wording.embedding.as_ref());
+        let (answer, free_text) = (&self.answer, self.free_text.as_ref());
+        let embedding = free_text.and_then(|free_text| free_text.embedding.as_ref());
         let wire = Wire {
             key: self.key.0.into(),
             body: answer.body.clone(),
@@ -82,8 +75,8 @@ impl Record {
             cost_micros: answer.cost.as_micros().try_into().unwrap_or(u64::MAX),
             tags: self.tags.iter().map(|tag| tag.0).collect(),
             versions: self.versions.iter().flat_map(|(tag, version)| [tag.0, version]).collect(),
-            bucket: wording.map(|wording| wording.bucket.0.into()).unwrap_or_default(),
-            text: wording.map(|wording| wording.text.clone()).unwrap_or_default(),
+            bucket: free_text.map(|free_text| free_text.bucket.0.into()).unwrap_or_default(),
+            text: free_text.map(|free_text| free_text.text.clone()).unwrap_or_default(),
             vector: embedding.map(|embedding| embedding.vector.to_vec()).unwrap_or_default(),
             vector_of: embedding
                 .and_then(|embedding| Some(embedding.of?.0.into()))
@@ -118,7 +111,7 @@ impl Record {
                 .iter()
                 .map(|[tag, version]| (Tag(*tag), *version))
                 .collect(),
-            wording: key(wire.bucket).map(|bucket| SavedWording {
+            free_text: key(wire.bucket).map(|bucket| SavedText {
                 bucket,
                 text: wire.text,
                 embedding,

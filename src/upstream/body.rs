@@ -1,17 +1,18 @@
 //! Reads a reply into memory if it is small enough, and otherwise leaves it a stream.
 
-use std::error::Error;
-
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http_body::{Body, Frame};
-use http_body_util::{BodyExt, BodyStream, StreamBody, combinators::UnsyncBoxBody};
+use http_body_util::{
+    BodyExt, BodyStream, LengthLimitError, Limited, StreamBody, combinators::UnsyncBoxBody,
+};
 use hyper::body::Incoming;
+
+use crate::BoxError;
 
 /// A larger reply is relayed as it arrives, and not stored.
 const MAX_BUFFERED: usize = 8 << 20;
 
-pub type BoxError = Box<dyn Error + Send + Sync>;
 pub type Streamed = UnsyncBoxBody<Bytes, BoxError>;
 
 /// A reply's body.
@@ -30,17 +31,11 @@ impl Content {
 
     /// The whole body, or `None` if it is larger than `limit`.
     pub async fn collect(self, limit: usize) -> Result<Option<Bytes>, BoxError> {
-        let (mut stream, mut buffer) = match self {
-            Self::Whole(bytes) => return Ok(Some(bytes)),
-            Self::Streamed(stream) => (stream, Vec::new()),
-        };
-        while let Some(frame) = stream.frame().await {
-            buffer.extend_from_slice(&frame?.into_data().unwrap_or_default());
-            if buffer.len() > limit {
-                return Ok(None);
-            }
+        let Self::Streamed(stream) = self else { return Ok(self.whole().cloned()) };
+        match Limited::new(axum::body::Body::new(stream), limit).collect().await {
+            Err(error) if error.is::<LengthLimitError>() => Ok(None),
+            collected => Ok(Some(collected?.to_bytes())),
         }
-        Ok(Some(buffer.into()))
     }
 }
 

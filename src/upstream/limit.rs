@@ -2,12 +2,12 @@
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-pub struct Limit {
+pub struct ConcurrencyLimit {
     running: Semaphore,
     waiting: Semaphore,
 }
 
-impl Limit {
+impl ConcurrencyLimit {
     pub fn new(concurrency: usize, queue: usize) -> Self {
         Self { running: Semaphore::new(concurrency), waiting: Semaphore::new(queue) }
     }

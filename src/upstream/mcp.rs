@@ -6,13 +6,12 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Content, Failure, Outgoing, Sending, Upstream, UpstreamError, body, root_cause,
+    Content, Failure, Outgoing, RetryPolicy, Upstream, UpstreamError, body, root_cause,
     sse::{Event, Parser},
 };
-use crate::{config::Settings, policy::mcp::message::Message};
+use crate::{cache::Deadline, config::Settings, jsonrpc::Message};
 
 pub const SESSION: &str = "mcp-session-id";
 pub const VERSION: &str = "mcp-protocol-version";
@@ -69,12 +68,12 @@ impl Endpoint {
         &self,
         upstream: &Upstream,
         mut call: Outgoing,
-        sending: Sending,
-        deadline: Instant,
+        retry: RetryPolicy,
+        deadline: Deadline,
     ) -> Result<Response<Incoming>, UpstreamError> {
         let mut redirects = 0;
         let response = loop {
-            let response = upstream.open(&call, sending, deadline).await?;
+            let response = upstream.open(&call, retry, deadline).await?;
             let location = response.headers().get(header::LOCATION);
             let location = location.and_then(|value| value.to_str().ok()).unwrap_or_default();
             match (response.status().as_u16(), self.target(&call.uri, location)) {
@@ -98,7 +97,7 @@ impl Endpoint {
         &self,
         upstream: &Upstream,
         body: Incoming,
-        deadline: Instant,
+        deadline: Deadline,
     ) -> Result<Content, UpstreamError> {
         self.within(upstream, deadline, body::read(body)).await
     }
@@ -108,9 +107,10 @@ impl Endpoint {
         &self,
         upstream: &Upstream,
         call: Outgoing,
-        deadline: Instant,
+        deadline: Deadline,
     ) -> Result<Response<Bytes>, UpstreamError> {
-        let (head, body) = self.open(upstream, call, Sending::Probe, deadline).await?.into_parts();
+        let (head, body) =
+            self.open(upstream, call, RetryPolicy::Probe, deadline).await?.into_parts();
         let response = match is_event_stream(&head.headers) {
             true => self.within(upstream, deadline, first_response(body)).await?,
             false => {
@@ -133,12 +133,12 @@ impl Endpoint {
     async fn within<T>(
         &self,
         upstream: &Upstream,
-        deadline: Instant,
+        deadline: Deadline,
         reading: impl Future<Output = Result<T, hyper::Error>>,
     ) -> Result<T, UpstreamError> {
-        match timeout_at(deadline, reading).await {
-            Ok(read) => read.map_err(|error| self.error(Failure::Broken(root_cause(&error)))),
-            Err(_) => Err(self.error(Failure::TimedOut(upstream.timeout))),
+        match deadline.run(reading).await {
+            Some(read) => read.map_err(|error| self.error(Failure::Broken(root_cause(&error)))),
+            None => Err(self.error(Failure::TimedOut(upstream.timeout))),
         }
     }
 

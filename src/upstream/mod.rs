@@ -5,7 +5,6 @@ mod breaker;
 pub mod headers;
 mod limit;
 pub mod mcp;
-pub mod mcp_client;
 pub mod sse;
 pub mod stdio;
 
@@ -23,12 +22,12 @@ use hyper_util::{
     },
     rt::{TokioExecutor, TokioTimer},
 };
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::sleep;
 
-pub use self::body::{BoxError, Content};
-use self::{breaker::Breaker, limit::Limit};
+pub use self::body::Content;
+use self::{breaker::Breaker, limit::ConcurrencyLimit};
 use crate::{
-    cache::{Clock, Effect},
+    cache::{Clock, Deadline, Effect},
     config::Settings,
     stats::{Counter, Stats},
 };
@@ -40,7 +39,7 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(40);
 
 pub struct Upstream {
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
-    limit: Limit,
+    limit: ConcurrencyLimit,
     breaker: Breaker,
     timeout: Duration,
     retries: usize,
@@ -60,13 +59,15 @@ pub struct Outgoing {
 
 /// How a call may be sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sending {
-    Once,
+pub enum RetryPolicy {
+    Never,
     /// It has no effect, so it is sent again if no answer comes.
-    Repeatable,
+    Idempotent,
     /// Once, and past the breaker: a health check must show the backend as it is.
     Probe,
 }
+
+pub type Forwarded = Result<Response<Content>, UpstreamError>;
 
 /// A call that got no answer.
 #[derive(Debug, thiserror::Error)]
@@ -103,7 +104,7 @@ impl Upstream {
             .build(connector(settings)?);
         Ok(Self {
             client,
-            limit: Limit::new(settings.concurrency, settings.queue),
+            limit: ConcurrencyLimit::new(settings.concurrency, settings.queue),
             breaker: Breaker::new(settings.breaker_failures, settings.breaker_cooldown, clock),
             timeout: settings.timeout,
             retries: settings.retries,
@@ -118,8 +119,8 @@ impl Upstream {
     }
 
     /// The deadline of a call that starts now.
-    pub fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout
+    pub fn deadline(&self) -> Deadline {
+        Deadline::after(self.timeout)
     }
 
     /// Whether a request with these headers was sent by this very process.
@@ -133,30 +134,25 @@ impl Upstream {
     }
 
     /// Makes a call and reads its reply.
-    pub async fn send(
-        &self,
-        call: &Outgoing,
-        sending: Sending,
-        deadline: Instant,
-    ) -> Result<Response<Content>, UpstreamError> {
-        self.guarded(call, sending, deadline, body::read).await
+    pub async fn send(&self, call: &Outgoing, retry: RetryPolicy, deadline: Deadline) -> Forwarded {
+        self.guarded(call, retry, deadline, body::read).await
     }
 
     /// Makes a call and returns at the reply's head. The limit and the deadline end there too.
     pub async fn open(
         &self,
         call: &Outgoing,
-        sending: Sending,
-        deadline: Instant,
+        retry: RetryPolicy,
+        deadline: Deadline,
     ) -> Result<Response<Incoming>, UpstreamError> {
-        self.guarded(call, sending, deadline, |body| async { Ok(body) }).await
+        self.guarded(call, retry, deadline, |body| async { Ok(body) }).await
     }
 
     async fn guarded<B, F: Future<Output = Result<B, hyper::Error>>>(
         &self,
         call: &Outgoing,
-        sending: Sending,
-        deadline: Instant,
+        retry: RetryPolicy,
+        deadline: Deadline,
         read: impl Fn(Incoming) -> F,
     ) -> Result<Response<B>, UpstreamError> {
         let fail = |failure| {
@@ -164,23 +160,23 @@ impl Upstream {
             let backend = call.uri.authority().map(ToString::to_string).unwrap_or_default();
             UpstreamError { backend, failure }
         };
-        let place = timeout_at(deadline, self.limit.enter()).await;
-        let _place = place.ok().flatten().ok_or_else(|| fail(Failure::Overloaded))?;
-        if Instant::now() >= deadline {
+        let place = deadline.run(self.limit.enter()).await;
+        let _place = place.flatten().ok_or_else(|| fail(Failure::Overloaded))?;
+        if deadline.left().is_zero() {
             return Err(fail(Failure::TimedOut(self.timeout)));
         }
-        if sending != Sending::Probe && !self.breaker.allows() {
+        if retry != RetryPolicy::Probe && !self.breaker.allows() {
             return Err(fail(Failure::BreakerOpen));
         }
 
-        let retries = if sending == Sending::Repeatable { self.retries } else { 0 };
+        let retries = if retry == RetryPolicy::Idempotent { self.retries } else { 0 };
         let mut tried = 0;
         let outcome = loop {
-            let attempt = timeout_at(deadline, self.attempt(call, &read)).await;
+            let attempt = deadline.run(self.attempt(call, &read)).await;
             let outcome = attempt.unwrap_or(Err(Failure::TimedOut(self.timeout)));
             let pause = (FIRST_BACKOFF * (1 << tried.min(6))).mul_f64(0.5 + fastrand::f64());
             let answered = outcome.as_ref().is_ok_and(|reply| !is_gateway_failure(reply.status()));
-            if answered || tried >= retries || Instant::now() + pause >= deadline {
+            if answered || tried >= retries || pause >= deadline.left() {
                 break outcome;
             }
             tried += 1;
@@ -188,10 +184,10 @@ impl Upstream {
             sleep(pause).await;
         };
 
-        if sending != Sending::Probe {
+        if retry != RetryPolicy::Probe {
             // Some malformed calls get a 500 from a healthy server, but no well-formed read does.
-            let sick = |status: StatusCode| match sending {
-                Sending::Repeatable => {
+            let sick = |status: StatusCode| match retry {
+                RetryPolicy::Idempotent => {
                     status.is_server_error() && status != StatusCode::LOOP_DETECTED
                 }
                 _ => is_gateway_failure(status),
@@ -216,13 +212,13 @@ impl Upstream {
         let connection = capture_connection(&mut request);
 
         self.stats.count(Counter::BackendCalls);
-        let started = Instant::now();
+        let started = Clock::default().now();
         let response =
             self.client.request(request).await.map_err(|error| match error.is_connect() {
                 true => Failure::Unreachable(root_cause(&error)),
                 false => Failure::Broken(root_cause(&error)),
             })?;
-        self.stats.backend_answered(started.elapsed());
+        self.stats.backend_answered(Clock::default().now().since(started));
         // uvicorn closes the connection after a 500 without saying so, which would fail the next call.
         if let Some(connected) = connection
             .connection_metadata()

@@ -77,7 +77,7 @@ async fn a_tenants_notice_spares_other_tenants() {
 #[tokio::test]
 async fn the_two_kinds_of_entry_never_answer_for_each_other() {
     let (world, caller) = start(&[]).await;
-    world.admit_all().await;
+    world.accept_all().await;
     caller.put(&ask("listDecisions", "{}"), r#"{"planted":true}"#).await;
     assert_eq!(world.alice.call("listDecisions", "{}").await.cache(), MISS);
     world.alice.call("getCalibration", "{}").await.result();

@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use cstp_cache::internal::{
     Credential, Key, Settings,
-    parsers::{Json, cstp, is_too_deep, mcp},
+    parsers::{Json, Message, cstp, is_too_deep, mcp},
 };
 use serde_json::Value;
 
@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
         _ => None,
     };
     let caller = mcp::Caller { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
-    tools.classify(&mcp::message::Message::parse(body), body, &caller, &rpc.categories);
+    tools.classify(&Message::parse(body), body, &caller, &rpc.categories);
     let keyed = key(body);
     cstp::reply::overlap(body, body);
 

@@ -47,8 +47,8 @@ async fn sessions_share_a_search_and_each_gets_its_own_text() {
     assert_eq!(bo.call("query_decisions", json!({"query": query, "limit": 6})).await.cache(), MISS);
 
     bo.end().await;
-    for stranger in [bo, ann.with("mcp-session-id", "made-up")] {
-        assert_eq!(stranger.call("query_decisions", json!({"query": query})).await.status, 404);
+    for outsider in [bo, ann.with("mcp-session-id", "made-up")] {
+        assert_eq!(outsider.call("query_decisions", json!({"query": query})).await.status, 404);
     }
 }
 

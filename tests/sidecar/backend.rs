@@ -138,7 +138,7 @@ async fn a_sidecar_pointed_at_itself_says_so() {
 async fn an_https_backend_must_have_a_trusted_certificate() {
     let (backend, folder) = (Backend::start().await, tempfile::tempdir().unwrap());
     let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    let stranger = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let outsider = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let write = |name: &str, pem: String| {
         std::fs::write(folder.path().join(name), pem).unwrap();
         folder.path().join(name).to_str().unwrap().to_owned()
@@ -155,7 +155,7 @@ async fn an_https_backend_must_have_a_trusted_certificate() {
     .await;
     let upstream = https.url().replace("http://127.0.0.1", "https://localhost");
 
-    for (roots, status) in [(cert, 200), (write("other.pem", stranger.cert.pem()), 502)] {
+    for (roots, status) in [(cert, 200), (write("other.pem", outsider.cert.pem()), 502)] {
         let mut command = command();
         command.env("SSL_CERT_FILE", roots).env_remove("SSL_CERT_DIR");
         let process = Process::start(command, &upstream, &[("RETRIES", "0")]).await;

@@ -2,7 +2,11 @@
 
 use futures_util::future::join_all;
 use serde_json::json;
-use tokio::task::JoinHandle;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    task::JoinHandle,
+};
 
 use crate::support::*;
 
@@ -47,11 +51,18 @@ async fn a_stampede_makes_one_call_and_each_caller_gets_its_own_id() {
 async fn a_leader_that_hangs_up_fails_nobody_and_leaves_no_slot() {
     let world = World::start().await;
     let gate = world.relay.hold_reply("queryDecisions");
-    let leader = world.alice.spawn("queryDecisions", json!({"query": "cold"}));
+    let mut leader = TcpStream::connect(world.server.address.to_string()).await.unwrap();
+    let (token, body) = (token(0), request("queryDecisions", json!({"query": "cold"})));
+    let head = format!(
+        "POST /cstp HTTP/1.1\r\nauthorization: Bearer {token}\r\ncontent-length: {}",
+        body.len()
+    );
+    leader.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await.unwrap();
     gate.arrived().await;
     let followers = follow(&world, &world.alice, 8).await;
-    leader.abort();
-    assert!(leader.await.is_err());
+    // The sidecar closes its own half once it has seen the hang-up and dropped the call.
+    leader.shutdown().await.unwrap();
+    assert_eq!(soon(leader.read_to_end(&mut Vec::new())).await.unwrap(), 0);
     gate.open();
 
     assert!(replies(followers).await.iter().all(|reply| reply.result()["decisions"].is_array()));
@@ -65,7 +76,7 @@ async fn a_leader_that_fails_or_is_refused_is_replaced() {
     let error = r#"{"jsonrpc":"2.0","id":1,"error":{"code":-32603,"message":"once"}}"#;
     for (status, body) in [(500, ""), (200, error), (401, "{}")] {
         let world = World::start().await;
-        world.admit_all().await;
+        world.accept_all().await;
         let gate = Gate::default();
         world
             .relay

@@ -86,7 +86,7 @@ async fn each_write_drops_what_it_can_change_and_no_more() {
 #[tokio::test]
 async fn a_slow_read_neither_stores_nor_shares_its_answer_after_a_write() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     let gate = world.relay.hold_reply("listDecisions");
     let slow = world.alice.spawn("listDecisions", "{}");
     gate.arrived().await;
@@ -193,7 +193,7 @@ async fn the_ttl_counts_from_the_question_and_nothing_extends_it() {
     world.advance(20);
     gate.open();
     slow.await.unwrap();
-    world.admit_all().await;
+    world.accept_all().await;
     world.advance(9);
     let hit = world.alice.call("getCalibration", "{}").await;
     assert_eq!((hit.cache(), hit.headers["age"].to_str().unwrap()), (EXACT, "29"));

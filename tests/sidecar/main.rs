@@ -1,6 +1,5 @@
 //! The promises, checked from outside through the gRPC and JSON-RPC doors.
 
-mod admission;
 mod backend;
 mod coalescing;
 mod freshness;
@@ -13,4 +12,5 @@ mod replay;
 mod semantic;
 #[path = "../support/mod.rs"]
 mod support;
+mod tokens;
 mod trail;

@@ -11,7 +11,7 @@ const REWORDED: &str = "deploying config changes";
 async fn semantic(changes: &[(&str, &str)]) -> World {
     let world = World::with(&[changes, &[("semantic", "on"), ("audit_rate", "0")]].concat()).await;
     assert_eq!(world.metric("semantic")["model"], "ready", "run `cstp-cache model install`");
-    world.admit_all().await;
+    world.accept_all().await;
     world
 }
 
@@ -101,7 +101,7 @@ async fn a_match_dies_with_its_source_and_embeddings_outlive_both() {
     let world = semantic(&[]).await;
     world.alice.search(STORED).await;
     world.advance(20);
-    world.admit_all().await;
+    world.accept_all().await;
     assert_eq!(world.alice.search(REWORDED).await.cache(), SEMANTIC);
     world.advance(10);
     assert_eq!(world.alice.search(REWORDED).await.cache(), MISS, "a hit gives no longer life");

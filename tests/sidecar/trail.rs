@@ -52,7 +52,7 @@ async fn a_decision_recorded_after_hits_is_the_same_as_without_the_cache() {
 #[tokio::test]
 async fn only_hits_that_the_server_has_not_seen_since_the_last_record_are_replayed() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     let search = json!({"query": "keys", "filters": {"category": "security"}});
     let replayed = async |client: &Client| {
         world.relay.take_names();
@@ -88,7 +88,7 @@ async fn a_repeat_is_replayed_once_the_server_has_forgotten_the_first() {
 #[tokio::test]
 async fn a_scoped_or_refused_record_leaves_the_trail_for_the_next() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     world.alice.search("keys").await;
     world.bob.search("keys").await;
     world
@@ -110,7 +110,7 @@ async fn a_scoped_or_refused_record_leaves_the_trail_for_the_next() {
 #[tokio::test]
 async fn a_failed_replay_does_not_fail_the_record() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     world.alice.search("keys").await;
     world.bob.search("keys").await;
     world.relay.fail("queryDecisions", 500);
@@ -121,7 +121,7 @@ async fn a_failed_replay_does_not_fail_the_record() {
 #[tokio::test]
 async fn a_recording_pre_action_needs_no_replay_of_its_own_search() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     let action = json!({"description": "canary deploy", "stakes": "low", "confidence": 0.9});
     for client in [&world.alice, &world.bob] {
         client.call("preAction", json!({"action": action, "options": {"autoRecord": false}})).await;
@@ -137,7 +137,7 @@ async fn a_recording_pre_action_needs_no_replay_of_its_own_search() {
 #[tokio::test]
 async fn a_hit_that_the_trail_has_no_room_for_is_forwarded() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     let stored = r#"{"decisions":[{}]}"#;
     world.relay.answer("queryDecisions", stored);
     world.alice.search("keys").await;
@@ -152,7 +152,7 @@ async fn a_hit_that_the_trail_has_no_room_for_is_forwarded() {
 #[tokio::test]
 async fn with_the_trail_off_nothing_is_replayed() {
     let world = World::with(&[("trail", "off")]).await;
-    world.admit_all().await;
+    world.accept_all().await;
     world.alice.search("keys").await;
     world.bob.search("keys").await;
     world.bob.record("No trail", "process").await;

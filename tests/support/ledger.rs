@@ -60,7 +60,7 @@ impl Ledger {
     /// One random read, write, failure or hang-up through `client`. False if no reply came.
     pub async fn operate(&self, client: &Client, rng: &mut Rng) -> bool {
         self.counts.operations.fetch_add(1, SeqCst);
-        let (category, is_write, hangs_up, patience) =
+        let (category, is_write, hangs_up, turns) =
             (rng.usize(..3), rng.u8(..100) < 8, rng.u8(..100) < 4, rng.u8(..40));
         // The backend takes its delays and failures from the id, which is in no key.
         let id = rng.u32(..);
@@ -75,7 +75,7 @@ impl Ledger {
         };
         tokio::select! {
             answered = operation => answered,
-            () = dawdle(patience.into()), if hangs_up => true,
+            () = dawdle(turns.into()), if hangs_up => true,
         }
     }
 
@@ -95,8 +95,15 @@ impl Ledger {
         let Some((reply, hit)) = send(client, "listDecisions", params, id).await else {
             return false;
         };
-        let seen =
-            |category: usize| reply["result"]["counts"][category].as_u64().unwrap_or(u64::MAX);
+        // Only the sidecar's own report of a failed backend call may lack the counts.
+        if !hit && reply["error"]["code"] == -31000 {
+            return true;
+        }
+        let seen = |category: usize| {
+            reply["result"]["counts"][category]
+                .as_u64()
+                .unwrap_or_else(|| panic!("malformed: {reply}"))
+        };
         let stale = (0..3).any(|category| {
             filter.is_none_or(|only| only == category) && seen(category) < floor[category]
         });

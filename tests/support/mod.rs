@@ -35,7 +35,7 @@ pub const COLLAPSED: &str = "cstp-cache; fwd=miss; collapsed";
 pub const BYPASS: &str = "cstp-cache; fwd=bypass";
 
 /// Turns a hang into a failure. No test depends on how long anything takes.
-const PATIENCE: Duration = Duration::from_secs(120);
+const HANG_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The backend and the relay in front of it.
 pub struct Backend {
@@ -92,7 +92,7 @@ impl World {
     }
 
     /// Has the backend accept all three tokens, with calls that leave no entry and no trail.
-    pub async fn admit_all(&self) {
+    pub async fn accept_all(&self) {
         for agent in [&self.alice, &self.bob, &self.carol] {
             agent.call("listGuardrails", json!({})).await.result();
         }
@@ -145,5 +145,5 @@ pub async fn until(mut reached: impl AsyncFnMut() -> bool) {
 }
 
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, future).await.expect("the test hangs")
+    tokio::time::timeout(HANG_TIMEOUT, future).await.expect("the test hangs")
 }

@@ -10,7 +10,7 @@ fn groups(groups: &[&[&str]]) -> Vec<Vec<String>> {
 fn no_near_miss_passes_whatever_the_threshold() {
     let mut pairs = development_pairs();
     pairs.extend(
-        cstp_cache::internal::pairs::parse(include_str!("../data/pairs/held-out.tsv")).unwrap(),
+        cstp_cache::internal::pairs::parse(include_str!("../data/pairs/regression.tsv")).unwrap(),
     );
     let passed: Vec<_> = pairs
         .iter()

@@ -6,12 +6,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{server::*, support::*};
 
-const IMPATIENT: &[(&str, &str)] = &[("redis_timeout", "500ms")];
+const SHORT_TIMEOUT: &[(&str, &str)] = &[("redis_timeout", "500ms")];
 
 #[tokio::test]
 async fn a_frozen_redis_costs_one_wait_and_not_one_per_call() {
     let (backend, redis) = (Backend::start().await, Redis::start().await);
-    let replica = Replica::start(backend.relay.url(), &redis.url(), IMPATIENT).await;
+    let replica = Replica::start(backend.relay.url(), &redis.url(), SHORT_TIMEOUT).await;
     replica.warm().await;
     redis.signal(Signal::STOP);
     assert_eq!(replica.list().await.cache(), MISS);
@@ -31,7 +31,7 @@ async fn a_replica_that_was_cut_off_neither_keeps_nor_leaves_old_entries() {
     let (backend, redis) = (Backend::start().await, Redis::start().await);
     let wire = Wire::to(redis.port).await;
     let a = Replica::start(backend.relay.url(), &redis.url(), &[]).await;
-    let b = Replica::start(backend.relay.url(), &wire.url, IMPATIENT).await;
+    let b = Replica::start(backend.relay.url(), &wire.url, SHORT_TIMEOUT).await;
     for (writer, reader) in [(&a, &b), (&b, &a)] {
         reader.warm().await;
         wire.set_connected(false);
@@ -86,7 +86,7 @@ async fn three_replicas_serve_nothing_stale_through_kills_freezes_and_restarts()
             Replica::start(
                 &ledger.url,
                 &redis.url(),
-                &[IMPATIENT[0], ("breaker_failures", "1000")],
+                &[SHORT_TIMEOUT[0], ("breaker_failures", "1000")],
             )
             .await,
         );

@@ -8,12 +8,13 @@ use serde_json::Value;
 
 use super::Finding;
 use crate::{
+    BoxError,
     cache::Clock,
-    cli::remote::{self, PATIENCE},
+    cli::remote::{self, TIMEOUT},
     config::Settings,
     server::is_own_address,
-    sidecar::rpc::Refusal,
-    upstream::{BoxError, Outgoing, Sending, Upstream, headers},
+    sidecar::cstp::Refusal,
+    upstream::{Outgoing, RetryPolicy, Upstream, headers},
 };
 
 const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
@@ -49,7 +50,7 @@ pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding 
         (Ok(Some(token)), Some(upstream)) => (token, upstream),
     };
     // Unlike a search, this read does not enter the token's deliberation trail.
-    let body = remote::envelope("cstp.listGuardrails", "{}");
+    let body = crate::jsonrpc::request(1, "cstp.listGuardrails", "{}");
     let (url, headers) =
         (format!("{}/cstp", settings.upstream), [(header::AUTHORIZATION, token)].into_iter());
     let reply = match send(upstream, Method::POST, &url, &headers.collect(), body).await {
@@ -89,7 +90,7 @@ pub async fn mcp(settings: &Settings) -> Finding {
 }
 
 fn impatient(settings: &Settings) -> Result<Upstream, BoxError> {
-    let brief = Settings { timeout: settings.timeout.min(PATIENCE), ..settings.clone() };
+    let brief = Settings { timeout: settings.timeout.min(TIMEOUT), ..settings.clone() };
     Ok(Upstream::new(&brief, Clock::default(), Arc::default())?)
 }
 
@@ -102,6 +103,6 @@ async fn send(
 ) -> Result<Response<Bytes>, BoxError> {
     let headers = headers::forwarded(headers);
     let call = Outgoing { method, uri: url.parse()?, headers, body: body.into() };
-    let reply = upstream.send(&call, Sending::Probe, upstream.deadline()).await?;
+    let reply = upstream.send(&call, RetryPolicy::Probe, upstream.deadline()).await?;
     Ok(reply.map(|content| content.whole().cloned().unwrap_or_default()))
 }

@@ -10,10 +10,10 @@ use rustix::fs::{Access, access};
 
 use super::Finding;
 use crate::{
+    BoxError,
     config::{SemanticMode, Settings},
     semantic::embedder::Embedder,
     sidecar::mcp,
-    upstream::BoxError,
 };
 
 const SQLITE_MAGIC: &[u8] = b"SQLite format 3\0";

@@ -9,20 +9,21 @@ use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{body::Incoming, client::conn::http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 use tonic::{Code, Status, body::Body};
 use tower::{ServiceExt, service_fn, util::BoxService};
 
 use crate::{
+    BoxError,
     config::{Listen, Settings, value},
     proto::cache_client::CacheClient,
-    upstream::{BoxError, root_cause},
+    upstream::root_cause,
 };
 
 /// For connecting, and for what the sidecar answers without the backend.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY: usize = 256 << 20;
 
 #[derive(Debug, clap::Args)]
@@ -69,7 +70,7 @@ impl Address {
             Some(path) => Listen::Unix(path.clone()).to_string(),
             None => origin.to_string().trim_end_matches('/').to_owned(),
         };
-        let sender = within(&name, PATIENCE, dial(&origin, socket, settings)).await?;
+        let sender = within(&name, TIMEOUT, dial(&origin, socket, settings)).await?;
         let admin = settings.admin_token.as_ref().and_then(|token| bearer(token.expose()));
         Ok(Remote { name, origin, sender, admin })
     }
@@ -100,7 +101,7 @@ impl Address {
 
 impl Remote {
     pub async fn get(&self, path: &str) -> Result<Response<Bytes>, RemoteError> {
-        self.send(Request::get(self.url(path)), String::new(), PATIENCE).await
+        self.send(Request::get(self.url(path)), String::new(), TIMEOUT).await
     }
 
     /// Makes a JSON-RPC call.
@@ -108,17 +109,17 @@ impl Remote {
         &self,
         body: String,
         headers: HeaderMap,
-        patience: Duration,
+        limit: Duration,
     ) -> Result<Response<Bytes>, RemoteError> {
         let mut request = Request::post(self.url("/cstp"));
         request.headers_mut().into_iter().for_each(|own| own.clone_from(&headers));
-        self.send(request.header(header::CONTENT_TYPE, "application/json"), body, patience).await
+        self.send(request.header(header::CONTENT_TYPE, "application/json"), body, limit).await
     }
 
     /// The `cache` object of `cstp.getMetrics`.
     pub async fn metrics(&self) -> Result<Value, RemoteError> {
-        let body = envelope("cstp.getMetrics", "{}");
-        let reply = self.call(body, HeaderMap::new(), PATIENCE).await?;
+        let body = crate::jsonrpc::request(1, "cstp.getMetrics", "{}");
+        let reply = self.call(body, HeaderMap::new(), TIMEOUT).await?;
         let mut json: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
         let cache = json.pointer_mut("/result/cache").map(Value::take);
         cache.ok_or_else(|| RemoteError::Refused(failure(reply.status(), reply.body())))
@@ -142,7 +143,7 @@ impl Remote {
                 answer => Ok(answer),
             }
         };
-        match within(&self.name, PATIENCE, answered).await? {
+        match within(&self.name, TIMEOUT, answered).await? {
             Ok(response) => Ok(response.into_inner()),
             Err(status) if status.code() == Code::Unauthenticated => Err(RemoteError::AdminToken),
             Err(status) => Err(RemoteError::Refused(status.message().to_owned())),
@@ -157,7 +158,7 @@ impl Remote {
         &self,
         request: http::request::Builder,
         body: String,
-        patience: Duration,
+        limit: Duration,
     ) -> Result<Response<Bytes>, RemoteError> {
         let exchange = async {
             let request = request.body(Body::new(Full::<Bytes>::from(body)))?;
@@ -165,7 +166,7 @@ impl Remote {
             let body = Limited::new(body, MAX_REPLY).collect().await?;
             Ok(Response::from_parts(head, body.to_bytes()))
         };
-        within(&self.name, patience, exchange).await
+        within(&self.name, limit, exchange).await
     }
 }
 
@@ -176,11 +177,6 @@ pub fn caller_token() -> Result<Option<HeaderValue>, BoxError> {
         "" => Ok(None),
         token => Ok(Some(bearer(token).ok_or("CSTP_TOKEN must be printable ASCII")?)),
     }
-}
-
-/// A JSON-RPC request. `params` is JSON.
-pub fn envelope(method: &str, params: &str) -> String {
-    format!(r#"{{"jsonrpc":"2.0","id":1,"method":{},"params":{params}}}"#, json!(method))
 }
 
 /// What a reply that has no result says.
@@ -228,11 +224,11 @@ async fn dial(
 
 async fn within<T>(
     name: &str,
-    patience: Duration,
+    limit: Duration,
     work: impl Future<Output = Result<T, BoxError>>,
 ) -> Result<T, RemoteError> {
-    let outcome = tokio::time::timeout(patience, work).await;
-    outcome.map_err(|_| RemoteError::TimedOut(name.to_owned(), patience))?.map_err(|error| {
+    let outcome = tokio::time::timeout(limit, work).await;
+    outcome.map_err(|_| RemoteError::TimedOut(name.to_owned(), limit))?.map_err(|error| {
         match error.downcast_ref().map(io::Error::kind) {
             Some(io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound) => {
                 RemoteError::NotListening(name.to_owned())

@@ -12,10 +12,7 @@ use rustls::{
 };
 use tokio_rustls::TlsConnector;
 
-use crate::{
-    server::tls,
-    upstream::{BoxError, crypto},
-};
+use crate::{BoxError, server::tls, upstream::crypto};
 
 #[derive(Debug)]
 struct Pinned {

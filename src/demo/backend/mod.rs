@@ -3,6 +3,8 @@
 //! It keeps the real server's shapes, defaults and error codes, and ranks by shared words instead
 //! of embeddings. It has no circuit breakers, graph or evidence store.
 
+#![allow(clippy::disallowed_methods, reason = "it stands for another program, with its own clock")]
+
 mod calibration;
 mod context;
 mod guardrails;

@@ -74,8 +74,12 @@ pub fn raw_id(body: &[u8]) -> &str {
 }
 
 pub fn reply(raw_id: &str, outcome: Result<Value, Value>) -> Response {
-    let (name, value) = outcome.map_or_else(|error| ("error", error), |result| ("result", result));
-    let body = format!(r#"{{"jsonrpc":"2.0","id":{raw_id},"{name}":{value}}}"#);
+    let (Ok(value) | Err(value)) = &outcome;
+    let body = crate::jsonrpc::response(
+        raw_id,
+        outcome.is_err(),
+        [value.to_string().as_bytes(), &[], &[]],
+    );
     ([(CONTENT_TYPE, "application/json")], body).into_response()
 }
 

@@ -1,12 +1,13 @@
 //! The CSTP rules for a backend's own functions, whose arguments and results need not have the
 //! JSON-RPC shapes. Whatever is in doubt depends on more, and drops more.
 
-use super::Rules;
+use super::StoreRules;
 use crate::{
     cache::Tag,
     json::{Json, Object},
+    method::{self, Kind, ReadMethod},
     policy::cstp::{
-        Categories, Kind, ReadMethod, method,
+        Categories,
         reply::{self, is_full_id},
         tags,
     },
@@ -19,7 +20,7 @@ pub enum Verdict {
     /// It says that a decision does not exist, so it lives and dies as a negative entry.
     NotFound,
     /// Only for the callers that wait for it now, for this reason.
-    Share(&'static str),
+    FollowersOnly(&'static str),
     /// For nobody else, for this reason.
     Withhold(&'static str),
 }
@@ -79,7 +80,7 @@ pub fn is_keyword_search(params: &Object) -> bool {
 }
 
 /// Judges a value by the members it has. One of another shape, or not JSON, is stored.
-pub fn judge(rules: &Rules, value: &[u8]) -> Verdict {
+pub fn judge(rules: &StoreRules, value: &[u8]) -> Verdict {
     let Some((method, json)) = rules.method.and_then(|m| Some((m, Json::parse(value).ok()?)))
     else {
         return Verdict::Store;
@@ -88,7 +89,8 @@ pub fn judge(rules: &Rules, value: &[u8]) -> Verdict {
     let has = |names: &[&str]| result.first_truthy(names).is_some();
     let empty = |names: &[&str]| names.iter().any(|name| result.get(name).is_some()) && !has(names);
     let found_nothing = empty(&["decisions", "results", "relevantDecisions", "relevant_decisions"]);
-    let nothing = Verdict::Share("the search found no decisions, which is how an outage looks");
+    let nothing =
+        Verdict::FollowersOnly("the search found no decisions, which is how an outage looks");
     match method {
         ReadMethod::Decision if !json.is_truthy() || empty(&["found"]) => Verdict::NotFound,
         _ if has(&["error"]) => Verdict::Withhold("the value reports an error"),
@@ -104,7 +106,9 @@ pub fn judge(rules: &Rules, value: &[u8]) -> Verdict {
             if has(&["circuitBreakers", "circuit_breakers"])
                 || has(&["markdown"]) && !reply::is_lasting(method, rules.searched, &result) =>
         {
-            Verdict::Share("the session context holds a breaker's countdown, or no decisions")
+            Verdict::FollowersOnly(
+                "the session context holds a breaker's countdown, or no decisions",
+            )
         }
         _ => Verdict::Store,
     }

@@ -55,7 +55,7 @@ impl<'a> Tenant<'a> {
         self.0.split_terminator('/').count()
     }
 
-    /// The twins of `tags` for the root, for each tenant on the way down, and for this one.
+    /// The scoped forms of `tags` for the root, for each tenant on the way down, and for this one.
     pub fn under_each_ancestor(self, tags: &[Tag]) -> Vec<Tag> {
         let parents = self.0.match_indices('/').map(|(at, _)| &self.0[..at]);
         let own = Some(self.0).filter(|path| !path.is_empty());

@@ -12,15 +12,16 @@ pub use self::{
     input::{Embedding, Invalid, at_most},
     target::{Target, notice},
 };
-use super::{Family, Label, Read, Wording, cstp::ReadMethod};
+use super::{Family, FreeText, Label, Read};
 use crate::{
     cache::{Key, Tag, fold},
     config::Settings,
     json::Object,
+    method::ReadMethod,
 };
 
 /// What a caller looks up, not yet checked.
-pub struct Question<'a> {
+pub struct AsideRead<'a> {
     pub namespace: &'a str,
     pub tenant: &'a str,
     pub params: &'a [u8],
@@ -34,13 +35,13 @@ pub struct Question<'a> {
 }
 
 pub enum Plan {
-    Read(Read, Rules),
+    Read(Read, StoreRules),
     Bypass(Label),
 }
 
 /// What is needed of a question to judge its result.
 #[derive(Clone, Copy)]
-pub struct Rules {
+pub struct StoreRules {
     /// Set in a CSTP namespace.
     pub method: Option<ReadMethod>,
     /// Whether a session context may have run a search.
@@ -61,7 +62,7 @@ const ENTRY: Tag = Tag::named("aside");
 const NAMESPACE: Tag = Tag::named("aside.namespace");
 const OWN: Tag = Tag::named("aside.tag");
 
-impl Question<'_> {
+impl AsideRead<'_> {
     pub fn plan(&self, settings: &Settings) -> Result<Plan, Invalid> {
         let subject = Subject::new(self.namespace, self.params, self.text)?;
         let tenant = Tenant::parse(self.tenant)?;
@@ -73,7 +74,7 @@ impl Question<'_> {
         let vector = self.embedding.map(|given| given.unit_vector(self.text)).transpose()?;
 
         let method = ReadMethod::spelled(self.namespace);
-        let rules = Rules::new(method, &subject.params, self, settings);
+        let rules = StoreRules::new(method, &subject.params, self, settings);
         let label = Label::new(Family::Namespace, known_as(self.namespace).to_owned());
         if !settings.enabled || rules.ttl.is_zero() || tenant.depth() > settings.max_tenant_depth {
             return Ok(Plan::Bypass(label));
@@ -109,7 +110,7 @@ impl Question<'_> {
             negative_tags: tenant.under_each_ancestor(&negative_tags),
             ttl: rules.ttl,
             negative_ttl: rules.negative_ttl,
-            wording: text.map(|text| Wording {
+            free_text: text.map(|text| FreeText {
                 bucket,
                 text: text.to_owned(),
                 vector,
@@ -120,11 +121,11 @@ impl Question<'_> {
     }
 }
 
-impl Rules {
+impl StoreRules {
     fn new(
         method: Option<ReadMethod>,
         params: &Object,
-        question: &Question,
+        question: &AsideRead,
         settings: &Settings,
     ) -> Self {
         let ttl =

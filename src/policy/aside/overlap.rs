@@ -1,16 +1,16 @@
 //! How alike two opaque values are, for the audit of a semantic match.
 
-use crate::{json::Json, policy::shared_fraction};
+use crate::{json::Json, policy::common_fraction};
 
 /// Comparing lists takes time in proportion to the square of this.
 const MAX_ROWS: usize = 256;
 
-/// The share of their rows that two JSON lists have in common. Other values are equal or not.
+/// The fraction of their rows that two JSON lists have in common. Other values are equal or not.
 pub fn of_values(a: &[u8], b: &[u8]) -> Option<f32> {
     if a == b {
         return Some(1.0);
     }
-    let shared = rows(a).zip(rows(b)).and_then(|(a, b)| shared_fraction(&a, &b));
+    let shared = rows(a).zip(rows(b)).and_then(|(a, b)| common_fraction(&a, &b));
     Some(shared.unwrap_or(0.0))
 }
 

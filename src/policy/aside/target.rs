@@ -8,8 +8,9 @@ use super::{
 use crate::{
     cache::Tag,
     config::{SemanticMode, Settings},
+    method::ReadMethod,
     policy::{
-        cstp::{Categories, ReadMethod, tags},
+        cstp::{Categories, tags},
         tool_tag,
     },
 };

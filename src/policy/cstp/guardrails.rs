@@ -1,15 +1,15 @@
 //! Joins the stored search of a `preAction` with a live guardrail check.
 
 use crate::json::{self, Json, Object};
+use crate::jsonrpc;
 
 /// What `checkGuardrails` tells of a breaker and `preAction` does not.
 const BREAKER_DETAILS: [&str; 4] = ["type", "state", "failureRate", "resetAt"];
 
 /// The `checkGuardrails` request for the action in a `preAction` request.
-pub fn check_request(pre_action: &[u8]) -> Option<Vec<u8>> {
+pub fn check_request(pre_action: &[u8]) -> Option<String> {
     let action = Object::parse(pre_action)?.object("params")?.get("action")?.raw();
-    let envelope = r#"{"jsonrpc":"2.0","id":1,"method":"cstp.checkGuardrails","params":{"action":"#;
-    Some([envelope, action, "}}"].concat().into_bytes())
+    Some(jsonrpc::request(1, "cstp.checkGuardrails", format_args!(r#"{{"action":{action}}}"#)))
 }
 
 /// The stored result with the check's verdict in place of its own. `None` if there is no verdict.

@@ -1,9 +1,9 @@
 //! Keys a read's parameters, with the server's aliases and defaults resolved.
 
-use super::ReadMethod;
 use crate::{
     cache::{Credential, Key, fold},
     json::{self, Json, Object},
+    method::ReadMethod,
 };
 
 pub struct Keyed<'a> {

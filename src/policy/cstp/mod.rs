@@ -2,7 +2,6 @@
 
 pub mod guardrails;
 mod key;
-pub mod method;
 pub mod reply;
 pub mod tags;
 #[cfg(test)]
@@ -10,16 +9,14 @@ mod tests;
 
 use std::sync::Arc;
 
-use self::reply::{PARSE_ERROR, Payload};
-pub use self::{
-    method::{Kind, ReadMethod},
-    tags::Categories,
-};
-use super::{Label, MAX_KEYED_BYTES, Read, Wording};
+pub use self::tags::Categories;
+use super::{FreeText, Label, MAX_KEYED_BYTES, Read};
 use crate::{
     cache::{Credential, Key, Tag},
     config::{Scope, Settings},
     json::{Json, Object},
+    jsonrpc::{Message, PARSE_ERROR, Payload, Request},
+    method::{self, Kind, ReadMethod},
 };
 
 pub struct Policy {
@@ -36,17 +33,17 @@ pub struct Call<'a> {
 }
 
 pub enum Plan<'a> {
-    Read(Question<'a>),
+    Read(CstpRead<'a>),
     Write(Write),
     /// Forwarded. It changes no cached answer.
     Pass {
-        repeatable: bool,
+        idempotent: bool,
     },
     /// `cstp.getMetrics`, which the server lacks.
     Metrics,
 }
 
-pub struct Question<'a> {
+pub struct CstpRead<'a> {
     pub method: ReadMethod,
     pub read: Read,
     /// The free text as written, or `""`.
@@ -85,39 +82,39 @@ impl Policy {
 
     /// `body` must be within the nesting limit.
     pub fn classify<'a>(&self, body: &'a [u8], caller: &Credential) -> Call<'a> {
-        // Python reads more than JSON allows (NaN, UTF-16, duplicate keys), so this may be a write.
-        let Some(envelope) = Object::parse(body) else {
-            let write =
-                Write { condition: Condition::Readable, takes_trail: true, ..Write::sweeping() };
-            return Call {
-                id: Json::NULL,
-                label: Label::method("invalid"),
-                plan: Plan::Write(write),
-            };
+        let call = |id, label, plan| Call { id, label: Label::method(label), plan };
+        let request = match Message::parse(body) {
+            Message::Request(request) => request,
+            Message::Response { id, .. } | Message::Invalid { id } => {
+                return call(id, "unknown", Plan::Write(Write::sweeping()));
+            }
+            // Python reads more than JSON allows (NaN, UTF-16, duplicate keys), so it may be a write.
+            Message::Batch(_) | Message::Unreadable => {
+                let write = Write {
+                    condition: Condition::Readable,
+                    takes_trail: true,
+                    ..Write::sweeping()
+                };
+                return call(Json::NULL, "invalid", Plan::Write(write));
+            }
         };
-        let id = envelope.get("id").unwrap_or(Json::NULL);
-        let name = envelope.string("method").unwrap_or_default();
-        let (label, plan) = match method::lookup(&name) {
-            Some((label, kind)) => (label, self.plan(kind, &envelope, body.len(), caller)),
-            None if name == "cstp.getMetrics" => ("getMetrics", Plan::Metrics),
-            None => ("unknown", Plan::Write(Write::sweeping())),
-        };
-        Call { id, label: Label::method(label), plan }
+        let id = request.id.unwrap_or(Json::NULL);
+        match method::lookup(&request.method) {
+            Some((label, kind)) => call(id, label, self.plan(kind, request, body.len(), caller)),
+            None if request.method == "cstp.getMetrics" => call(id, "getMetrics", Plan::Metrics),
+            None => call(id, "unknown", Plan::Write(Write::sweeping())),
+        }
     }
 
     fn plan<'a>(
         &self,
         kind: Kind,
-        envelope: &Object<'a>,
+        call: Request<'a>,
         size: usize,
         caller: &Credential,
     ) -> Plan<'a> {
-        let params = envelope.get("params").map_or(Some(Object::default()), Json::object);
-        let question = |method| {
-            let params =
-                params.as_ref().filter(|_| size <= MAX_KEYED_BYTES && is_plain(envelope))?;
-            self.question(method, params, caller)
-        };
+        let (params, keyable) = (call.params, call.plain && size <= MAX_KEYED_BYTES);
+        let question = |method| self.question(method, params.as_ref().filter(|_| keyable)?, caller);
         let tags = match (kind, &params) {
             (Kind::Read(_) | Kind::LiveRead | Kind::Harmless, None) if kind != PRE_ACTION => {
                 Vec::new()
@@ -128,7 +125,7 @@ impl Policy {
             }
         };
         if tags.is_empty() {
-            let pass = Plan::Pass { repeatable: kind.is_repeatable() };
+            let pass = Plan::Pass { idempotent: kind.is_idempotent() };
             return match kind {
                 Kind::Read(method) => question(method).map_or(pass, Plan::Read),
                 _ => pass,
@@ -152,7 +149,7 @@ impl Policy {
         method: ReadMethod,
         params: &Object<'a>,
         caller: &Credential,
-    ) -> Option<Question<'a>> {
+    ) -> Option<CstpRead<'a>> {
         // Markdown session context names the token's agent.
         let names_caller = method == ReadMethod::SessionContext
             && params.string("format").is_some_and(|format| format == "markdown");
@@ -161,7 +158,7 @@ impl Policy {
         let written = keyed.text.map_or("\"\"", Json::raw);
 
         let text = keyed.text.and_then(Json::string).filter(|text| !text.trim().is_empty());
-        let wording = text.filter(|_| !is_keyword_search(method, params)).map(|text| Wording {
+        let free_text = text.filter(|_| !is_keyword_search(method, params)).map(|text| FreeText {
             bucket: keyed.bucket,
             text: text.into_owned(),
             vector: None,
@@ -181,9 +178,9 @@ impl Policy {
             negative_tags: tags::of_negative(method),
             ttl,
             negative_ttl: self.settings.negative_ttl.min(ttl),
-            wording,
+            free_text,
         };
-        Some(Question { method, read, text: written, trail_line })
+        Some(CstpRead { method, read, text: written, trail_line })
     }
 }
 
@@ -207,12 +204,6 @@ impl Write {
     fn sweeping() -> Self {
         Self { tags: tags::through_backend(vec![tags::EVERYTHING]), ..Self::default() }
     }
-}
-
-/// Whether the envelope is valid, and holds nothing that the key would leave out.
-fn is_plain(envelope: &Object) -> bool {
-    envelope.string("jsonrpc").is_some_and(|version| version == "2.0")
-        && envelope.iter().all(|(name, _)| matches!(name, "jsonrpc" | "id" | "method" | "params"))
 }
 
 /// A keyword search answers to the very words, so a rewording is another question.

@@ -2,43 +2,16 @@
 
 use std::borrow::Cow;
 
-use super::{Categories, ReadMethod};
+use super::Categories;
 use crate::{
     json::{Json, Object},
-    policy::{Keep, shared_fraction},
+    jsonrpc::{INVALID_PARAMS, Payload},
+    method::ReadMethod,
+    policy::{Keep, common_fraction},
 };
-
-pub const PARSE_ERROR: i64 = -32700;
-pub const INVALID_REQUEST: i64 = -32600;
-pub const METHOD_NOT_FOUND: i64 = -32601;
-pub const INVALID_PARAMS: i64 = -32602;
 
 const DECISIONS_HEADING: &str = "\n### Relevant Decisions\n";
 const BREAKERS_HEADING: &str = "\n### Circuit Breakers\n";
-
-/// The payload of a JSON-RPC response.
-#[derive(Clone, Copy, Debug)]
-pub enum Payload<'a> {
-    Result(Json<'a>),
-    Error(Json<'a>),
-}
-
-impl<'a> Payload<'a> {
-    pub fn parse(body: &'a [u8]) -> Option<Self> {
-        let response = Object::parse(body)?;
-        match response.get("error").filter(|error| !error.is_null()) {
-            Some(error) => Some(Self::Error(error)),
-            None => response.get("result").map(Self::Result),
-        }
-    }
-
-    pub fn error_code(self) -> Option<i64> {
-        match self {
-            Self::Result(_) => None,
-            Self::Error(error) => error.object()?.get("code")?.raw().parse().ok(),
-        }
-    }
-}
 
 pub fn judge(method: ReadMethod, params: &Object, payload: Payload) -> Keep {
     let id = params.first_truthy(&["id", "decision_id"]).and_then(Json::string);
@@ -56,7 +29,7 @@ pub fn judge(method: ReadMethod, params: &Object, payload: Payload) -> Keep {
                 // A write to the decision behind a prefix does not touch the prefix's tag.
                 ReadMethod::Decision if id.is_none() || returned_id(&result) != id => Keep::Nobody,
                 _ if is_lasting(method, searches(params), &result) => Keep::Store,
-                _ => Keep::Share,
+                _ => Keep::FollowersOnly,
             }
         }
     }
@@ -102,9 +75,9 @@ pub fn learn(result: &Object, categories: &Categories) {
     }
 }
 
-/// The share of their decisions that two results have in common.
+/// The fraction of their decisions that two results have in common.
 pub fn overlap(a: &[u8], b: &[u8]) -> Option<f32> {
-    shared_fraction(&listed(a)?, &listed(b)?)
+    common_fraction(&listed(a)?, &listed(b)?)
 }
 
 /// A result's decisions: their ids, or their lines in markdown.

@@ -6,10 +6,10 @@
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Kind, ReadMethod};
 use crate::{
-    cache::Tag,
+    cache::{Tag, lru},
     json::{Json, Object},
+    method::{Kind, ReadMethod},
 };
 
 /// Every answer of the server.
@@ -32,7 +32,7 @@ pub struct Categories(Mutex<LruCache<Box<str>, Tag>>);
 
 impl Default for Categories {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::unbounded()))
+        Self(Mutex::new(lru(MAX_LEARNT_IDS)))
     }
 }
 
@@ -41,11 +41,7 @@ impl Categories {
         if name.is_empty() || id.len() > 64 {
             return;
         }
-        let mut known = self.0.lock();
-        known.put(id.into(), category(name));
-        if known.len() > MAX_LEARNT_IDS {
-            known.pop_lru();
-        }
+        self.0.lock().put(id.into(), category(name));
     }
 
     fn of(&self, id: &str) -> Option<Tag> {
@@ -148,15 +144,15 @@ pub fn recorded_category(kind: Kind, params: &Object) -> Option<String> {
     given.map_or(Some("process".to_owned()), |name| Some(name.string()?.into_owned()))
 }
 
-/// The twin of `tag` for look-aside entries of `tenant` and its descendants. `""` is every tenant.
+/// The scoped form of `tag` for look-aside entries of `tenant` and its descendants. `""` is every tenant.
 pub fn for_tenant(tag: Tag, tenant: &str) -> Tag {
     tag.child(b"tenant").child(tenant.as_bytes())
 }
 
 /// A write's tags for read-through entries, and for the look-aside entries under `tenant`.
 pub fn with_tenant(mut tags: Vec<Tag>, tenant: &str) -> Vec<Tag> {
-    let twins: Vec<Tag> = tags.iter().map(|tag| for_tenant(*tag, tenant)).collect();
-    tags.extend(twins);
+    let scoped: Vec<Tag> = tags.iter().map(|tag| for_tenant(*tag, tenant)).collect();
+    tags.extend(scoped);
     tags
 }
 

@@ -1,4 +1,4 @@
-use super::{reply::Payload, *};
+use super::*;
 use crate::policy::Keep;
 
 fn with_plan<T>(method: &str, params: &str, look: impl FnOnce(Plan) -> T) -> T {
@@ -102,14 +102,19 @@ fn answers_that_may_be_outages_or_countdowns_are_not_stored() {
     use ReadMethod::{Query, SessionContext};
     let task = r#"{"taskDescription":"a"}"#;
     for (method, params, result, expected) in [
-        (Query, "{}", r#"{"decisions":[]}"#, Keep::Share),
+        (Query, "{}", r#"{"decisions":[]}"#, Keep::FollowersOnly),
         (Query, "{}", r#"{"decisions":[{}]}"#, Keep::Store),
-        (SessionContext, task, r#"{"relevantDecisions":[]}"#, Keep::Share),
+        (SessionContext, task, r#"{"relevantDecisions":[]}"#, Keep::FollowersOnly),
         (SessionContext, "{}", r#"{"relevantDecisions":[]}"#, Keep::Store),
-        (SessionContext, "{}", r#"{"circuitBreakers":[{}]}"#, Keep::Share),
-        (SessionContext, task, r#"{"markdown":"x\n### Protocol\n"}"#, Keep::Share),
+        (SessionContext, "{}", r#"{"circuitBreakers":[{}]}"#, Keep::FollowersOnly),
+        (SessionContext, task, r#"{"markdown":"x\n### Protocol\n"}"#, Keep::FollowersOnly),
         (SessionContext, task, r#"{"markdown":"x\n### Relevant Decisions\n- a"}"#, Keep::Store),
-        (SessionContext, "{}", r#"{"markdown":"x\n### Circuit Breakers\n- a"}"#, Keep::Share),
+        (
+            SessionContext,
+            "{}",
+            r#"{"markdown":"x\n### Circuit Breakers\n- a"}"#,
+            Keep::FollowersOnly,
+        ),
     ] {
         assert_eq!(keep(method, params, &format!(r#""result":{result}"#)), expected, "{result}");
     }

@@ -6,8 +6,9 @@ use super::{reply::only_text, tags::GENERIC};
 use crate::{
     cache::Tag,
     json::{Json, Object},
+    method::{Kind, ReadMethod},
     policy::Keep,
-    policy::cstp::{Categories, Kind, ReadMethod, reply, tags},
+    policy::cstp::{Categories, reply, tags},
 };
 
 pub const SERVER_NAME: &str = "cstp-decisions";
@@ -156,7 +157,11 @@ impl Asked {
             None => None,
         };
         let lasts = reply::is_lasting(self.method, self.searches, &document);
-        Some(Judged { keep: if lasts { Keep::Store } else { Keep::Share }, negative: false, echo })
+        Some(Judged {
+            keep: if lasts { Keep::Store } else { Keep::FollowersOnly },
+            negative: false,
+            echo,
+        })
     }
 }
 
@@ -168,7 +173,7 @@ pub fn learn_recorded(result: &Object, category: &str, categories: &Categories) 
     Some(())
 }
 
-/// The share of their decisions that two tool results have in common.
+/// The fraction of their decisions that two tool results have in common.
 pub fn overlap(a: &[u8], b: &[u8]) -> Option<f32> {
     let document = |result| only_text(&Object::parse(result)?)?.string();
     reply::overlap(document(a)?.as_bytes(), document(b)?.as_bytes())

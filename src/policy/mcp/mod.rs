@@ -4,7 +4,6 @@
 mod catalog;
 mod cstp;
 mod key;
-pub mod message;
 mod names;
 mod notice;
 mod question;
@@ -22,18 +21,18 @@ use parking_lot::Mutex;
 pub use self::rules::Rules;
 use self::{
     catalog::{Catalog, Identity},
-    message::{Id, Message, Request},
     reply::Shape,
     tool::Treatment,
 };
 use super::{
     Family, Label, MAX_KEYED_BYTES, Read,
-    cstp::{Categories, reply::Payload, tags as cstp_tags},
+    cstp::{Categories, tags as cstp_tags},
 };
 use crate::{
     cache::{Key, Tag},
     config::Settings,
     json::{self, Json, Object},
+    jsonrpc::{Id, Message, Payload, Request},
 };
 
 /// The methods whose results carry cache hints.
@@ -91,13 +90,13 @@ pub struct Call {
 }
 
 pub enum Plan {
-    Read(Box<Question>),
+    Read(Box<McpRead>),
     Write(Vec<Tag>),
     /// Forwarded, after these tags are dropped.
     Pass(Vec<Tag>),
 }
 
-pub struct Question {
+pub struct McpRead {
     pub read: Read,
     pub shape: Shape,
     /// The free text as written, or empty.
@@ -157,10 +156,15 @@ impl Policy {
                     false => call("batch", Plan::Write(self.everything())),
                 };
             }
-            Message::Unreadable => return call("invalid", Plan::Write(self.everything())),
+            Message::Invalid { .. } | Message::Unreadable => {
+                return call("invalid", Plan::Write(self.everything()));
+            }
         };
 
-        let keyable = request.plain && bytes.len() <= MAX_KEYED_BYTES && !json::is_too_deep(bytes);
+        let keyable = request.plain
+            && request.has_strict_id()
+            && bytes.len() <= MAX_KEYED_BYTES
+            && !json::is_too_deep(bytes);
         // A retry with the user's input, or a call run as a task, is never answered from the cache.
         let params = request.params.as_ref().filter(|params| {
             keyable

@@ -1,6 +1,7 @@
 //! What the server's own messages show to be stale.
 
-use super::{Policy, Topic, catalog, cstp, message::Message, tags};
+use super::{Policy, Topic, catalog, cstp, tags};
+use crate::jsonrpc::Message;
 use crate::{
     cache::Tag,
     json::Object,
@@ -38,12 +39,12 @@ impl Policy {
     }
 
     /// The tags that a message makes stale, if no call is waiting for it.
-    pub fn overheard(&self, message: &Message) -> Vec<Tag> {
+    pub fn stale_after(&self, message: &Message) -> Vec<Tag> {
         let request = match message {
             Message::Request(request) => request,
             // A resumed stream, or a late reply: it may end a write that was given up for lost.
             Message::Response { .. } | Message::Batch(_) => return self.everything(),
-            Message::Unreadable => return Vec::new(),
+            Message::Invalid { .. } | Message::Unreadable => return Vec::new(),
         };
         match &*request.method {
             "notifications/tools/list_changed" => vec![tags::TOOLS, tags::method("tools/list")],

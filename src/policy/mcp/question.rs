@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    Caller, Policy, Question, cstp,
+    Caller, McpRead, Policy, cstp,
     key::{self, Comparison},
     reply::{self, Shape},
     tags,
@@ -12,7 +12,7 @@ use super::{
 use crate::{
     cache::{Key, Tag},
     json::{Json, Object},
-    policy::{Family, Label, Read, Wording, cstp::tags as cstp_tags, tool_tag},
+    policy::{Family, FreeText, Label, Read, cstp::tags as cstp_tags, tool_tag},
 };
 
 impl Policy {
@@ -23,7 +23,7 @@ impl Policy {
         params: &Object,
         arguments: &Object,
         caller: &Caller,
-    ) -> Option<Question> {
+    ) -> Option<McpRead> {
         let (scope, mut tags) =
             self.scope(caller, caching.share_sessions, caching.method.is_some());
         tags.extend([tags::TOOLS, tool_tag(tool)].into_iter().chain(self.rules.dropping(tool)));
@@ -38,8 +38,8 @@ impl Policy {
 
         let by_keyword = caching.method.is_some()
             && arguments.string("retrieval_mode").is_some_and(|mode| mode == "keyword");
-        let wording =
-            keyed.text.and_then(Json::string).filter(|_| !by_keyword).map(|text| Wording {
+        let free_text =
+            keyed.text.and_then(Json::string).filter(|_| !by_keyword).map(|text| FreeText {
                 bucket: keyed.bucket,
                 text: text.into_owned(),
                 vector: None,
@@ -52,7 +52,7 @@ impl Policy {
             negative_tags: caching.method.map(cstp_tags::of_negative).unwrap_or_default(),
             ttl: caching.ttl,
             negative_ttl: caching.negative_ttl,
-            wording,
+            free_text,
         };
         let (shape, text) = match caching.judged_as {
             Some(method) => (
@@ -61,7 +61,7 @@ impl Policy {
             ),
             None => (Shape::Tool { keeps_not_found: !caching.negative_ttl.is_zero() }, keyed.text),
         };
-        Some(Question { read, shape, text: text.map_or("", Json::raw).to_owned() })
+        Some(McpRead { read, shape, text: text.map_or("", Json::raw).to_owned() })
     }
 
     /// Even a `public` result is kept to its caller, as the scope is not known before the reply.
@@ -70,7 +70,7 @@ impl Policy {
         method: &'static str,
         params: &Object,
         caller: &Caller,
-    ) -> Option<Question> {
+    ) -> Option<McpRead> {
         let (scope, mut tags) = self.scope(caller, false, false);
         tags.push(tags::method(method));
         let read = Read {
@@ -80,9 +80,9 @@ impl Policy {
             negative_tags: Vec::new(),
             ttl: self.settings.ttl,
             negative_ttl: Duration::ZERO,
-            wording: None,
+            free_text: None,
         };
-        Some(Question { read, shape: Shape::Hinted, text: String::new() })
+        Some(McpRead { read, shape: Shape::Hinted, text: String::new() })
     }
 
     /// Who may have an entry, and the tags that follow from it.

@@ -6,11 +6,8 @@ use super::cstp::{Asked, Judged};
 use crate::{
     cache::Answer,
     json::{Json, Object},
-    policy::{
-        Keep,
-        cstp::{Categories, ReadMethod},
-        shared_fraction,
-    },
+    method::ReadMethod,
+    policy::{Keep, common_fraction, cstp::Categories},
 };
 
 const NOT_FOUND: [&str; 4] = ["not found", "not_found", "no such", "does not exist"];
@@ -51,7 +48,7 @@ impl Shape {
                 let written = members.get("ttlMs");
                 hint = written.and_then(|ttl| milliseconds(ttl.raw().as_bytes()));
                 let echo = written.filter(|_| hint.is_some()).and_then(|ttl| ttl.span(bytes));
-                let keep = if hint.is_some() { Keep::Store } else { Keep::Share };
+                let keep = if hint.is_some() { Keep::Store } else { Keep::FollowersOnly };
                 Judged { keep, negative: false, echo }
             }
             Self::Tool { keeps_not_found } => {
@@ -105,14 +102,14 @@ pub fn reports_failure(document: &Object) -> bool {
         || document.string("status").is_some_and(|status| status.eq_ignore_ascii_case("error"))
 }
 
-/// The share of their lines that two tool results have in common.
+/// The fraction of their lines that two tool results have in common.
 pub fn overlap(a: &[u8], b: &[u8]) -> Option<f32> {
     let lines = |result| {
         let texts = texts(&Object::parse(result)?);
         let lines = texts.iter().flat_map(|text| text.lines()).filter(|line| !line.is_empty());
         Some(lines.take(MAX_COMPARED_LINES).map(str::to_owned).collect::<Vec<_>>())
     };
-    shared_fraction(&lines(a)?, &lines(b)?)
+    common_fraction(&lines(a)?, &lines(b)?)
 }
 
 fn is_complete(result: &Object) -> bool {

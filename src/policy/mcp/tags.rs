@@ -2,7 +2,8 @@
 
 use crate::{
     cache::{Key, Tag},
-    policy::cstp::{ReadMethod, tags as cstp},
+    method::ReadMethod,
+    policy::cstp::tags as cstp,
 };
 
 /// Every entry of the MCP server.

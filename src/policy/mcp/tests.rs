@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::{tool::Reason, *};
-use crate::policy::cstp::ReadMethod;
+use crate::method::ReadMethod;
 
 const CALLER: Caller = Caller { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
 

@@ -9,7 +9,7 @@ use super::{
     names::Name,
     rules::Rule,
 };
-use crate::policy::cstp::{Kind, ReadMethod};
+use crate::method::{Kind, ReadMethod};
 
 pub struct Verdict<'p> {
     pub treatment: Treatment<'p>,

@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, HashSet};
 
 use super::reading::Reading;
 use super::stem::Form;
-use super::token::{Role, Token, mark, mood};
+use super::token::{Mark, Mood, Role, Token};
 use super::{mix, moves};
 
 const MAX_MOVES: usize = 5;
@@ -83,20 +83,24 @@ fn surplus(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Option<usize
 }
 
 /// A bare topic matches a question about it, but two different questions do not match.
-fn same_mood(a: u8, b: u8) -> Result<(), Difference> {
-    let clash = |bits: u8| a & bits != 0 && b & bits != 0 && a & b & bits == 0;
-    if clash(mood::QUESTION) || (a ^ b) & mood::FACT != 0 {
+fn same_mood(a: Mood, b: Mood) -> Result<(), Difference> {
+    let clash = |kinds| a.intersects(kinds) && b.intersects(kinds) && !(a & b).intersects(kinds);
+    if clash(Mood::QUESTION) || (a ^ b).contains(Mood::FACT) {
         return Err(Difference::Question);
     }
     // "How were keys rotated" reports, and "how to rotate keys" asks; "is it wise" has no tense.
-    let tense = |m: u8| {
-        if m & mood::ADVICE != 0 && m & mood::PAST == 0 { mood::SHOULD } else { m & mood::TENSE }
+    let tense = |m: Mood| {
+        if m.intersects(Mood::ADVICE) && !m.intersects(Mood::PAST) {
+            Mood::SHOULD
+        } else {
+            m & Mood::TENSE
+        }
     };
     // "How do we" may ask either, but "how is it done" is not "how should it be done".
-    let stated = [a & mood::TENSE, b & mood::TENSE];
-    let is_against_should = stated.contains(&mood::PRESENT) && stated.contains(&mood::SHOULD);
-    if tense(a) != 0 && tense(b) != 0 && tense(a) & tense(b) == 0
-        || a & b & mood::HOW != 0 && is_against_should
+    let stated = [a & Mood::TENSE, b & Mood::TENSE];
+    let is_against_should = stated.contains(&Mood::PRESENT) && stated.contains(&Mood::SHOULD);
+    if !tense(a).is_empty() && !tense(b).is_empty() && !tense(a).intersects(tense(b))
+        || (a & b).contains(Mood::HOW) && is_against_should
     {
         return Err(Difference::Tense);
     }
@@ -145,7 +149,7 @@ fn reconcile(a: &[Token], b: &[Token]) -> bool {
 }
 
 fn fingerprint(pair: &[Vec<Token>; 2]) -> u64 {
-    pair.iter().flatten().fold(0, |sum, token| mix(sum ^ token.family) ^ token.marks)
+    pair.iter().flatten().fold(0, |sum, token| mix(sum ^ token.family) ^ token.marks.bits())
 }
 
 /// A sorted hash of each two adjacent tokens, with all prepositions taken as one.
@@ -189,18 +193,18 @@ fn agree(a: &[Token], b: &[Token]) -> bool {
 /// test the data", and "tests for the fix" must not fold into "fix the tests".
 fn articles_agree(a: &[Token], b: &[Token]) -> bool {
     let opens =
-        |tokens: &[Token]| tokens[0].has(mark::AFTER_ARTICLE) && !tokens[0].has(mark::FOLDED);
-    let splits = |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
+        |tokens: &[Token]| tokens[0].has(Mark::AFTER_ARTICLE) && !tokens[0].has(Mark::FOLDED);
+    let splits = |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(Mark::AFTER_ARTICLE));
     let (mut only_a, mut only_b) =
         (opens(a) && !opens(b) && splits(b), opens(b) && !opens(a) && splits(a));
     for at in 1..a.len() {
-        if !a[at - 1].role.is_content() || a[at].has(mark::GAP) || b[at].has(mark::GAP) {
+        if !a[at - 1].role.is_content() || a[at].has(Mark::GAP) || b[at].has(Mark::GAP) {
             (only_a, only_b) = (false, false);
             continue;
         }
-        let articles = (a[at].has(mark::AFTER_ARTICLE), b[at].has(mark::AFTER_ARTICLE));
+        let articles = (a[at].has(Mark::AFTER_ARTICLE), b[at].has(Mark::AFTER_ARTICLE));
         let is_noun = |tokens: &[Token]| {
-            tokens[at - 1].has(mark::FOLDED) && !tokens[at - 1].has(mark::MADE_VERB)
+            tokens[at - 1].has(Mark::FOLDED) && !tokens[at - 1].has(Mark::MADE_VERB)
         };
         if articles == (true, false) && is_noun(b) || articles == (false, true) && is_noun(a) {
             return false;
@@ -219,7 +223,7 @@ fn articles_agree(a: &[Token], b: &[Token]) -> bool {
 fn folds_agree(a: &[Token], b: &[Token]) -> bool {
     let (mut only_a, mut only_b, mut both) = (false, false, false);
     for (at, (x, y)) in a.iter().zip(b).enumerate() {
-        let folded = (x.has(mark::FOLDED), y.has(mark::FOLDED));
+        let folded = (x.has(Mark::FOLDED), y.has(Mark::FOLDED));
         only_a |= folded == (true, false);
         only_b |= folded == (false, true);
         both |= folded == (true, true);
@@ -236,29 +240,28 @@ fn folds_agree(a: &[Token], b: &[Token]) -> bool {
 /// Whether what was done to `x` fits the word that `other` starts with.
 fn marks_agree(x: &Token, other: &[Token]) -> bool {
     let y = &other[0];
-    let clashes = |of_x: u64, of_y: u64| x.has(of_x) && y.has(of_y);
+    let clashes = |of_x, of_y| x.has(of_x) && y.has(of_y);
     // One word can carry both marks of a pair, and must still agree with its like.
-    let opposed =
-        |one: u64, other: u64| clashes(one, other) && (x.marks ^ y.marks) & (one | other) != 0;
-    let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(mark::MADE_NOUN);
-    let is_verb = clashes(mark::AFTER_AUXILIARY, mark::AFTER_AUXILIARY) || x.is_have();
-    let shifts_tense = is_verb && opposed(mark::PAST, mark::PRESENT);
-    !opposed(mark::MINE, mark::YOURS)
+    let opposed = |one, other| clashes(one, other) && (x.marks ^ y.marks).intersects(one | other);
+    let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(Mark::MADE_NOUN);
+    let is_verb = clashes(Mark::AFTER_AUXILIARY, Mark::AFTER_AUXILIARY) || x.is_have();
+    let shifts_tense = is_verb && opposed(Mark::PAST, Mark::PRESENT);
+    !opposed(Mark::MINE, Mark::YOURS)
         && !shifts_tense
-        && !opposed(mark::USED, mark::ADDED)
-        && (!clashes(mark::SWAPPED, mark::SWAPPED) || clashes(mark::SORTED, mark::SORTED))
-        && (!x.has(mark::MADE_VERB) || can_be_verb(other))
-        && (!x.has(mark::MADE_NOUN) || is_action)
+        && !opposed(Mark::USED, Mark::ADDED)
+        && (!clashes(Mark::SWAPPED, Mark::SWAPPED) || clashes(Mark::SORTED, Mark::SORTED))
+        && (!x.has(Mark::MADE_VERB) || can_be_verb(other))
+        && (!x.has(Mark::MADE_NOUN) || is_action)
 }
 
 /// "Handling errors" starts with a verb; "logging format" and "storage object" do not.
 fn can_be_verb(tokens: &[Token]) -> bool {
     let object = &tokens[1..moves::run_end(tokens, 1)];
-    !tokens[0].has(mark::FOLDED | mark::AFTER_ARTICLE)
+    !tokens[0].has(Mark::FOLDED | Mark::AFTER_ARTICLE)
         && match tokens[0].form {
             Form::Base | Form::Ed => true,
             Form::Ing => match object {
-                [noun] => noun.form == Form::S || noun.has(mark::AFTER_ARTICLE),
+                [noun] => noun.form == Form::S || noun.has(Mark::AFTER_ARTICLE),
                 _ => true,
             },
             Form::S | Form::Action => false,
@@ -266,60 +269,60 @@ fn can_be_verb(tokens: &[Token]) -> bool {
 }
 
 fn spelled_alike(x: &Token, y: &Token) -> bool {
-    (x.marks | y.marks) & mark::EXACT == 0 || x.spelling == y.spelling
+    !(x.marks | y.marks).contains(Mark::EXACT) || x.spelling == y.spelling
 }
 
 /// Inflection is free, except where it changes who does what.
 fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
     let (x, y) = (&a[0], &b[0]);
     let has_object =
-        |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(mark::AFTER_ARTICLE));
+        |tokens: &[Token]| tokens.get(1).is_some_and(|next| next.has(Mark::AFTER_ARTICLE));
     let modifies = a.get(1).is_some_and(|next| next.role == Role::Term) && !has_object(a);
     match (x.form, y.form) {
         // "Blocked queries" and "blocking queries".
-        (Form::Ed, Form::Ing) => !modifies && !x.has(mark::PASSIVE),
+        (Form::Ed, Form::Ing) => !modifies && !x.has(Mark::PASSIVE),
         // "The client is throttled" and "the client throttles"; "locked tables" and "lock tables".
         (Form::Ed, Form::Base | Form::S) => {
-            let is_tenseless = y.has(mark::PAST | mark::NOUN) || is_first && !modifies;
-            !x.has(mark::PASSIVE) && is_tenseless
+            let is_tenseless = y.has(Mark::PAST | Mark::NOUN) || is_first && !modifies;
+            !x.has(Mark::PASSIVE) && is_tenseless
         }
         // "Users who were invited" and "users who invited".
-        (Form::Ed, Form::Ed) if x.has(mark::PASSIVE) && !y.has(mark::PASSIVE) => {
-            !y.has(mark::AFTER_RELATIVE) && !has_object(b)
+        (Form::Ed, Form::Ed) if x.has(Mark::PASSIVE) && !y.has(Mark::PASSIVE) => {
+            !y.has(Mark::AFTER_RELATIVE) && !has_object(b)
         }
         // "User-service" and "users-service" are two names.
-        (Form::Base, Form::S) if x.has(mark::HYPHENATED) && y.has(mark::HYPHENATED) => false,
+        (Form::Base, Form::S) if x.has(Mark::HYPHENATED) && y.has(Mark::HYPHENATED) => false,
         // "On Monday" and "on Mondays".
-        (Form::Base, Form::S) if x.has(mark::TIME) => false,
+        (Form::Base, Form::S) if x.has(Mark::TIME) => false,
         // "The client should retry" and "the client retries".
         (Form::Base, Form::S) => {
             is_first
-                || !x.has(mark::AFTER_AUXILIARY)
-                || y.has(mark::AFTER_AUXILIARY)
-                || x.has(mark::PRESENT | mark::PAST)
+                || !x.has(Mark::AFTER_AUXILIARY)
+                || y.has(Mark::AFTER_AUXILIARY)
+                || x.has(Mark::PRESENT | Mark::PAST)
         }
         // "Migration tests" and "migrate the tests"; but "deploy pipeline" may be a noun.
         (Form::Action, Form::Base | Form::Ing | Form::Ed) if is_first && modifies => {
             let is_verb =
-                y.has(mark::VERB) && !y.has(mark::ACTION | mark::FOLDED | mark::AFTER_ARTICLE);
-            x.has(mark::FOLDED) || !is_verb && !has_object(b)
+                y.has(Mark::VERB) && !y.has(Mark::ACTION | Mark::FOLDED | Mark::AFTER_ARTICLE);
+            x.has(Mark::FOLDED) || !is_verb && !has_object(b)
         }
         _ => true,
     }
 }
 
 fn links_agree(x: &Token, y: &Token) -> bool {
-    let either = |marks: u64| x.has(marks) || y.has(marks);
+    let either = |marks: Mark| x.has(marks) || y.has(marks);
     let roles = (x.role.min(y.role), x.role.max(y.role));
-    if x.family == y.family || either(mark::EXACT) {
+    if x.family == y.family || either(Mark::EXACT) {
         return x.means(y) && spelled_alike(x, y);
     }
     match roles {
         (Role::Place, Role::Place) => true,
-        _ if either(mark::WHEN) => false,
-        (Role::For, Role::To) if either(mark::PURPOSE) => true,
-        (Role::Place, Role::To) if either(mark::DESTINATION) => true,
+        _ if either(Mark::WHEN) => false,
+        (Role::For, Role::To) if either(Mark::PURPOSE) => true,
+        (Role::Place, Role::To) if either(Mark::DESTINATION) => true,
         (Role::From, Role::To) => false,
-        _ => x.is_vague() && y.is_vague() && !either(mark::DESTINATION),
+        _ => x.is_vague() && y.is_vague() && !either(Mark::DESTINATION),
     }
 }

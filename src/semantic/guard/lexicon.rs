@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::stem::{Form, stem, without_tense};
-use super::token::{Role, Token, Word, mark};
+use super::token::{Mark, Role, Token, Word};
 use super::{entries, hash, mix, words};
 
 const MAX_PHRASE_WORDS: usize = 6;
@@ -54,7 +54,7 @@ struct Member {
 pub struct Lexicon {
     /// Words that the stemmer would get wrong, by spelling.
     forms: HashMap<u64, (u64, Form)>,
-    classes: HashMap<u64, (Role, u64)>,
+    classes: HashMap<u64, (Role, Mark)>,
     /// The base form of each word in the tables.
     bases: HashMap<u64, &'static str>,
     families: Vec<Family>,
@@ -90,17 +90,17 @@ impl Lexicon {
         for piece in pieces {
             let mut token = self.token(&piece.text);
             if piece.quoted {
-                token.marks = mark::EXACT;
+                token.marks = Mark::EXACT;
                 token.role = if token.role == Role::Number { Role::Number } else { Role::Term };
             }
             if piece.after_pause {
-                token.marks |= mark::AFTER_PAUSE;
+                token.marks |= Mark::AFTER_PAUSE;
             }
             if piece.after_bracket {
-                token.marks |= mark::AFTER_BRACKET;
+                token.marks |= Mark::AFTER_BRACKET;
             }
             if piece.hyphenated {
-                token.marks |= mark::HYPHENATED;
+                token.marks |= Mark::HYPHENATED;
             }
             if let Some(article) =
                 found.last_mut().filter(|last| matches!(last.text.as_str(), "a" | "an"))
@@ -114,8 +114,8 @@ impl Lexicon {
                 && found.last().is_some_and(|last| last.text == "a");
             let leads = token.role <= Role::Operator && !piece.after_pause && !is_quantity;
             if let Some(article) = found.pop_if(|last| leads && last.token.role == Role::Article) {
-                token.marks |= mark::AFTER_ARTICLE
-                    | article.token.marks & (mark::GAP | mark::MINE | mark::YOURS);
+                token.marks |= Mark::AFTER_ARTICLE
+                    | article.token.marks & (Mark::GAP | Mark::MINE | Mark::YOURS);
             }
             let plain = match token.form {
                 _ if piece.quoted => None,
@@ -143,12 +143,14 @@ impl Lexicon {
                 (word.token.family, word.token.senses) =
                     (self.families[member.family].id, member.senses);
                 // It decides what the signature counts, so it must hold for a whole family.
-                let light =
-                    self.classes.get(&word.token.family).map_or(0, |class| class.1 & mark::LIGHT);
-                word.token.marks = word.token.marks & !mark::LIGHT | light;
-                let leads = !word.token.has(mark::AFTER_ARTICLE)
+                let light = self
+                    .classes
+                    .get(&word.token.family)
+                    .map_or(Mark::empty(), |class| class.1 & Mark::LIGHT);
+                word.token.marks = word.token.marks & !Mark::LIGHT | light;
+                let leads = !word.token.has(Mark::AFTER_ARTICLE)
                     && matches!(word.token.form, Form::Base | Form::Ing | Form::Ed)
-                    && (word.token.has(mark::AFTER_PAUSE)
+                    && (word.token.has(Mark::AFTER_PAUSE)
                         || resolved.last().is_none_or(|last| {
                             matches!(
                                 last.token.role,
@@ -156,9 +158,9 @@ impl Lexicon {
                             )
                         }));
                 let head = member.verb_head.as_ref().filter(|_| leads).or(member.head.as_ref());
-                if let Some(head) = head.filter(|_| !word.token.has(mark::EXACT)) {
+                if let Some(head) = head.filter(|_| !word.token.has(Mark::EXACT)) {
                     word.token.role = head.token.role;
-                    word.token.marks |= head.token.marks & !mark::LIGHT;
+                    word.token.marks |= head.token.marks & !Mark::LIGHT;
                     let is_plural =
                         word.token.form == Form::S && head.text.ends_with(|c| !"shxy".contains(c));
                     word.plain = Some(format!("{}{}", head.text, if is_plural { "s" } else { "" }));
@@ -183,7 +185,7 @@ impl Lexicon {
             (hash(&stem), form)
         });
         let unlisted = if words::is_number(text) { Role::Number } else { Role::Term };
-        let (role, marks) = self.classes.get(&family).copied().unwrap_or((unlisted, 0));
+        let (role, marks) = self.classes.get(&family).copied().unwrap_or((unlisted, Mark::empty()));
         Token { family, senses: u32::MAX, spelling: spelling as u32, marks, role, form }
     }
 
@@ -214,35 +216,35 @@ impl Lexicon {
     fn load_classes(&mut self) {
         for (section, entry) in sections(include_str!("data/classes.txt")) {
             let (role, marks) = match section {
-                "operator" => (Role::Operator, 0),
-                "conjunction" => (Role::Conjunction, 0),
-                "of" => (Role::Of, 0),
-                "for" => (Role::For, 0),
-                "place" => (Role::Place, 0),
-                "from" => (Role::From, 0),
-                "to" => (Role::To, 0),
-                "preposition" => (Role::Preposition, 0),
-                "subordinator" => (Role::Subordinator, 0),
-                "article" => (Role::Article, 0),
-                "mine" => (Role::Article, mark::MINE),
-                "yours" => (Role::Article, mark::YOURS),
-                "light" => (Role::Term, mark::LIGHT),
-                "adjective" => (Role::Term, mark::ADJECTIVE),
-                "silent" => (Role::Silent, 0),
-                "relative" => (Role::Relative, 0),
-                "auxiliary" => (Role::Auxiliary, 0),
-                "be" => (Role::Auxiliary, mark::BE),
-                "past" => (Role::Auxiliary, mark::PAST),
-                "verb" => (Role::Term, mark::VERB),
-                "action" => (Role::Term, mark::ACTION),
-                "places" => (Role::Term, mark::PLACES),
-                "attaches" => (Role::Term, mark::ATTACHES),
-                "time" => (Role::Term, mark::TIME),
-                "event" => (Role::Term, mark::EVENT),
-                "orders" => (Role::Term, mark::ORDERS),
-                "classifier" => (Role::Term, mark::CLASSIFIER),
-                "adverb" => (Role::Term, mark::ADVERB),
-                _ => (Role::Term, 0),
+                "operator" => (Role::Operator, Mark::empty()),
+                "conjunction" => (Role::Conjunction, Mark::empty()),
+                "of" => (Role::Of, Mark::empty()),
+                "for" => (Role::For, Mark::empty()),
+                "place" => (Role::Place, Mark::empty()),
+                "from" => (Role::From, Mark::empty()),
+                "to" => (Role::To, Mark::empty()),
+                "preposition" => (Role::Preposition, Mark::empty()),
+                "subordinator" => (Role::Subordinator, Mark::empty()),
+                "article" => (Role::Article, Mark::empty()),
+                "mine" => (Role::Article, Mark::MINE),
+                "yours" => (Role::Article, Mark::YOURS),
+                "light" => (Role::Term, Mark::LIGHT),
+                "adjective" => (Role::Term, Mark::ADJECTIVE),
+                "silent" => (Role::Silent, Mark::empty()),
+                "relative" => (Role::Relative, Mark::empty()),
+                "auxiliary" => (Role::Auxiliary, Mark::empty()),
+                "be" => (Role::Auxiliary, Mark::BE),
+                "past" => (Role::Auxiliary, Mark::PAST),
+                "verb" => (Role::Term, Mark::VERB),
+                "action" => (Role::Term, Mark::ACTION),
+                "places" => (Role::Term, Mark::PLACES),
+                "attaches" => (Role::Term, Mark::ATTACHES),
+                "time" => (Role::Term, Mark::TIME),
+                "event" => (Role::Term, Mark::EVENT),
+                "orders" => (Role::Term, Mark::ORDERS),
+                "classifier" => (Role::Term, Mark::CLASSIFIER),
+                "adverb" => (Role::Term, Mark::ADVERB),
+                _ => (Role::Term, Mark::empty()),
             };
             // A grammatical word has one spelling: "owns" is no form of "own", nor "cans" of "can".
             if role != Role::Term {
@@ -250,7 +252,7 @@ impl Lexicon {
             }
             let family = self.token(entry).family;
             self.bases.insert(family, entry);
-            self.classes.entry(family).or_insert((role, 0)).1 |= marks;
+            self.classes.entry(family).or_insert((role, Mark::empty())).1 |= marks;
         }
     }
 
@@ -351,7 +353,7 @@ fn absorb(word: &mut Word, part: &Word) {
     // Only its last word makes a phrase plural.
     let lead = if token.form == Form::S { Form::Base } else { token.form };
     token.form = lead.max(part.token.form);
-    token.marks &= !(mark::LIGHT | mark::ADJECTIVE);
+    token.marks &= !(Mark::LIGHT | Mark::ADJECTIVE);
     token.role = Role::Term;
     word.text = format!("{} {}", word.text, part.text);
     word.plain = None;
@@ -368,9 +370,9 @@ fn holds_together(phrase: &[Word]) -> bool {
     let [first, rest @ ..] = phrase else {
         return false;
     };
-    let is_noun = first.token.form == Form::S || first.token.has(mark::AFTER_ARTICLE);
+    let is_noun = first.token.form == Form::S || first.token.has(Mark::AFTER_ARTICLE);
     let ends_in_place = rest.last().is_some_and(|word| word.token.role == Role::Place);
-    let is_broken = rest.iter().any(|word| word.token.has(mark::AFTER_PAUSE));
+    let is_broken = rest.iter().any(|word| word.token.has(Mark::AFTER_PAUSE));
     !(is_broken || is_noun && ends_in_place)
 }
 

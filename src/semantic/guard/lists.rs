@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::hash;
 use super::moves::{BY, exchange, run_end, run_start};
 use super::stem::Form;
-use super::token::{Role, Token, mark};
+use super::token::{Mark, Role, Token};
 
 const AND: u64 = hash("=and");
 const RESPECTIVELY: u64 = hash("=respectively");
@@ -18,7 +18,7 @@ const MAX_ITEM: usize = 8;
 
 /// Calls `emit` with the other orders of the items joined at `conjunction`.
 pub fn reorder(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) {
-    if t[conjunction].has(mark::SWAPPED | mark::AFTER_BRACKET) || is_ordered(t, conjunction) {
+    if t[conjunction].has(Mark::SWAPPED | Mark::AFTER_BRACKET) || is_ordered(t, conjunction) {
         return;
     }
     let last = conjunction + 1;
@@ -27,7 +27,7 @@ pub fn reorder(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)
             let (a, b) = (start..conjunction, last..end);
             if may_swap(t, &a, &b) {
                 let mut moved = exchange(t, a, b.clone());
-                moved[start + b.len()].marks |= mark::SWAPPED;
+                moved[start + b.len()].marks |= Mark::SWAPPED;
                 emit(moved);
             }
         }
@@ -45,30 +45,30 @@ fn is_ordered(t: &[Token], conjunction: usize) -> bool {
     };
     t.iter().enumerate().any(|(at, token)| {
         token.family == RESPECTIVELY
-            || token.has(mark::ORDERS) && (at < conjunction || at + 1 == t.len())
+            || token.has(Mark::ORDERS) && (at < conjunction || at + 1 == t.len())
             || token.role == Role::Conjunction && at != conjunction && is_tied(at)
     })
 }
 
 /// "Dead letter queue (DLQ)" to "DLQ (dead letter queue)": both name one thing.
 pub fn swap_alias(t: &[Token], open: usize, emit: &mut dyn FnMut(Vec<Token>)) {
-    let brackets = t[..open].iter().filter(|token| token.has(mark::AFTER_BRACKET)).count();
+    let brackets = t[..open].iter().filter(|token| token.has(Mark::AFTER_BRACKET)).count();
     let (start, end) = (run_start(t, open), run_end(t, open));
-    let start = (start..open).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
+    let start = (start..open).rfind(|&at| t[at].has(Mark::AFTER_ARTICLE)).unwrap_or(start);
     let is_name = |token: &Token| {
         token.role == Role::Term
             && token.form != Form::Ed
-            && !token.has(mark::ADVERB | mark::SWAPPED)
+            && !token.has(Mark::ADVERB | Mark::SWAPPED)
     };
     if brackets % 2 == 0
         && start < open
         && open < end
-        && t.get(end).is_none_or(|next| next.has(mark::AFTER_BRACKET))
+        && t.get(end).is_none_or(|next| next.has(Mark::AFTER_BRACKET))
         && t[start..end].iter().all(is_name)
         && !is_step(t, &(start..open))
     {
         let mut moved = exchange(t, start..open, open..end);
-        moved[start + end - open].marks |= mark::SWAPPED;
+        moved[start + end - open].marks |= Mark::SWAPPED;
         emit(moved);
     }
 }
@@ -84,7 +84,7 @@ fn may_swap(t: &[Token], a: &Range<usize>, b: &Range<usize>) -> bool {
         links(item).all(|role| role.is_link() && role != Role::Subordinator)
             && t[item.end - 1].role.is_content()
             && t[item.start].role != Role::Of
-            && !t[item.start + 1..item.end].iter().any(|token| token.has(mark::GAP))
+            && !t[item.start + 1..item.end].iter().any(|token| token.has(Mark::GAP))
     };
     // In "A to B and C to D", B and C are not a pair.
     let before = t[..a.start].iter().rfind(|token| !token.role.is_content());
@@ -98,18 +98,18 @@ fn may_swap(t: &[Token], a: &Range<usize>, b: &Range<usize>) -> bool {
         && a.len() != b.len()
         && is_plural(a)
         && is_plural(b)
-        && !t[b.start].has(mark::AFTER_ARTICLE);
+        && !t[b.start].has(Mark::AFTER_ARTICLE);
     // What opens a text and has an object is a verb, listed or not: "cordon and drain nodes".
     let is_object = |at: usize| {
         t.get(at).is_some_and(|noun| {
             noun.role.is_content()
-                && !noun.has(mark::GAP)
-                && (noun.form == Form::S || noun.has(mark::AFTER_ARTICLE))
+                && !noun.has(Mark::GAP)
+                && (noun.form == Form::S || noun.has(Mark::AFTER_ARTICLE))
         })
     };
     let are_orders = a.start == 0
         && t[0].form == Form::Base
-        && !t[0].has(mark::AFTER_ARTICLE)
+        && !t[0].has(Mark::AFTER_ARTICLE)
         && is_object(b.start + 1);
     is_plain(a)
         && !joins_clauses(t, a.start, a.end, b.end)
@@ -118,25 +118,25 @@ fn may_swap(t: &[Token], a: &Range<usize>, b: &Range<usize>) -> bool {
         && links(a).eq(links(b))
         && is_whole
         && !straddles
-        && !t.get(b.end).is_some_and(|next| next.has(mark::AFTER_BRACKET))
+        && !t.get(b.end).is_some_and(|next| next.has(Mark::AFTER_BRACKET))
         && !(t[a.end].family == AND && (are_orders || is_step(t, a) || is_step(t, b)))
 }
 
 /// Whether the last item may be the subject of a new clause: "keep A and B is retired".
 fn joins_clauses(t: &[Token], start: usize, conjunction: usize, end: usize) -> bool {
-    let Some(next) = t.get(end).filter(|next| !next.has(mark::AFTER_PAUSE)) else {
+    let Some(next) = t.get(end).filter(|next| !next.has(Mark::AFTER_PAUSE)) else {
         return false;
     };
     let before = start.checked_sub(1).map(|at| t[at].role);
     let is_subject = matches!(before, None | Some(Role::Operator | Role::Subordinator | Role::Of));
-    if next.role == Role::Operator || next.has(mark::AFTER_AUXILIARY) {
+    if next.role == Role::Operator || next.has(Mark::AFTER_AUXILIARY) {
         return !is_subject;
     }
     // One word may be a noun that the items share: "add read and write replicas".
     let is_shared = (start == 1 || end + 1 == t.len() && before.is_some_and(Role::is_link))
         && run_end(t, end) == end + 1
-        && !t[conjunction].has(mark::AFTER_PAUSE)
-        && !t[conjunction + 1].has(mark::AFTER_ARTICLE);
+        && !t[conjunction].has(Mark::AFTER_PAUSE)
+        && !t[conjunction + 1].has(Mark::AFTER_ARTICLE);
     next.role.is_content() && !is_subject && !is_shared
 }
 
@@ -145,14 +145,14 @@ fn is_step(t: &[Token], item: &Range<usize>) -> bool {
     let first = t[item.start];
     let takes_object = t
         .get(item.start + 1)
-        .is_some_and(|next| next.role.is_content() && next.has(mark::AFTER_ARTICLE));
+        .is_some_and(|next| next.role.is_content() && next.has(Mark::AFTER_ARTICLE));
     // "Written by A and reviewed by B" credits two people, in either order.
     let has_agent = t.get(item.start + 1).is_some_and(|next| next.family == BY);
     takes_object
-        || first.has(mark::VERB)
+        || first.has(Mark::VERB)
             && !(has_agent && first.form == Form::Ed)
             && matches!(first.form, Form::Base | Form::Ing | Form::Ed)
-            && !first.has(mark::AFTER_ARTICLE)
+            && !first.has(Mark::AFTER_ARTICLE)
 }
 
 /// Puts "A, B and C" in a fixed order, so that any two orders of it meet.
@@ -167,7 +167,7 @@ fn sort_list(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) 
         }
         items.push(start..end);
         if start == 0
-            || t[start].marks & mark::GAP != mark::AFTER_PAUSE
+            || t[start].marks & Mark::GAP != Mark::AFTER_PAUSE
             || !t[start - 1].role.is_content()
         {
             break;
@@ -178,7 +178,7 @@ fn sort_list(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) 
     let after = items[items.len() - 1].end;
     let in_brackets = t[items[0].start..t.len().min(after + 1)]
         .iter()
-        .any(|token| token.has(mark::AFTER_BRACKET));
+        .any(|token| token.has(Mark::AFTER_BRACKET));
     if items.len() < 3 || after == conjunction + 1 || in_brackets {
         return;
     }
@@ -186,7 +186,7 @@ fn sort_list(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) 
     for start in items[0].clone() {
         items[0].start = start;
         let articles =
-            items[1..].iter().filter(|item| t[item.start].has(mark::AFTER_ARTICLE)).count();
+            items[1..].iter().filter(|item| t[item.start].has(Mark::AFTER_ARTICLE)).count();
         // "Ada, an engineer, and Bo" has two items, not three.
         let is_mixed = articles != 0 && articles != items.len() - 1;
         if is_mixed
@@ -203,13 +203,13 @@ fn sort_list(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) 
         for (index, item) in sorted.into_iter().enumerate() {
             if index + 1 == items.len() {
                 moved.push(Token {
-                    marks: t[conjunction].marks | mark::SWAPPED | mark::SORTED,
+                    marks: t[conjunction].marks | Mark::SWAPPED | Mark::SORTED,
                     ..t[conjunction]
                 });
             }
             // As nouns they stay out of further moves that would blur the items' bounds.
             moved.extend(
-                t[item].iter().map(|token| Token { marks: token.marks | mark::NOUN, ..*token }),
+                t[item].iter().map(|token| Token { marks: token.marks | Mark::NOUN, ..*token }),
             );
         }
         moved.extend_from_slice(&t[after..]);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::stem::Form;
-use super::token::{Role, Token, mark};
+use super::token::{Mark, Role, Token};
 use super::{hash, lists};
 
 const ADD: u64 = hash("add");
@@ -15,7 +15,7 @@ const WITH: Token = Token {
     family: hash("=with"),
     senses: u32::MAX,
     spelling: 0,
-    marks: 0,
+    marks: Mark::empty(),
     role: Role::Preposition,
     form: Form::Base,
 };
@@ -31,24 +31,24 @@ pub fn each(tokens: &[Token], emit: &mut dyn FnMut(Vec<Token>)) {
             moves.nominalise(at);
         } else if token.role == Role::Conjunction {
             lists::reorder(tokens, at, moves.emit);
-        } else if token.has(mark::ADVERB) {
+        } else if token.has(Mark::ADVERB) {
             moves.shift_adverb(at);
-        } else if token.has(mark::PASSIVE) {
+        } else if token.has(Mark::PASSIVE) {
             moves.activate(at);
         } else if token.role == Role::Term {
             moves.verbalise(at);
             moves.use_to_with(at);
-            if token.has(mark::LIGHT) {
+            if token.has(Mark::LIGHT) {
                 moves.drop_light(at);
             }
-            if token.has(mark::ADJECTIVE) {
+            if token.has(Mark::ADJECTIVE) {
                 moves.attribute(at);
             }
-            if token.has(mark::CLASSIFIER) {
+            if token.has(Mark::CLASSIFIER) {
                 moves.classify(at);
             }
         }
-        if token.has(mark::AFTER_BRACKET) {
+        if token.has(Mark::AFTER_BRACKET) {
             lists::swap_alias(tokens, at, moves.emit);
         }
     }
@@ -66,7 +66,7 @@ impl Moves<'_> {
         if !t.first().is_some_and(|first| first.role.is_link()) {
             return;
         }
-        let pause = (2..t.len()).find(|&at| t[at].has(mark::AFTER_PAUSE));
+        let pause = (2..t.len()).find(|&at| t[at].has(Mark::AFTER_PAUSE));
         for split in pause.map_or(2..run_end(t, 1), |at| at..at + 1) {
             // Inside one of two joined clauses, the phrase would no longer cover the other.
             let joined = t[split..].iter().any(|token| token.role == Role::Conjunction);
@@ -88,9 +88,9 @@ impl Moves<'_> {
         let t = self.tokens;
         let end = run_end(t, link + 1);
         // Only an event has a time of its own: "a crash on startup" is "a startup crash".
-        let times_verb = t[link].has(mark::WHEN) && link > 0 && !t[link - 1].has(mark::EVENT);
+        let times_verb = t[link].has(Mark::WHEN) && link > 0 && !t[link - 1].has(Mark::EVENT);
         let is_foldable =
-            t[link].is_vague() && !t[link].has(mark::DESTINATION | mark::EXACT) && !times_verb;
+            t[link].is_vague() && !t[link].has(Mark::DESTINATION | Mark::EXACT) && !times_verb;
         let is_whole = t.get(end).is_none_or(|next| next.role != Role::Conjunction);
         if !is_foldable || !is_whole || end == link + 1 {
             return;
@@ -101,18 +101,18 @@ impl Moves<'_> {
             start = 0;
         }
         // A compound starts after its article, and a verb before that is no part of it.
-        let start = (start..link).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
+        let start = (start..link).rfind(|&at| t[at].has(Mark::AFTER_ARTICLE)).unwrap_or(start);
         for place in (start..link).filter(|&place| t[place].role.is_content()) {
             let mut moved = [&t[..place], &t[link + 1..end], &t[place..link], &t[end..]].concat();
             let length = end - link - 1;
             for token in &mut moved[place..place + length] {
-                token.marks = token.marks & !mark::AFTER_ARTICLE | mark::FOLDED;
+                token.marks = token.marks & !Mark::AFTER_ARTICLE | Mark::FOLDED;
             }
-            let opening = mark::GAP | mark::AFTER_ARTICLE;
+            let opening = Mark::GAP | Mark::AFTER_ARTICLE;
             moved[place].marks |= t[place].marks & opening;
             moved[place + length].marks &= !opening;
             // "Backup on the replica" must not go on to "back up the replica".
-            moved[end - 2].marks |= mark::NOUN;
+            moved[end - 2].marks |= Mark::NOUN;
             (self.emit)(moved);
         }
     }
@@ -154,7 +154,7 @@ impl Moves<'_> {
         let relocates = |place: usize, route: usize| {
             t[place].role == Role::Place
                 && matches!(t[route].role, Role::From | Role::To)
-                && !t[route].has(mark::VAGUE)
+                && !t[route].has(Mark::VAGUE)
                 && !is_value(place)
                 && !is_value(route)
         };
@@ -169,9 +169,9 @@ impl Moves<'_> {
         // In "delete manually created snapshots" it belongs to the participle.
         let describes = |next: usize| {
             next > 1
-                && t.get(next).is_some_and(|next| next.form == Form::Ed && !next.has(mark::PASSIVE))
+                && t.get(next).is_some_and(|next| next.form == Form::Ed && !next.has(Mark::PASSIVE))
                 && t.get(next + 1)
-                    .is_some_and(|noun| noun.role.is_content() && !noun.has(mark::AFTER_ARTICLE))
+                    .is_some_and(|noun| noun.role.is_content() && !noun.has(Mark::AFTER_ARTICLE))
         };
         if describes(at + 1) {
             return;
@@ -179,13 +179,13 @@ impl Moves<'_> {
         // Past a second verb it would describe that one: "restart pods that failed automatically".
         // Past a second verb it would describe that one: "restart pods that failed automatically".
         let clause = (at + 1..t.len()).take_while(|&next| {
-            let previous = t[..next].iter().rfind(|token| !token.has(mark::ADVERB));
+            let previous = t[..next].iter().rfind(|token| !token.has(Mark::ADVERB));
             let is_participle = matches!(t[next].form, Form::Ed | Form::Ing)
-                && !t[next].has(mark::AFTER_AUXILIARY)
+                && !t[next].has(Mark::AFTER_AUXILIARY)
                 && previous.is_some_and(|noun| noun.form == Form::S);
             !matches!(t[next].role, Role::Operator | Role::Conjunction | Role::Subordinator)
-                && !t[next].has(mark::ADVERB)
-                && (previous.is_none() || !is_participle && !t[next].has(mark::AFTER_PAUSE))
+                && !t[next].has(Mark::ADVERB)
+                && (previous.is_none() || !is_participle && !t[next].has(Mark::AFTER_PAUSE))
         });
         for last in clause.filter(|&last| !describes(last + 1)) {
             (self.emit)(exchange(t, at..at + 1, at + 1..last + 1));
@@ -204,7 +204,7 @@ impl Moves<'_> {
         }
         let active = [as_verb(t[verb])];
         // "Sorted by date" has no agent, so a "by" phrase may also stay where it is.
-        if !t[verb].has(mark::STATE) {
+        if !t[verb].has(Mark::STATE) {
             (self.emit)([&t[..start], &active, &t[start..verb], &t[verb + 1..]].concat());
         }
         if t.get(verb + 1).is_some_and(|next| next.family == BY) {
@@ -219,32 +219,32 @@ impl Moves<'_> {
     fn verbalise(&mut self, at: usize) {
         let t = self.tokens;
         let is_derived = matches!(t[at].form, Form::Action | Form::Ing);
-        if !(is_derived || t[at].has(mark::ACTION))
-            || t[at].has(mark::NOUN)
+        if !(is_derived || t[at].has(Mark::ACTION))
+            || t[at].has(Mark::NOUN)
             || run_end(t, at) != at + 1
         {
             return;
         }
         let start = run_start(t, at + 1);
         let mut verb = [as_verb(t[at])];
-        verb[0].marks |= mark::MADE_VERB;
+        verb[0].marks |= Mark::MADE_VERB;
         let mut emit = |mut moved: Vec<Token>| {
             if start > 0 && moved[start - 1].role == Role::For {
-                moved[start - 1].marks |= mark::PURPOSE;
+                moved[start - 1].marks |= Mark::PURPOSE;
             }
             (self.emit)(moved);
         };
         if t.get(at + 1).is_some_and(|next| {
-            next.role == Role::Of || is_derived && (next.role == Role::For || next.has(mark::VAGUE))
+            next.role == Role::Of || is_derived && (next.role == Role::For || next.has(Mark::VAGUE))
         }) {
             emit([&t[..at], &verb, &t[at + 2..]].concat());
         }
         // "Test the migration" has its verb already, and is not "migrate the tests".
         let first = t[start];
-        let is_verb = first.has(mark::VERB) && matches!(first.form, Form::Base | Form::Ing)
+        let is_verb = first.has(Mark::VERB) && matches!(first.form, Form::Base | Form::Ing)
             || first.form == Form::Ing && !is_derived
-            || first.has(mark::AFTER_RELATIVE);
-        let object = (start..=at).rfind(|&at| t[at].has(mark::AFTER_ARTICLE)).unwrap_or(start);
+            || first.has(Mark::AFTER_RELATIVE);
+        let object = (start..=at).rfind(|&at| t[at].has(Mark::AFTER_ARTICLE)).unwrap_or(start);
         if object < at && (object > start || !is_verb || at > start + 1) {
             emit([&t[..object], &verb, &t[object..at], &t[at + 1..]].concat());
         }
@@ -256,7 +256,7 @@ impl Moves<'_> {
         let end = run_end(t, link + 1);
         if link > 0 && t[link].role.is_vague() && end > link + 2 && t[link + 1].form == Form::Ing {
             let mut moved = exchange(t, link + 1..link + 2, link + 2..end);
-            moved[end - 1].marks |= mark::MADE_NOUN | mark::NOUN;
+            moved[end - 1].marks |= Mark::MADE_NOUN | Mark::NOUN;
             (self.emit)(moved);
         }
     }
@@ -269,21 +269,21 @@ impl Moves<'_> {
         let is_activity = |at: usize| matches!(t[at].form, Form::Ing | Form::Action);
         let has_purpose =
             matches!(next, Some(Role::For | Role::Place | Role::Conjunction | Role::Preposition))
-                || t.get(end).is_some_and(|next| next.has(mark::VAGUE));
+                || t.get(end).is_some_and(|next| next.has(Mark::VAGUE));
         // Without its verb, "use test data" would be an order to test.
         let has_object = at == 0
             && end > 1
-            && t[0].has(mark::VERB)
+            && t[0].has(Mark::VERB)
             && t[0].form != Form::Action
-            && !(t[1].has(mark::VERB) && t[1].form == Form::Base && end > 2);
+            && !(t[1].has(Mark::VERB) && t[1].form == Form::Base && end > 2);
         let dropped = match t[at].family {
             // "Add pagination", "use caching".
-            ADD | USE if has_object && is_activity(end - 1) => Some(0),
+            ADD | USE if has_object && is_activity(end - 1) => Some(Mark::empty()),
             // "Use Redis for sessions" is "Redis for sessions", but not "build Redis for sessions".
-            USE | CHOOSE if has_object && has_purpose => Some(mark::USED),
-            ADD if has_object && has_purpose => Some(mark::ADDED),
+            USE | CHOOSE if has_object && has_purpose => Some(Mark::USED),
+            ADD if has_object && has_purpose => Some(Mark::ADDED),
             // "Caching strategy".
-            STRATEGY if at > 0 && is_activity(at - 1) => Some(0),
+            STRATEGY if at > 0 && is_activity(at - 1) => Some(Mark::empty()),
             _ => None,
         };
         if let Some(marks) = dropped {
@@ -309,7 +309,7 @@ impl Moves<'_> {
         if t[at].family != USE || end == at + 1 {
             return;
         }
-        if at > 1 && t[at].form == Form::Ing && !t[at].has(mark::AFTER_AUXILIARY) {
+        if at > 1 && t[at].form == Form::Ing && !t[at].has(Mark::AFTER_AUXILIARY) {
             (self.emit)([&t[..at], &[WITH], &t[at + 1..]].concat());
         }
         if at == 0 && t.get(end).is_some_and(|next| matches!(next.role, Role::To | Role::For)) {
@@ -323,10 +323,10 @@ impl Moves<'_> {
     fn attribute(&mut self, at: usize) {
         let t = self.tokens;
         let start = run_start(t, at);
-        if t[at].has(mark::AFTER_AUXILIARY) && start < at && run_end(t, at) == at + 1 {
+        if t[at].has(Mark::AFTER_AUXILIARY) && start < at && run_end(t, at) == at + 1 {
             let mut moved = exchange(t, start..at, at..at + 1);
-            moved[start].marks |= mark::FOLDED;
-            moved[start + 1].marks &= !(mark::GAP | mark::AFTER_ARTICLE);
+            moved[start].marks |= Mark::FOLDED;
+            moved[start + 1].marks &= !(Mark::GAP | Mark::AFTER_ARTICLE);
             (self.emit)(moved);
         }
     }
@@ -335,10 +335,10 @@ impl Moves<'_> {
     fn classify(&mut self, at: usize) {
         let t = self.tokens;
         let end = run_end(t, at + 1);
-        if t[at].has(mark::AFTER_ARTICLE) && end > at + 1 && !t[at + 1].has(mark::GAP) {
+        if t[at].has(Mark::AFTER_ARTICLE) && end > at + 1 && !t[at + 1].has(Mark::GAP) {
             let mut moved = exchange(t, at..at + 1, at + 1..end);
-            moved[at].marks |= mark::AFTER_ARTICLE;
-            moved[end - 1].marks &= !mark::AFTER_ARTICLE;
+            moved[at].marks |= Mark::AFTER_ARTICLE;
+            moved[end - 1].marks &= !Mark::AFTER_ARTICLE;
             (self.emit)(moved);
         }
     }
@@ -371,7 +371,7 @@ pub fn run_start(tokens: &[Token], end: usize) -> usize {
     let mut start = end;
     while start > 0 && tokens[start - 1].role.is_content() {
         start -= 1;
-        if tokens[start].has(mark::GAP) {
+        if tokens[start].has(Mark::GAP) {
             break;
         }
     }
@@ -381,7 +381,7 @@ pub fn run_start(tokens: &[Token], end: usize) -> usize {
 /// The end of the run of content words that begins at `start`.
 pub fn run_end(tokens: &[Token], start: usize) -> usize {
     let continues =
-        |&at: &usize| tokens[at].role.is_content() && (at == start || !tokens[at].has(mark::GAP));
+        |&at: &usize| tokens[at].role.is_content() && (at == start || !tokens[at].has(Mark::GAP));
     start + (start..tokens.len()).take_while(continues).count()
 }
 
@@ -390,14 +390,14 @@ pub fn exchange(t: &[Token], a: Range<usize>, b: Range<usize>) -> Vec<Token> {
     let mut moved =
         [&t[..a.start], &t[b.clone()], &t[a.end..b.start], &t[a.clone()], &t[b.end..]].concat();
     for (new, old) in [(a.start, a.start), (b.end - a.len(), b.start)] {
-        moved[new].marks = moved[new].marks & !mark::GAP | t[old].marks & mark::GAP;
+        moved[new].marks = moved[new].marks & !Mark::GAP | t[old].marks & Mark::GAP;
     }
     moved
 }
 
 fn as_verb(token: Token) -> Token {
-    let marks = token.marks & !(mark::PASSIVE | mark::AFTER_ARTICLE | mark::GAP);
-    Token { form: Form::Base, marks: marks | mark::NOUN, ..token }
+    let marks = token.marks & !(Mark::PASSIVE | Mark::AFTER_ARTICLE | Mark::GAP);
+    Token { form: Form::Base, marks: marks | Mark::NOUN, ..token }
 }
 
 /// Vague prepositions that passed each other no longer stand for each other, or "for A on B"
@@ -408,6 +408,6 @@ fn pin_vague_links(tokens: &mut [Token]) {
         tokens
             .iter_mut()
             .filter(|token| is_loose(token))
-            .for_each(|token| token.marks |= mark::EXACT);
+            .for_each(|token| token.marks |= Mark::EXACT);
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::stem::Form;
-use super::token::{Role, Token, Word, mark, mood};
+use super::token::{Mark, Mood, Role, Token, Word};
 use super::{hash, mix, moves};
 
 /// A text of up to this many words is embedded in alphabetical order.
@@ -20,7 +20,7 @@ const TENSELESS: [u64; 3] = [hash("=be"), hash("=been"), hash("=being")];
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Reading {
     pub(super) tokens: Box<[Token]>,
-    pub(super) mood: u8,
+    pub(super) mood: Mood,
     signature: u64,
     canonical: Box<str>,
     /// The tokens as written, a line each, for reasons.
@@ -28,55 +28,55 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub(super) fn new(words: &[Word], mut mood: u8) -> Option<Self> {
+    pub(super) fn new(words: &[Word], mut mood: Mood) -> Option<Self> {
         let mut tokens: Vec<Token> = Vec::with_capacity(words.len());
         let mut plain = Vec::with_capacity(words.len());
         let mut written = String::new();
-        let mut gap = 0;
+        let mut gap = Mark::empty();
         let mut after_be = false;
-        let mut clause = 0;
+        let mut clause = Mark::empty();
         let asks_what = asks_what(words);
         for (at, word) in words.iter().enumerate().skip(usize::from(asks_what)) {
             let mut token = word.token;
             token.role = role_in_context(word, &tokens, &words[at + 1..]);
-            gap |= token.marks & mark::GAP;
+            gap |= token.marks & Mark::GAP;
             match token.role {
                 Role::Silent => {
                     gap |= person(word, &tokens, mood);
                     continue;
                 }
                 Role::Relative => {
-                    gap |= mark::AFTER_PAUSE | mark::AFTER_RELATIVE;
+                    gap |= Mark::AFTER_PAUSE | Mark::AFTER_RELATIVE;
                     continue;
                 }
                 Role::Auxiliary => {
                     mood |= tense(&token);
-                    after_be |= token.has(mark::BE) || word.token.role == Role::Term;
-                    gap |= mark::AFTER_AUXILIARY;
+                    after_be |= token.has(Mark::BE) || word.token.role == Role::Term;
+                    gap |= Mark::AFTER_AUXILIARY;
                     clause = match tense(&token) {
-                        mood::PAST => mark::PAST,
-                        mood::PRESENT => mark::PRESENT,
+                        Mood::PAST => Mark::PAST,
+                        Mood::PRESENT => Mark::PRESENT,
                         _ => clause,
                     };
                     continue;
                 }
-                _ => token.marks |= std::mem::take(&mut gap),
+                _ => token.marks |= std::mem::replace(&mut gap, Mark::empty()),
             }
-            if token.is_have() && clause == 0 && !token.has(mark::PAST) {
-                token.marks |= mark::PRESENT;
+            if token.is_have() && clause.is_empty() && !token.has(Mark::PAST) {
+                token.marks |= Mark::PRESENT;
             }
             token.marks |= clause;
             if is_year(&token, &tokens) {
-                token.marks &= !mark::AFTER_PAUSE;
+                token.marks &= !Mark::AFTER_PAUSE;
             }
             if tokens.last().is_some_and(|last| last.family == WHO) {
-                token.marks |= mark::AFTER_RELATIVE;
+                token.marks |= Mark::AFTER_RELATIVE;
             }
             if token.form == Form::Ed
                 && is_verb_here(&token, words.get(at + 1))
                 && std::mem::take(&mut after_be)
             {
-                token.marks |= mark::PASSIVE;
+                token.marks |= Mark::PASSIVE;
             }
             plain.push(word.plain.as_deref().unwrap_or(&word.text));
             written.extend([&word.text, "\n"]);
@@ -86,21 +86,21 @@ impl Reading {
             return None;
         }
         if asks_what {
-            mood |= mood::WHAT;
-        } else if mood & mood::HOW == 0 {
+            mood |= Mood::WHAT;
+        } else if !mood.intersects(Mood::HOW) {
             mood |= opening_mood(words, &tokens);
         }
-        if mood & (mood::ADVICE | mood::SHOULD) == 0
+        if !mood.intersects(Mood::ADVICE | Mood::SHOULD)
             && tokens.iter().all(|token| token.role != Role::Operator)
         {
             tokens
                 .iter_mut()
-                .filter(|token| token.has(mark::PASSIVE))
-                .for_each(|token| token.marks |= mark::STATE);
+                .filter(|token| token.has(Mark::PASSIVE))
+                .for_each(|token| token.marks |= Mark::STATE);
         }
-        if mood & mood::ADVICE != 0 {
+        if mood.intersects(Mood::ADVICE) {
             // In "how do you rotate your keys", "your" is anyone's.
-            tokens.iter_mut().for_each(|token| token.marks &= !mark::YOURS);
+            tokens.iter_mut().for_each(|token| token.marks &= !Mark::YOURS);
         }
         mark_prepositions(&mut tokens);
         mark_contrasts(&mut tokens);
@@ -137,9 +137,9 @@ fn canonical(tokens: &[Token], plain: &[&str]) -> String {
     let counted = tokens.iter().filter(|token| token.is_counted()).count();
     let is_short = counted <= MAX_SORTED_WORDS;
     let is_idle = |at: usize, token: &Token| {
-        let opens = at == 0 || token.has(mark::GAP) || tokens[at - 1].role == Role::Operator;
+        let opens = at == 0 || token.has(Mark::GAP) || tokens[at - 1].role == Role::Operator;
         let is_light = moves::is_use_or_strategy(token)
-            || opens && token.has(mark::LIGHT) && token.has(mark::VERB);
+            || opens && token.has(Mark::LIGHT) && token.has(Mark::VERB);
         counted > 0 && (is_light || token.is_vague() || is_short && token.is_preposition())
     };
     let kept = tokens.iter().zip(plain).enumerate().filter(|(at, (token, _))| !is_idle(*at, token));
@@ -154,35 +154,35 @@ fn canonical(tokens: &[Token], plain: &[&str]) -> String {
 /// "What is the retry policy" asks for "the retry policy". "What is failing" has no such topic.
 fn asks_what(words: &[Word]) -> bool {
     matches!(words, [what, be, topic, ..] if what.token.family == WHAT
-        && be.token.has(mark::BE)
+        && be.token.has(Mark::BE)
         && topic.token.role.is_content()
-        && (topic.token.has(mark::AFTER_ARTICLE) || !matches!(topic.token.form, Form::Ing | Form::Ed)))
+        && (topic.token.has(Mark::AFTER_ARTICLE) || !matches!(topic.token.form, Form::Ing | Form::Ed)))
 }
 
 /// Whether a participle is a verb, and not an adjective as in "should expired keys be deleted".
 fn is_verb_here(participle: &Token, next: Option<&Word>) -> bool {
     let before_noun = next.is_some_and(|next| {
         next.token.role == Role::Term
-            && !next.token.has(mark::ADVERB | mark::AFTER_ARTICLE | mark::GAP)
+            && !next.token.has(Mark::ADVERB | Mark::AFTER_ARTICLE | Mark::GAP)
     });
-    !participle.has(mark::AFTER_ARTICLE) && (!before_noun || participle.has(mark::AFTER_AUXILIARY))
+    !participle.has(Mark::AFTER_ARTICLE) && (!before_noun || participle.has(Mark::AFTER_AUXILIARY))
 }
 
 /// Whose deed it is. In advice, or a question about the present, "you" is anyone.
-fn person(word: &Word, before: &[Token], mood: u8) -> u64 {
-    let is_general = mood & mood::SHOULD != 0
-        || mood & mood::PAST == 0 && before.first().is_some_and(|t| t.role == Role::Operator);
+fn person(word: &Word, before: &[Token], mood: Mood) -> Mark {
+    let is_general = mood.intersects(Mood::SHOULD)
+        || !mood.intersects(Mood::PAST) && before.first().is_some_and(|t| t.role == Role::Operator);
     match word.text.as_str() {
-        "i" | "we" => mark::MINE,
-        "you" if !is_general => mark::YOURS,
-        _ => 0,
+        "i" | "we" => Mark::MINE,
+        "you" if !is_general => Mark::YOURS,
+        _ => Mark::empty(),
     }
 }
 
 /// The last part of "June 6, 1991", whose comma is no pause.
 fn is_year(token: &Token, before: &[Token]) -> bool {
     token.role == Role::Number
-        && matches!(before, [.., month, day] if month.has(mark::TIME) && day.role == Role::Number)
+        && matches!(before, [.., month, day] if month.has(Mark::TIME) && day.role == Role::Number)
 }
 
 /// The second "for" in "for logs and for metrics".
@@ -197,7 +197,7 @@ fn repeats_preposition(token: &Token, before: &[Token]) -> bool {
 fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
     let token = &word.token;
     let is_first = before.is_empty();
-    let next = following.first().map(|word| word.token).filter(|next| !next.has(mark::AFTER_PAUSE));
+    let next = following.first().map(|word| word.token).filter(|next| !next.has(Mark::AFTER_PAUSE));
     match token.role {
         Role::Article => Role::Term,
         // A preposition with no object is a particle: "leave logging on in production".
@@ -219,7 +219,7 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
         // "Why is it so slow" takes the degree for granted.
         Role::Term
             if word.text == "so"
-                && !token.has(mark::EXACT)
+                && !token.has(Mark::EXACT)
                 && before.first().is_some_and(|first| first.family == WHY)
                 && next.is_some_and(|next| next.role == Role::Term) =>
         {
@@ -231,7 +231,7 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
             let mut verb =
                 verb.skip_while(|next| matches!(next.role, Role::Silent | Role::Operator));
             let helps = verb.next().is_some_and(|verb| {
-                verb.has(mark::BE) || verb.form == Form::Ed && !verb.has(mark::AFTER_ARTICLE)
+                verb.has(Mark::BE) || verb.form == Form::Ed && !verb.has(Mark::AFTER_ARTICLE)
             });
             if helps { Role::Auxiliary } else { Role::Term }
         }
@@ -240,7 +240,7 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
             if !is_first
                 && matches!(word.text.as_str(), "get" | "gets" | "got" | "getting")
                 && next.is_some_and(|next| {
-                    next.form == Form::Ed && !next.has(mark::AFTER_ARTICLE)
+                    next.form == Form::Ed && !next.has(Mark::AFTER_ARTICLE)
                 }) =>
         {
             Role::Auxiliary
@@ -252,92 +252,94 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
     }
 }
 
-fn tense(auxiliary: &Token) -> u8 {
+fn tense(auxiliary: &Token) -> Mood {
     if auxiliary.family == SHOULD {
-        mood::SHOULD
-    } else if auxiliary.has(mark::PAST) || auxiliary.is_have() {
-        mood::PAST
+        Mood::SHOULD
+    } else if auxiliary.has(Mark::PAST) || auxiliary.is_have() {
+        Mood::PAST
     } else if TENSELESS.contains(&auxiliary.family) {
-        0
+        Mood::empty()
     } else {
-        mood::PRESENT
+        Mood::PRESENT
     }
 }
 
 /// What the first word says: "is caching enabled" asks for a fact, "deployed it" reports one.
-fn opening_mood(words: &[Word], tokens: &[Token]) -> u8 {
+fn opening_mood(words: &[Word], tokens: &[Token]) -> Mood {
     let first = words[0].token;
     if first.family == SHOULD {
-        mood::WHETHER
+        Mood::WHETHER
     } else if first.role == Role::Auxiliary && tokens[0].role != Role::Operator {
-        mood::FACT
+        Mood::FACT
     } else if tokens[0].form == Form::Ed
-        && (tokens[0].has(mark::VERB) || first.role == Role::Silent)
+        && (tokens[0].has(Mark::VERB) || first.role == Role::Silent)
     {
-        mood::PAST
+        Mood::PAST
     } else if first.role == Role::Silent
         && tokens[0].role == Role::Term
         && words[1].token.role == Role::Term
         && tokens[0].form == Form::Base
     {
-        mood::PRESENT
+        Mood::PRESENT
     } else if first.role == Role::Operator
         && words.get(1).is_some_and(|next| next.token.role != Role::Auxiliary)
     {
         // With no auxiliary, the verb has the tense: "who approves", "why we chose".
-        match tokens.get(1).filter(|verb| !verb.has(mark::AFTER_ARTICLE)).map(|verb| verb.form) {
-            Some(Form::Ed) => mood::PAST,
-            Some(Form::S) if tokens[1].has(mark::VERB) || first.family == WHO => mood::PRESENT,
-            _ => 0,
+        match tokens.get(1).filter(|verb| !verb.has(Mark::AFTER_ARTICLE)).map(|verb| verb.form) {
+            Some(Form::Ed) => Mood::PAST,
+            Some(Form::S) if tokens[1].has(Mark::VERB) || first.family == WHO => Mood::PRESENT,
+            _ => Mood::empty(),
         }
     } else {
-        0
+        Mood::empty()
     }
 }
 
 /// Notes what each preposition means after the verb that governs it.
 fn mark_prepositions(tokens: &mut [Token]) {
-    let mut verb = 0;
+    let mut verb = Mark::empty();
     let has_route =
         [Role::From, Role::To].iter().all(|role| tokens.iter().any(|t| t.role == *role));
     for at in 0..tokens.len() {
         let token = tokens[at];
         let opens = at == 0
-            || token.has(mark::AFTER_PAUSE)
+            || token.has(Mark::AFTER_PAUSE)
             || matches!(tokens[at - 1].role, Role::Operator | Role::Conjunction | Role::To);
         let next = tokens.get(at + 1);
         // "Cache sessions" and "caching them" have a verb; "cache size" and "enable caching" do not.
         let has_object = next
-            .is_some_and(|next| next.has(mark::AFTER_ARTICLE) || next.form == Form::S)
+            .is_some_and(|next| next.has(Mark::AFTER_ARTICLE) || next.form == Form::S)
             || tokens.get(at + 2).is_some_and(|noun| noun.form == Form::S);
         let is_verb = match token.form {
             Form::Ed => true,
             Form::Ing => opens || next.is_some_and(|next| next.role.is_content()) && has_object,
             Form::Base => {
-                !token.has(mark::AFTER_ARTICLE)
-                    && (token.has(mark::VERB)
+                !token.has(Mark::AFTER_ARTICLE)
+                    && (token.has(Mark::VERB)
                         || opens && (has_object || next.is_some_and(|next| next.role.is_link())))
             }
             Form::S | Form::Action => opens || has_object,
         };
-        if is_verb && token.has(mark::PLACES | mark::ATTACHES) {
+        if is_verb && token.has(Mark::PLACES | Mark::ATTACHES) {
             verb = token.marks;
         }
         let before_number = next.is_some_and(|next| next.role == Role::Number);
         tokens[at].marks |= match token.role {
             // "In 5 minutes", "for 5 minutes" and "at 5" are three things.
-            Role::Place | Role::For if before_number => mark::EXACT,
-            Role::Place if says_when(&tokens[at..]) => mark::WHEN,
+            Role::Place | Role::For if before_number => Mark::EXACT,
+            Role::Place if says_when(&tokens[at..]) => Mark::WHEN,
             // "Once" is "after" only if a clause follows.
-            Role::Subordinator if next.is_none_or(|next| next.role.is_link()) => mark::EXACT,
-            Role::For if next.is_some_and(|next| next.form == Form::Ing) => mark::PURPOSE,
-            Role::Place | Role::To if verb & mark::PLACES != 0 => mark::DESTINATION,
-            Role::To | Role::From if verb & mark::ATTACHES != 0 && !has_route && !before_number => {
-                mark::VAGUE
+            Role::Subordinator if next.is_none_or(|next| next.role.is_link()) => Mark::EXACT,
+            Role::For if next.is_some_and(|next| next.form == Form::Ing) => Mark::PURPOSE,
+            Role::Place | Role::To if verb.intersects(Mark::PLACES) => Mark::DESTINATION,
+            Role::To | Role::From
+                if verb.intersects(Mark::ATTACHES) && !has_route && !before_number =>
+            {
+                Mark::VAGUE
             }
             // "Every 5 requests" is not "all 5 requests".
-            Role::Term if token.family == EVERY && before_number => mark::EXACT,
-            _ => 0,
+            Role::Term if token.family == EVERY && before_number => Mark::EXACT,
+            _ => Mark::empty(),
         };
     }
 }
@@ -347,10 +349,10 @@ fn says_when(tokens: &[Token]) -> bool {
     let [link, noun, ..] = tokens else {
         return false;
     };
-    let is_event = noun.form == Form::Action && !noun.has(mark::PLACES)
-        || noun.form == Form::Base && noun.has(mark::ACTION | mark::EVENT);
-    (noun.has(mark::TIME) || is_event && link.family != IN)
-        && !noun.has(mark::AFTER_ARTICLE)
+    let is_event = noun.form == Form::Action && !noun.has(Mark::PLACES)
+        || noun.form == Form::Base && noun.has(Mark::ACTION | Mark::EVENT);
+    (noun.has(Mark::TIME) || is_event && link.family != IN)
+        && !noun.has(Mark::AFTER_ARTICLE)
         && moves::run_end(tokens, 1) == 2
 }
 
@@ -367,6 +369,6 @@ fn mark_contrasts(tokens: &mut [Token]) {
         .iter_mut()
         .filter(|token| is_noun(token) && spellings.get(&group(token)) == Some(&None))
     {
-        token.marks |= mark::EXACT;
+        token.marks |= Mark::EXACT;
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::entries;
 use super::stem::Form;
-use super::token::{Role, Token, Word, mark, mood};
+use super::token::{Mark, Mood, Role, Token, Word};
 
 /// The most words that `*` stands for. With the next limit, it keeps rewriting linear.
 const MAX_RUN: usize = 7;
@@ -42,7 +42,7 @@ struct Rule {
     opens_sentence: bool,
     pattern: Vec<Element>,
     output: Vec<Output>,
-    mood: u8,
+    mood: Mood,
 }
 
 pub struct Rules {
@@ -87,8 +87,8 @@ impl Rules {
     }
 
     /// Rewrites `words` from left to right, and returns the moods of the rules used.
-    pub fn apply(&self, words: &mut Vec<Word>) -> u8 {
-        let mut mood = 0;
+    pub fn apply(&self, words: &mut Vec<Word>) -> Mood {
+        let mut mood = Mood::empty();
         let mut spans = Vec::new();
         let mut at = 0;
         while at < words.len() {
@@ -106,7 +106,7 @@ impl Rules {
 
     fn find(&self, words: &[Word], at: usize, spans: &mut Vec<Range<usize>>) -> Option<&Rule> {
         let first = words.get(at)?.token;
-        let opens = at == 0 || first.has(mark::AFTER_PAUSE) && is_fronted(words);
+        let opens = at == 0 || first.has(Mark::AFTER_PAUSE) && is_fronted(words);
         self.by_first
             .get(&if first.role == Role::Number { ANY_NUMBER } else { first.family })?
             .iter()
@@ -150,16 +150,16 @@ impl Rule {
             opens_sentence: pattern.starts_with('^'),
             pattern: pattern.trim_start_matches('^').split_whitespace().map(element).collect(),
             output: Vec::new(),
-            mood: 0,
+            mood: Mood::empty(),
         };
         for text in output.split_whitespace() {
             match text {
-                "@how" => rule.mood |= mood::HOW,
-                "@whether" => rule.mood |= mood::WHETHER,
-                "@should" => rule.mood |= mood::SHOULD,
-                "@present" => rule.mood |= mood::PRESENT,
-                "@past" => rule.mood |= mood::PAST,
-                "@possible" => rule.mood |= mood::POSSIBLE,
+                "@how" => rule.mood |= Mood::HOW,
+                "@whether" => rule.mood |= Mood::WHETHER,
+                "@should" => rule.mood |= Mood::SHOULD,
+                "@present" => rule.mood |= Mood::PRESENT,
+                "@past" => rule.mood |= Mood::PAST,
+                "@possible" => rule.mood |= Mood::POSSIBLE,
                 _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
                     Some(place) => rule.output.push(Output::Matched(place - 1)),
                     None => rule.output.extend(read(text).into_iter().map(Output::Word)),
@@ -170,8 +170,8 @@ impl Rule {
     }
 
     fn rewrite(&self, words: &mut Vec<Word>, at: usize, spans: &[Range<usize>]) {
-        let gap = words[at].token.marks & mark::GAP;
-        words[at].token.marks &= !mark::GAP;
+        let gap = words[at].token.marks & Mark::GAP;
+        words[at].token.marks &= !Mark::GAP;
         let mut output = Vec::new();
         for part in &self.output {
             match part {
@@ -194,7 +194,7 @@ fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range
     let start = spans.first().map_or(at, |span| span.start);
     let token = |index: usize| {
         let token = words.get(index)?.token;
-        (index == start || !token.has(mark::AFTER_PAUSE)).then_some(token)
+        (index == start || !token.has(Mark::AFTER_PAUSE)).then_some(token)
     };
     let mut take = |length: usize| {
         spans.push(at..at + length);
@@ -207,7 +207,7 @@ fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range
     match element {
         Element::OneOf { choices, least, most } => {
             let is_choice = |token: Token| {
-                !token.has(mark::EXACT) && choices.iter().any(|choice| fits(choice, &token))
+                !token.has(Mark::EXACT) && choices.iter().any(|choice| fits(choice, &token))
             };
             let found =
                 (at..at + most).take_while(|&index| token(index).is_some_and(is_choice)).count();
@@ -220,7 +220,7 @@ fn matches(pattern: &[Element], words: &[Word], at: usize, spans: &mut Vec<Range
         Element::Number => token(at).is_some_and(|token| token.role == Role::Number) && take(1),
         Element::Gerund => {
             token(at)
-                .is_some_and(|token| token.form == Form::Ing && !token.has(mark::AFTER_ARTICLE))
+                .is_some_and(|token| token.form == Form::Ing && !token.has(Mark::AFTER_ARTICLE))
                 && take(1)
         }
         Element::Version => {

@@ -1,5 +1,7 @@
 //! What the guard knows about one word.
 
+use bitflags::bitflags;
+
 use super::hash;
 use super::stem::Form;
 
@@ -50,97 +52,102 @@ impl Role {
     }
 }
 
-/// Facts about a token, as bits.
-pub mod mark {
-    // From the lexicon.
-    /// Is a verb when it opens a text.
-    pub const VERB: u64 = 1;
-    /// Names an action as it stands: "upgrade", "restart".
-    pub const ACTION: u64 = 1 << 1;
-    /// A verb whose "in" or "on" says where something ends up.
-    pub const PLACES: u64 = 1 << 2;
-    /// A verb whose "to" or "from" only says what its object belongs to.
-    pub const ATTACHES: u64 = 1 << 3;
-    pub const ADVERB: u64 = 1 << 4;
-    /// A past auxiliary, or a word in the clause of one.
-    pub const PAST: u64 = 1 << 5;
-    pub const BE: u64 = 1 << 6;
-    /// Says so little that in some places a text may leave it out: "use", "add", "strategy".
-    pub const LIGHT: u64 = 1 << 7;
-    /// Describes a noun equally well from before it and after "is".
-    pub const ADJECTIVE: u64 = 1 << 19;
-    /// Says that the order of a list matters: "sort by", "first".
-    pub const ORDERS: u64 = 1 << 21;
-    /// Names a kind of thing equally well before a name and after it: "river".
-    pub const CLASSIFIER: u64 = 1 << 22;
-    /// Names a day, a month or a time of day.
-    pub const TIME: u64 = 1 << 23;
-    /// Names something that happens: "startup", "crash".
-    pub const EVENT: u64 = 1 << 36;
+bitflags! {
+    /// Facts about a token.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+    pub struct Mark: u64 {
+        // From the lexicon.
+        /// Is a verb when it opens a text.
+        const VERB = 1;
+        /// Names an action as it stands: "upgrade", "restart".
+        const ACTION = 1 << 1;
+        /// A verb whose "in" or "on" says where something ends up.
+        const PLACES = 1 << 2;
+        /// A verb whose "to" or "from" only says what its object belongs to.
+        const ATTACHES = 1 << 3;
+        const ADVERB = 1 << 4;
+        /// A past auxiliary, or a word in the clause of one.
+        const PAST = 1 << 5;
+        const BE = 1 << 6;
+        /// Says so little that in some places a text may leave it out: "use", "add", "strategy".
+        const LIGHT = 1 << 7;
+        /// Describes a noun equally well from before it and after "is".
+        const ADJECTIVE = 1 << 19;
+        /// Says that the order of a list matters: "sort by", "first".
+        const ORDERS = 1 << 21;
+        /// Names a kind of thing equally well before a name and after it: "river".
+        const CLASSIFIER = 1 << 22;
+        /// Names a day, a month or a time of day.
+        const TIME = 1 << 23;
+        /// Names something that happens: "startup", "crash".
+        const EVENT = 1 << 36;
 
-    // From the text.
-    pub const AFTER_PAUSE: u64 = 1 << 8;
-    pub const AFTER_ARTICLE: u64 = 1 << 9;
-    /// Matches only a word that is spelled the same.
-    pub const EXACT: u64 = 1 << 10;
-    pub const PASSIVE: u64 = 1 << 11;
-    /// A preposition that gives a destination: "store logs in S3" is not "store S3 logs".
-    pub const DESTINATION: u64 = 1 << 12;
-    /// A "to" or "from" that is as vague as "for": "add retries to the client".
-    pub const VAGUE: u64 = 1 << 13;
-    /// A "for" that gives a purpose, as "to" can: "for caching".
-    pub const PURPOSE: u64 = 1 << 14;
-    /// Follows an opening or closing bracket.
-    pub const AFTER_BRACKET: u64 = 1 << 15;
-    /// Follows an auxiliary, so it starts a new run of words.
-    pub const AFTER_AUXILIARY: u64 = 1 << 16;
-    /// Follows "my" or "we"; the next follows "your" or "you".
-    pub const MINE: u64 = 1 << 17;
-    pub const YOURS: u64 = 1 << 18;
-    /// A passive that reports how things are: "the cache is disabled" is no order to disable it.
-    pub const STATE: u64 = 1 << 20;
-    /// A word in the clause of a present auxiliary.
-    pub const PRESENT: u64 = 1 << 32;
-    pub const HYPHENATED: u64 = 1 << 33;
-    /// Follows "that", "which" or "who".
-    pub const AFTER_RELATIVE: u64 = 1 << 34;
-    /// A preposition that says when: "rotate keys on login" is not "rotate login keys".
-    pub const WHEN: u64 = 1 << 35;
-    /// What stands between a token and the one before. It stays in place when the token moves.
-    pub const GAP: u64 = AFTER_PAUSE | AFTER_BRACKET | AFTER_AUXILIARY | AFTER_RELATIVE;
+        // From the text.
+        const AFTER_PAUSE = 1 << 8;
+        const AFTER_ARTICLE = 1 << 9;
+        /// Matches only a word that is spelled the same.
+        const EXACT = 1 << 10;
+        const PASSIVE = 1 << 11;
+        /// A preposition that gives a destination: "store logs in S3" is not "store S3 logs".
+        const DESTINATION = 1 << 12;
+        /// A "to" or "from" that is as vague as "for": "add retries to the client".
+        const VAGUE = 1 << 13;
+        /// A "for" that gives a purpose, as "to" can: "for caching".
+        const PURPOSE = 1 << 14;
+        /// Follows an opening or closing bracket.
+        const AFTER_BRACKET = 1 << 15;
+        /// Follows an auxiliary, so it starts a new run of words.
+        const AFTER_AUXILIARY = 1 << 16;
+        /// Follows "my" or "we"; the next follows "your" or "you".
+        const MINE = 1 << 17;
+        const YOURS = 1 << 18;
+        /// A passive that reports how things are: "the cache is disabled" is no order to disable it.
+        const STATE = 1 << 20;
+        /// A word in the clause of a present auxiliary.
+        const PRESENT = 1 << 32;
+        const HYPHENATED = 1 << 33;
+        /// Follows "that", "which" or "who".
+        const AFTER_RELATIVE = 1 << 34;
+        /// A preposition that says when: "rotate keys on login" is not "rotate login keys".
+        const WHEN = 1 << 35;
+        /// What stands between a token and the one before. It stays in place when the token moves.
+        const GAP = Self::AFTER_PAUSE.bits() | Self::AFTER_BRACKET.bits()
+            | Self::AFTER_AUXILIARY.bits() | Self::AFTER_RELATIVE.bits();
 
-    // From moves.
-    /// Was moved from a phrase into a compound.
-    pub const FOLDED: u64 = 1 << 24;
-    /// May not be turned into a verb.
-    pub const NOUN: u64 = 1 << 25;
-    pub const MADE_VERB: u64 = 1 << 26;
-    pub const MADE_NOUN: u64 = 1 << 27;
-    /// A conjunction or bracket whose items have changed places.
-    pub const SWAPPED: u64 = 1 << 28;
-    /// The same, into a fixed order, which both texts may do.
-    pub const SORTED: u64 = 1 << 29;
-    /// Followed a "use" or an "add" that was left out.
-    pub const USED: u64 = 1 << 30;
-    pub const ADDED: u64 = 1 << 31;
-}
+        // From moves.
+        /// Was moved from a phrase into a compound.
+        const FOLDED = 1 << 24;
+        /// May not be turned into a verb.
+        const NOUN = 1 << 25;
+        const MADE_VERB = 1 << 26;
+        const MADE_NOUN = 1 << 27;
+        /// A conjunction or bracket whose items have changed places.
+        const SWAPPED = 1 << 28;
+        /// The same, into a fixed order, which both texts may do.
+        const SORTED = 1 << 29;
+        /// Followed a "use" or an "add" that was left out.
+        const USED = 1 << 30;
+        const ADDED = 1 << 31;
+    }
 
-/// What a whole text asks, as bits.
-pub mod mood {
-    pub const HOW: u8 = 1;
-    pub const WHETHER: u8 = 1 << 1;
-    pub const POSSIBLE: u8 = 1 << 2;
-    pub const WHAT: u8 = 1 << 3;
-    /// Asks whether something is or was so, which no instruction does.
-    pub const FACT: u8 = 1 << 4;
-    /// The questions that ask what to do.
-    pub const ADVICE: u8 = HOW | WHETHER | POSSIBLE;
-    pub const QUESTION: u8 = ADVICE | WHAT | FACT;
+    /// What a whole text asks.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+    pub struct Mood: u8 {
+        const HOW = 1;
+        const WHETHER = 1 << 1;
+        const POSSIBLE = 1 << 2;
+        const WHAT = 1 << 3;
+        /// Asks whether something is or was so, which no instruction does.
+        const FACT = 1 << 4;
+        /// The questions that ask what to do.
+        const ADVICE = Self::HOW.bits() | Self::WHETHER.bits() | Self::POSSIBLE.bits();
+        const QUESTION = Self::ADVICE.bits() | Self::WHAT.bits() | Self::FACT.bits();
 
-    pub const PAST: u8 = 1 << 5;
-    pub const PRESENT: u8 = 1 << 6;
-    pub const SHOULD: u8 = 1 << 7;
-    pub const TENSE: u8 = PAST | PRESENT | SHOULD;
+        const PAST = 1 << 5;
+        const PRESENT = 1 << 6;
+        const SHOULD = 1 << 7;
+        const TENSE = Self::PAST.bits() | Self::PRESENT.bits() | Self::SHOULD.bits();
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -152,14 +159,14 @@ pub struct Token {
     pub senses: u32,
     /// A hash of the word as written.
     pub spelling: u32,
-    pub marks: u64,
+    pub marks: Mark,
     pub role: Role,
     pub form: Form,
 }
 
 impl Token {
-    pub fn has(&self, marks: u64) -> bool {
-        self.marks & marks != 0
+    pub fn has(&self, marks: Mark) -> bool {
+        self.marks.intersects(marks)
     }
 
     pub fn means(&self, other: &Self) -> bool {
@@ -177,11 +184,11 @@ impl Token {
 
     /// Whether it must be in both texts. Moves add, drop and exchange only the others.
     pub fn is_counted(&self) -> bool {
-        !self.is_preposition() && !self.has(mark::LIGHT)
+        !self.is_preposition() && !self.has(Mark::LIGHT)
     }
 
     pub fn is_vague(&self) -> bool {
-        self.role.is_vague() || self.has(mark::VAGUE)
+        self.role.is_vague() || self.has(Mark::VAGUE)
     }
 }
 

@@ -1,11 +1,12 @@
 //! Downloads the publisher's own copy of the model from the Hugging Face hub, or a mirror of it.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use indicatif::{ProgressBar, ProgressStyle};
 use ureq::tls::{RootCerts, TlsConfig};
 
 use super::manifest::{MODEL, TOKENIZER};
@@ -14,18 +15,13 @@ use super::{InstallError, verify_sha256};
 pub const DEFAULT_ENDPOINT: &str = "https://huggingface.co";
 const REPOSITORY: &str = "sentence-transformers/all-MiniLM-L6-v2";
 const MAX_FILE_BYTES: u64 = 512 << 20;
-const REPORT_EVERY_BYTES: u64 = 16 << 20;
 
-pub fn download(
-    endpoint: &str,
-    into: &Path,
-    progress: &mut dyn FnMut(&str),
-) -> Result<(), InstallError> {
+pub fn download(endpoint: &str, into: &Path) -> Result<(), InstallError> {
     let hub = Hub::new(endpoint);
     let sha256 = hub.published_sha256("onnx/model.onnx")?;
-    hub.save("onnx/model.onnx", &into.join(MODEL), progress)?;
+    hub.save("onnx/model.onnx", &into.join(MODEL))?;
     verify_sha256(&into.join(MODEL), &sha256)?;
-    hub.save(TOKENIZER, &into.join(TOKENIZER), progress)
+    hub.save(TOKENIZER, &into.join(TOKENIZER))
 }
 
 struct Hub {
@@ -59,26 +55,15 @@ impl Hub {
             .ok_or_else(|| failed(file, &"the hub published no checksum for it"))
     }
 
-    fn save(
-        &self,
-        file: &str,
-        target: &Path,
-        progress: &mut dyn FnMut(&str),
-    ) -> Result<(), InstallError> {
-        progress(&format!("Downloading {file} of {REPOSITORY}"));
-        let mut body = self.open("resolve", file)?;
+    fn save(&self, file: &str, target: &Path) -> Result<(), InstallError> {
+        eprintln!("Downloading {file} of {REPOSITORY}");
+        let body = self.open("resolve", file)?;
         let mut output = File::create(target).map_err(InstallError::io("write", target))?;
-        let mut total = 0;
-        loop {
-            let mut part = Vec::new();
-            let read = body.by_ref().take(REPORT_EVERY_BYTES).read_to_end(&mut part);
-            if read.map_err(|error| failed(file, &error))? == 0 {
-                return Ok(());
-            }
-            output.write_all(&part).map_err(InstallError::io("write", target))?;
-            total += part.len();
-            progress(&format!("  {:.1} MB", total as f64 / 1e6));
-        }
+        let bar = ProgressBar::no_length()
+            .with_style(ProgressStyle::with_template("  {bytes}").expect("the template is valid"));
+        io::copy(&mut bar.wrap_read(body), &mut output)
+            .map(drop)
+            .map_err(|error| failed(file, &error))
     }
 
     fn open(&self, form: &str, file: &str) -> Result<impl Read + use<>, InstallError> {

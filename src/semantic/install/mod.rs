@@ -79,14 +79,10 @@ impl Source {
     }
 }
 
-/// Installs into `dir`, and tells `progress` of each step.
-pub fn install(
-    dir: &Path,
-    request: &Request,
-    progress: &mut dyn FnMut(&str),
-) -> Result<Outcome, InstallError> {
+/// Installs into `dir`, and names each step on standard error.
+pub fn install(dir: &Path, request: &Request) -> Result<Outcome, InstallError> {
     fs::create_dir_all(dir).map_err(InstallError::io("create", dir))?;
-    let _lock = lock(dir, progress)?;
+    let _lock = lock(dir)?;
     if is_satisfied(dir, request) {
         return Ok(Outcome::AlreadyThere);
     }
@@ -94,15 +90,15 @@ pub fn install(
     let staging = dir.join(".staging");
     let _ = fs::remove_dir_all(&staging);
     fs::create_dir(&staging).map_err(InstallError::io("create", &staging))?;
-    let result = Staging { dir: &staging, home: dir, progress }.install(request);
+    let result = Staging { dir: &staging, home: dir }.install(request);
     let _ = fs::remove_dir_all(&staging);
     result.map(|()| Outcome::Installed)
 }
 
-fn lock(dir: &Path, progress: &mut dyn FnMut(&str)) -> Result<File, InstallError> {
+fn lock(dir: &Path) -> Result<File, InstallError> {
     let folder = File::open(dir).map_err(InstallError::io("open", dir))?;
     if folder.try_lock().is_err() {
-        progress("Waiting for another install to finish");
+        eprintln!("Waiting for another install to finish");
         folder.lock().map_err(InstallError::io("lock", dir))?;
     }
     Ok(folder)
@@ -126,18 +122,17 @@ fn is_satisfied(dir: &Path, request: &Request) -> bool {
 struct Staging<'a> {
     dir: &'a Path,
     home: &'a Path,
-    progress: &'a mut dyn FnMut(&str),
 }
 
 impl Staging<'_> {
-    fn install(&mut self, request: &Request) -> Result<(), InstallError> {
+    fn install(&self, request: &Request) -> Result<(), InstallError> {
         let source = request.source.as_ref().unwrap_or(&Source::Pip);
         match source {
             Source::Pip => {
                 self.download(wheels::MODEL, MODEL)?;
                 self.download(wheels::TOKENIZER, TOKENIZER)?;
             }
-            Source::Hub { endpoint } => hub::download(endpoint, self.dir, self.progress)?,
+            Source::Hub { endpoint } => hub::download(endpoint, self.dir)?,
             Source::Folder(folder) => {
                 fs::read_dir(folder).map_err(InstallError::io("read the folder", folder))?;
                 for (wheel, file) in [(wheels::MODEL, MODEL), (wheels::TOKENIZER, TOKENIZER)] {
@@ -149,7 +144,7 @@ impl Staging<'_> {
         }
         self.add_runtime(source, request.runtime.as_deref())?;
         Manifest::write(self.dir, source.name()).map_err(InstallError::io("write to", self.dir))?;
-        (self.progress)("Trying the model");
+        eprintln!("Trying the model");
         let mut embedder =
             Embedder::load(self.dir).map_err(|error| InstallError::Unusable(error.cause))?;
         embedder
@@ -163,7 +158,7 @@ impl Staging<'_> {
         Ok(())
     }
 
-    fn add_runtime(&mut self, source: &Source, library: Option<&Path>) -> Result<(), InstallError> {
+    fn add_runtime(&self, source: &Source, library: Option<&Path>) -> Result<(), InstallError> {
         if let Some(library) = library {
             return self.copy(library, RUNTIME);
         }
@@ -181,24 +176,19 @@ impl Staging<'_> {
         self.download(wheels::runtime()?, RUNTIME)
     }
 
-    fn download(&mut self, wheel: Wheel, name: &str) -> Result<(), InstallError> {
-        wheel.unpack(&wheel.download(self.dir, self.progress)?, &self.dir.join(name))
+    fn download(&self, wheel: Wheel, name: &str) -> Result<(), InstallError> {
+        wheel.unpack(&wheel.download(self.dir)?, &self.dir.join(name))
     }
 
     /// Takes a file from a folder, loose or in its wheel. False if it is in neither form.
-    fn take(
-        &mut self,
-        folder: &Path,
-        wheel: Option<Wheel>,
-        name: &str,
-    ) -> Result<bool, InstallError> {
+    fn take(&self, folder: &Path, wheel: Option<Wheel>, name: &str) -> Result<bool, InstallError> {
         let places = [folder.join(name), folder.join("onnx").join(name)];
         if let Some(path) = places.iter().find(|path| path.is_file()) {
             self.copy(path, name)?;
         } else if let Some((wheel, path)) =
             wheel.and_then(|wheel| Some((wheel, wheel.find_in(folder)?)))
         {
-            (self.progress)(&format!("Unpacking {}", path.display()));
+            eprintln!("Unpacking {}", path.display());
             wheel.unpack(&path, &self.dir.join(name))?;
         } else {
             return Ok(false);
@@ -206,8 +196,8 @@ impl Staging<'_> {
         Ok(true)
     }
 
-    fn copy(&mut self, path: &Path, name: &str) -> Result<(), InstallError> {
-        (self.progress)(&format!("Copying {}", path.display()));
+    fn copy(&self, path: &Path, name: &str) -> Result<(), InstallError> {
+        eprintln!("Copying {}", path.display());
         fs::copy(path, self.dir.join(name)).map(drop).map_err(InstallError::io("copy", path))
     }
 }

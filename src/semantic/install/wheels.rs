@@ -66,13 +66,9 @@ impl Wheel {
     }
 
     /// Downloads with the user's own pip, and so through their index, proxy and certificates.
-    pub fn download(
-        &self,
-        into: &Path,
-        progress: &mut dyn FnMut(&str),
-    ) -> Result<PathBuf, InstallError> {
+    pub fn download(&self, into: &Path) -> Result<PathBuf, InstallError> {
         let requirement = format!("{}=={}", self.package, self.version);
-        progress(&format!("Downloading {requirement} with pip"));
+        eprintln!("Downloading {requirement} with pip");
         let failed = |cause: String| InstallError::Pip { requirement: requirement.clone(), cause };
         let output = Command::new("python3")
             // `-m` looks in the working folder first, where a stray pip.py must not be found.

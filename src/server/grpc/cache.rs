@@ -4,12 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use prost::Message;
 use prost_reflect::{DescriptorPool, MessageDescriptor};
-use tonic::{Code, Request, Response, Status};
+use tonic::{Request, Response, Status};
 
 use super::{decisions, transcode};
 use crate::{
+    BoxError,
     json::Object,
-    policy::aside::{Embedding, Invalid, Question, Target},
+    policy::aside::{AsideRead, Embedding, Invalid, Target},
     proto::{
         self, ExplainRequest, ExplainResponse, GetMetricsRequest, GetMetricsResponse,
         InvalidateRequest, InvalidateResponse, LookupRequest, LookupResponse, NotifyWriteRequest,
@@ -19,10 +20,8 @@ use crate::{
     server::access,
     sidecar::{
         Sidecar,
-        aside::{Found, Product, Refused, Terms},
-        rpc::Refusal,
+        aside::{LeaseError, LeaseOptions, LookupResult, Stored, WorkResult},
     },
-    upstream::BoxError,
 };
 
 pub struct CacheService {
@@ -39,7 +38,7 @@ impl CacheService {
     }
 
     /// The message of a request that passes the admin check.
-    fn admitted<T>(&self, request: Request<T>) -> Result<T, Status> {
+    fn authorized<T>(&self, request: Request<T>) -> Result<T, Status> {
         let (metadata, _, message) = request.into_parts();
         access::admin(&self.sidecar.settings, &metadata.into_headers())?;
         Ok(message)
@@ -61,7 +60,7 @@ impl Cache for CacheService {
         request: Request<InvalidateRequest>,
     ) -> Answered<InvalidateResponse> {
         use invalidate_request::Target as Given;
-        let request = self.admitted(request)?;
+        let request = self.authorized(request)?;
         let target = match &request.target {
             None => Target::Tenant,
             Some(Given::All(all)) => Target::All(*all),
@@ -84,15 +83,15 @@ impl Cache for CacheService {
         &self,
         request: Request<NotifyWriteRequest>,
     ) -> Answered<NotifyWriteResponse> {
-        let notice = self.admitted(request)?;
+        let notice = self.authorized(request)?;
         self.sidecar.notify_write(&notice.method, &notice.params_json, &notice.tenant).await?;
         Ok(Response::new(NotifyWriteResponse {}))
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answered<LookupResponse> {
         use lookup_response::Result as Sent;
-        let request = self.admitted(request)?;
-        let question = Question {
+        let request = self.authorized(request)?;
+        let question = AsideRead {
             namespace: &request.namespace,
             tenant: &request.tenant,
             params: &request.params_json,
@@ -107,45 +106,44 @@ impl Cache for CacheService {
             category: &request.category,
             ttl: duration("ttl_ms", request.ttl_ms)?,
         };
-        let terms = Terms {
+        let options = LeaseOptions {
             id: &request.lease_id,
             lease: duration("lease_ms", request.lease_ms)?,
             wait: duration("wait_ms", request.wait_ms)?,
         };
-        let (status, found) = self.sidecar.look_aside(&question, terms).await?;
+        let (status, found) = self.sidecar.look_aside(&question, options).await?;
         let result = match found {
-            Found::Product(Product::Value(value)) => Some(Sent::Value(value)),
-            Found::Product(Product::Negative(reason)) => Some(Sent::Negative(reason)),
-            Found::Lease(id) => Some(Sent::Lease(id)),
-            Found::Busy => Some(Sent::Busy(true)),
-            Found::Nothing => None,
+            LookupResult::Hit(WorkResult::Value(value)) => Some(Sent::Value(value)),
+            LookupResult::Hit(WorkResult::Negative(reason)) => Some(Sent::Negative(reason)),
+            LookupResult::Lease(id) => Some(Sent::Lease(id)),
+            LookupResult::Busy => Some(Sent::Busy(true)),
+            LookupResult::Bypass => None,
         };
         Ok(Response::new(LookupResponse { result, cache: Some(status.into()) }))
     }
 
     async fn store(&self, request: Request<StoreRequest>) -> Answered<StoreResponse> {
-        let request = self.admitted(request)?;
-        let product = match request.result {
-            Some(store_request::Result::Value(value)) => Product::Value(value),
-            Some(store_request::Result::Negative(reason)) => Product::Negative(reason),
+        let request = self.authorized(request)?;
+        let result = match request.result {
+            Some(store_request::Result::Value(value)) => WorkResult::Value(value),
+            Some(store_request::Result::Negative(reason)) => WorkResult::Negative(reason),
             None => return Err(Status::invalid_argument("give a value or a negative result")),
         };
         let (ttl, cost) =
             (duration("ttl_ms", request.ttl_ms)?, duration("cost_ms", request.cost_ms)?);
-        let passed_over = self.sidecar.store(&request.lease, product, ttl, cost).await?;
-        Ok(Response::new(StoreResponse {
-            stored: passed_over.is_none(),
-            reason: passed_over.unwrap_or_default().to_owned(),
+        Ok(Response::new(match self.sidecar.store(&request.lease, result, ttl, cost).await? {
+            Stored::Yes => StoreResponse { stored: true, reason: String::new() },
+            Stored::No(reason) => StoreResponse { stored: false, reason: reason.to_owned() },
         }))
     }
 
     async fn release(&self, request: Request<ReleaseRequest>) -> Answered<ReleaseResponse> {
-        self.sidecar.release(&self.admitted(request)?.lease)?;
+        self.sidecar.release(&self.authorized(request)?.lease)?;
         Ok(Response::new(ReleaseResponse {}))
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Answered<ExplainResponse> {
-        let request = self.admitted(request)?;
+        let request = self.authorized(request)?;
         let body = decisions::request_body(&request.method, &request.params_json)?;
         let token = Some(request.authorization.as_bytes()).filter(|token| !token.is_empty());
         let explanation = self.sidecar.explain(&body, token).await?;
@@ -159,25 +157,17 @@ impl Cache for CacheService {
     }
 }
 
-/// A value too large even to be read gets the same code as any other value over the limit.
-pub fn refuse_oversized(reply: &mut http::HeaderMap) {
-    let too_large = |status: Status| status.message() == Refusal::TooLarge.to_string();
-    if Status::from_header_map(reply).is_some_and(too_large) {
-        reply.insert(Status::GRPC_STATUS, (Code::InvalidArgument as i32).into());
-    }
-}
-
 impl From<Invalid> for Status {
     fn from(invalid: Invalid) -> Self {
         Self::invalid_argument(invalid.to_string())
     }
 }
 
-impl From<Refused> for Status {
-    fn from(refused: Refused) -> Self {
-        match refused {
-            Refused::Invalid(invalid) => invalid.into(),
-            _ => Self::failed_precondition(refused.to_string()),
+impl From<LeaseError> for Status {
+    fn from(error: LeaseError) -> Self {
+        match error {
+            LeaseError::Invalid(invalid) => invalid.into(),
+            _ => Self::failed_precondition(error.to_string()),
         }
     }
 }

@@ -12,12 +12,14 @@ use tonic::{Status, metadata::MetadataValue};
 
 use super::{frame, status, transcode};
 use crate::{
-    json::{self, Json, Object},
-    policy::cstp::reply::Payload,
+    BoxError,
+    budget::Reservation,
+    json::{Json, Object},
+    jsonrpc::{self, Payload},
     proto::{CacheInfo, CallRequest, decisions_server::SERVICE_NAME},
-    server::{body::Incoming, budget},
-    sidecar::{Sidecar, engine::Hit, rpc::ReplyBody},
-    upstream::{BoxError, Content},
+    server::body::{BodyError, Incoming},
+    sidecar::{Sidecar, cstp::ReplyBody, engine::Hit},
+    upstream::Content,
 };
 
 /// A gRPC message cannot be relayed as it arrives, so it has a limit that JSON-RPC lacks.
@@ -75,7 +77,9 @@ impl Decisions {
         request: Request<Incoming>,
     ) -> Result<Response, Status> {
         let (head, body) = request.into_parts();
-        let body = budget::hold(method.request_body(frame::read(body).await?)?)?;
+        let body = Reservation::default()
+            .tie_to(method.request_body(frame::read(body).await?)?)
+            .map_err(BodyError::from)?;
         let reply = self.sidecar.call(&body, &head.headers).await;
         let mut own = Vec::with_capacity(128);
         encoding::message::encode(method.cache_field, &CacheInfo::from(reply.status), &mut own);
@@ -135,7 +139,9 @@ impl Method {
         };
         let message =
             DynamicMessage::decode(typed.request.clone(), message).map_err(undecodable)?;
-        envelope(&typed.name, |body| transcode::write_json(&message, body))
+        let mut params = Vec::with_capacity(256);
+        transcode::write_json(&message, &mut params)?;
+        Ok(jsonrpc::request(1, &typed.name, String::from_utf8_lossy(&params)).into())
     }
 
     async fn encode_forwarded(
@@ -179,21 +185,5 @@ pub fn request_body(method: &str, params_json: &[u8]) -> Result<Bytes, Status> {
         Json::parse(if params_json.is_empty() { b"{}" } else { params_json }).map_err(|error| {
             Status::invalid_argument(format!("params_json is not valid JSON: {error}"))
         })?;
-    envelope(method, |body| {
-        body.extend_from_slice(params.raw().as_bytes());
-        Ok(())
-    })
-}
-
-fn envelope(
-    method: &str,
-    write_params: impl FnOnce(&mut Vec<u8>) -> Result<(), Status>,
-) -> Result<Bytes, Status> {
-    let mut body = Vec::with_capacity(256);
-    body.extend_from_slice(br#"{"jsonrpc":"2.0","id":1,"method":"#);
-    json::write_string(&mut body, method);
-    body.extend_from_slice(br#","params":"#);
-    write_params(&mut body)?;
-    body.push(b'}');
-    Ok(body.into())
+    Ok(jsonrpc::request(1, method, params.raw()).into())
 }

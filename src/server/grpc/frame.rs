@@ -2,29 +2,18 @@
 //!
 //! tonic's streaming codec sets up buffers that cost more than the cache's whole part in a hit.
 
-use std::{
-    convert::Infallible,
-    pin::Pin,
-    task::{Context, Poll},
-};
+use std::future::ready;
 
 use axum::response::Response;
 use bytes::{Buf, Bytes};
 use http::{HeaderMap, HeaderValue, header};
-use http_body::{Body, Frame};
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, Full};
 use tonic::Status;
 
 use crate::server::body::Incoming;
 
 /// A message starts with a compression flag and four bytes of length.
 const PREFIX: usize = 5;
-
-/// One message, and then the trailers of a call that succeeded.
-struct Success {
-    message: Option<Bytes>,
-    ended: bool,
-}
 
 /// The request's one message. The body keeps to the limits of size and time by itself.
 pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
@@ -61,10 +50,9 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
 pub fn respond([a, b, c, d]: [&[u8]; 4]) -> Response {
     let length = (a.len() + b.len() + c.len() + d.len()) as u32;
     let message = [&[0], &length.to_be_bytes()[..], a, b, c, d].concat();
-    let mut response = Response::new(axum::body::Body::new(Success {
-        message: Some(message.into()),
-        ended: false,
-    }));
+    let success = HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
+    let body = Full::new(Bytes::from(message)).with_trailers(ready(Some(Ok(success))));
+    let mut response = Response::new(axum::body::Body::new(body));
     response
         .headers_mut()
         .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
@@ -74,27 +62,4 @@ pub fn respond([a, b, c, d]: [&[u8]; 4]) -> Response {
 fn prefix(framed: &[u8]) -> Option<(u8, usize)> {
     let [flag, length @ ..] = *framed.first_chunk::<PREFIX>()?;
     Some((flag, u32::from_be_bytes(length) as usize))
-}
-
-impl Body for Success {
-    type Data = Bytes;
-    type Error = Infallible;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        if let Some(message) = self.message.take() {
-            return Poll::Ready(Some(Ok(Frame::data(message))));
-        }
-        let trailers =
-            || HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
-        Poll::Ready(
-            (!std::mem::replace(&mut self.ended, true)).then(|| Ok(Frame::trailers(trailers()))),
-        )
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.ended
-    }
 }

@@ -10,7 +10,7 @@ mod transcode;
 use std::{sync::Arc, time::Duration};
 
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, Request, Version, header};
+use http::{HeaderMap, Request};
 use prost_reflect::DescriptorPool;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, service::Routes};
@@ -19,10 +19,10 @@ use tower::ServiceExt;
 
 use self::{cache::CacheService, decisions::Decisions, health::Health};
 use crate::{
+    BoxError,
     proto::{self, cache_server::CacheServer},
     server::body::Incoming,
     sidecar::Sidecar,
-    upstream::BoxError,
 };
 
 pub struct Grpc {
@@ -54,7 +54,7 @@ impl Grpc {
                 Some(method) => {
                     self.decisions.handle(method, request).await.unwrap_or_else(Status::into_http)
                 }
-                None => Box::pin(self.handle_other(request)).await,
+                None => Box::pin(self.others.clone().oneshot(request)).await.into_response(),
             }
         });
         // The backend call goes on, so a write still invalidates and a read still fills.
@@ -62,21 +62,6 @@ impl Grpc {
         let late = |_| Status::deadline_exceeded("the caller's deadline passed").into_http();
         tokio::time::timeout(deadline, handled).await.unwrap_or_else(late)
     }
-
-    async fn handle_other(&self, request: Request<Incoming>) -> Response {
-        let is_store = request.uri().path() == "/cstp.cache.v1.Cache/Store";
-        let mut response = self.others.clone().oneshot(request).await.into_response();
-        if is_store {
-            cache::refuse_oversized(response.headers_mut());
-        }
-        response
-    }
-}
-
-pub fn is_grpc<B>(request: &Request<B>) -> bool {
-    let content_type = request.headers().get(header::CONTENT_TYPE);
-    request.version() == Version::HTTP_2
-        && content_type.is_some_and(|given| given.as_bytes().starts_with(b"application/grpc"))
 }
 
 /// The `grpc-timeout` header: at most eight digits, then a unit.

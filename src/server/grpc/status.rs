@@ -5,12 +5,11 @@ use tonic::{Code, Status, metadata::MetadataValue};
 
 use crate::{
     json::{Json, Object},
-    policy::cstp::reply::{
-        self, INVALID_PARAMS, INVALID_REQUEST, METHOD_NOT_FOUND, PARSE_ERROR, Payload,
-    },
+    jsonrpc::{INVALID_PARAMS, INVALID_REQUEST, METHOD_NOT_FOUND, PARSE_ERROR, Payload},
+    policy::cstp::reply,
     proto::{self, CacheInfo},
     server::access::Denied,
-    sidecar::rpc::Refusal,
+    sidecar::cstp::Refusal,
     stats::{self, Outcome},
     upstream::{Failure, UpstreamError},
 };

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use crate::{
     cache::{Credential, Key},
     policy::mcp::Caller,
-    sidecar::mcp::Terms,
+    sidecar::mcp::CallOptions,
     upstream::{
         headers::{cache_control, is_tracing, strip_hop_by_hop, wants_refresh},
         mcp::{SESSION, VERSION},
@@ -42,8 +42,8 @@ fn part(name: &HeaderName, value: &HeaderValue) -> Part {
     }
 }
 
-/// Who is asking, and on what terms. `query` is that of the request's URL.
-pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, Terms) {
+/// Who is asking, and how. `query` is that of the request's URL.
+pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, CallOptions) {
     let mut sorted: Vec<_> = headers.iter().collect();
     sorted.sort_by_key(|(name, _)| name.as_str());
     let mut owner = vec![query.unwrap_or_default().as_bytes()];
@@ -64,12 +64,12 @@ pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, Terms) {
     };
     // With the session in it, one that the server does not know gets nothing that others share.
     let token = [caller.owner.0, caller.session.map(|session| session.0).unwrap_or_default()];
-    let terms = Terms {
+    let options = CallOptions {
         credential: Some(Credential::new("mcp", token.as_flattened())),
         refresh: wants_refresh(headers),
         no_store: cache_control(headers, "no-store") || !accepts_json(headers),
     };
-    (caller, terms)
+    (caller, options)
 }
 
 /// The headers to send to the server.

@@ -10,7 +10,7 @@ let shown;
 
 const byId = (id) => document.getElementById(id);
 const count = (number) => number.toLocaleString("en-US");
-const percent = (share) => (Number.isFinite(share) ? `${+(share * 100).toFixed(1)}%` : NONE);
+const percent = (fraction) => (Number.isFinite(fraction) ? `${+(fraction * 100).toFixed(1)}%` : NONE);
 const pill = (text, kind = text) => element("span", `pill ${kind}`, text);
 
 function duration(seconds) {

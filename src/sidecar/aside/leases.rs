@@ -1,4 +1,4 @@
-//! The fills that look-aside callers are working on, each under an unguessable id.
+//! The leases that look-aside callers are working on, each under an unguessable id.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -8,12 +8,12 @@ use std::{
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::{cache::Time, policy::aside::Rules, sidecar::engine::Fill};
+use crate::{cache::Time, policy::aside::StoreRules, sidecar::engine::Lease};
 
 /// Past this many, a miss gets no lease.
 const MAX_LEASES: usize = 4096;
 
-/// Dropping a fill takes the engine's lock under this table's. The engine never takes this one.
+/// Dropping a lease takes the engine's lock under this table's. The engine never takes this one.
 #[derive(Default)]
 pub struct Leases {
     table: Mutex<Table>,
@@ -24,13 +24,13 @@ pub struct Leases {
 
 #[derive(Default)]
 struct Table {
-    held: HashMap<String, Held>,
+    held: HashMap<String, Granted>,
     by_end: BTreeSet<(Time, String)>,
 }
 
-pub struct Held {
-    pub fill: Box<Fill>,
-    pub rules: Rules,
+pub struct Granted {
+    pub lease: Box<Lease>,
+    pub rules: StoreRules,
     pub granted: Time,
     pub ends: Time,
 }
@@ -48,7 +48,7 @@ impl Leases {
     }
 
     /// False if the table is full or the id is taken.
-    pub fn grant(&self, id: &str, held: Held) -> bool {
+    pub fn grant(&self, id: &str, held: Granted) -> bool {
         let mut table = self.live(held.granted);
         let fits = table.held.len() < MAX_LEASES && !table.held.contains_key(id);
         if fits {
@@ -58,7 +58,7 @@ impl Leases {
         fits
     }
 
-    pub fn take(&self, id: &str, now: Time) -> Option<Held> {
+    pub fn take(&self, id: &str, now: Time) -> Option<Granted> {
         let mut table = self.live(now);
         let (id, held) = table.held.remove_entry(id)?;
         table.by_end.remove(&(held.ends, id));

@@ -7,18 +7,18 @@ use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 use bytes::Bytes;
 use tokio::time::timeout;
 
-use self::leases::Held;
+use self::leases::Granted;
 pub use self::leases::Leases;
 use super::{
     Sidecar,
-    engine::{Access, Lookup, NotStored},
+    engine::{Lookup, LookupOptions, NotStored},
 };
 use crate::{
     cache::Answer,
     policy::{
         Read,
         aside::{
-            self, Invalid, Plan, Question, Rules, Target,
+            self, AsideRead, Invalid, Plan, StoreRules, Target,
             cstp::{Verdict, judge},
         },
     },
@@ -37,7 +37,7 @@ const VALUE: u8 = b'v';
 
 /// What a caller asks of its lease, and of the wait for another's.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct LeaseOptions<'a> {
     /// Empty if the sidecar is to choose it.
     pub id: &'a str,
     pub lease: Option<Duration>,
@@ -45,23 +45,29 @@ pub struct Terms<'a> {
 }
 
 /// The result of a caller's work.
-pub enum Product {
+pub enum WorkResult {
     Value(Bytes),
     /// There is no value, for this reason.
     Negative(String),
 }
 
-pub enum Found {
-    Product(Product),
+pub enum LookupResult {
+    Hit(WorkResult),
     Lease(String),
     /// The wait that the caller allowed is over.
     Busy,
     /// The call is not cached.
-    Nothing,
+    Bypass,
+}
+
+pub enum Stored {
+    Yes,
+    /// Results of its kind are not kept, for this reason.
+    No(&'static str),
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Refused {
+pub enum LeaseError {
     #[error(transparent)]
     Invalid(#[from] Invalid),
     #[error("the lease is unknown, already used or timed out")]
@@ -73,21 +79,21 @@ pub enum Refused {
 impl Sidecar {
     pub async fn look_aside(
         &self,
-        question: &Question<'_>,
-        terms: Terms<'_>,
-    ) -> Result<(Status, Found), Invalid> {
+        question: &AsideRead<'_>,
+        options: LeaseOptions<'_>,
+    ) -> Result<(Status, LookupResult), Invalid> {
         let plan = question.plan(&self.settings)?;
-        terms.check(self.leases.is_held(terms.id, self.clock.now()))?;
+        options.check(self.leases.is_held(options.id, self.clock.now()))?;
         let (label, (status, found)) = match plan {
             Plan::Bypass(label) => {
                 let why = if self.settings.enabled { Why::NotCached } else { Why::Disabled };
-                (label, (Status::bypass(why), Found::Nothing))
+                (label, (Status::bypass(why), LookupResult::Bypass))
             }
             Plan::Read(read, rules) => {
-                let patience = terms.wait.unwrap_or(Duration::MAX);
+                let wait = options.wait.unwrap_or(Duration::MAX);
                 // Not counted, as the caller is likely to ask again.
-                let Ok(found) = timeout(patience, self.find(&read, rules, terms)).await else {
-                    return Ok((Status::miss(Why::InFlight), Found::Busy));
+                let Ok(found) = timeout(wait, self.find(&read, rules, options)).await else {
+                    return Ok((Status::miss(Why::InFlight), LookupResult::Busy));
                 };
                 (read.label, found)
             }
@@ -96,44 +102,44 @@ impl Sidecar {
         Ok((status, found))
     }
 
-    /// Ends a lease with its result. Returns the reason if results of its kind are not kept.
+    /// Ends a lease with its result.
     pub async fn store(
         &self,
-        lease: &str,
-        product: Product,
+        id: &str,
+        result: WorkResult,
         ttl: Option<Duration>,
         cost: Option<Duration>,
-    ) -> Result<Option<&'static str>, Refused> {
-        product.check(self.settings.max_bytes)?;
+    ) -> Result<Stored, LeaseError> {
+        result.check(self.settings.max_bytes)?;
         let now = self.clock.now();
-        let Held { mut fill, rules, granted, .. } =
-            self.leases.take(lease, now).ok_or(Refused::NoLease)?;
+        let Granted { mut lease, rules, granted, .. } =
+            self.leases.take(id, now).ok_or(LeaseError::NoLease)?;
         let cost = cost.unwrap_or(now.since(granted));
         let negative =
             |kind, rest: &[u8]| Answer::new(&[&[kind], rest].concat(), cost).negative(true);
-        let answer = match &product {
-            Product::Negative(reason) => negative(REASON, reason.as_bytes()),
-            Product::Value(value) => match judge(&rules, value) {
+        let answer = match &result {
+            WorkResult::Negative(reason) => negative(REASON, reason.as_bytes()),
+            WorkResult::Value(value) => match judge(&rules, value) {
                 Verdict::Store => Answer::new(value, cost),
                 Verdict::NotFound => negative(VALUE, value),
-                Verdict::Withhold(reason) => return Ok(Some(reason)),
-                Verdict::Share(reason) => {
-                    fill.share(Answer::new(value, cost).into());
-                    return Ok(Some(reason));
+                Verdict::Withhold(reason) => return Ok(Stored::No(reason)),
+                Verdict::FollowersOnly(reason) => {
+                    lease.pass_on(Answer::new(value, cost).into());
+                    return Ok(Stored::No(reason));
                 }
             },
         };
         let ttl = rules.ttl(answer.negative, ttl, &self.settings);
         if ttl.is_zero() {
-            return Ok(Some("the TTL is zero"));
+            return Ok(Stored::No("the TTL is zero"));
         }
-        fill.set_ttl(ttl);
-        fill.store(answer.into()).await?;
-        Ok(None)
+        lease.set_ttl(ttl);
+        lease.store(answer.into()).await?;
+        Ok(Stored::Yes)
     }
 
-    pub fn release(&self, lease: &str) -> Result<(), Refused> {
-        self.leases.take(lease, self.clock.now()).map(drop).ok_or(Refused::NoLease)
+    pub fn release(&self, id: &str) -> Result<(), LeaseError> {
+        self.leases.take(id, self.clock.now()).map(drop).ok_or(LeaseError::NoLease)
     }
 
     /// Drops what a CSTP write made around the sidecar may have changed.
@@ -144,36 +150,41 @@ impl Sidecar {
         tenant: &str,
     ) -> Result<(), Invalid> {
         let tags = aside::notice(method, params, tenant, &self.cstp.categories)?;
-        let engine = self.engine.clone();
-        // Detached, so that a caller who hangs up leaves no invalidation half done.
-        self.detached(async move { engine.invalidate(&tags).await }).await;
+        self.engine.invalidate(&tags).await;
         Ok(())
     }
 
     /// Returns how many entries were dropped from memory.
     pub async fn invalidate(&self, target: Target<'_>, tenant: &str) -> Result<u64, Invalid> {
         let tags = target.tags(tenant, &self.cstp.categories, &self.settings)?;
-        let engine = self.engine.clone();
-        Ok(self.detached(async move { engine.invalidate_and_count(&tags).await }).await)
+        Ok(self.engine.invalidate_and_count(&tags).await)
     }
 
-    async fn find(&self, read: &Read, rules: Rules, terms: Terms<'_>) -> (Status, Found) {
-        let fill_time = terms.lease.unwrap_or(self.settings.lease_timeout);
-        let access = Access { credential: None, refresh: false, fill_time };
-        let fill = match self.engine.lookup(read, access).await {
-            Lookup::Hit(hit) => return (hit.status, Found::Product(Product::of(&hit.answer))),
-            Lookup::Miss(fill) => fill,
+    async fn find(
+        &self,
+        read: &Read,
+        rules: StoreRules,
+        options: LeaseOptions<'_>,
+    ) -> (Status, LookupResult) {
+        let lease_time = options.lease.unwrap_or(self.settings.lease_timeout);
+        let lookup = LookupOptions { credential: None, refresh: false, lease_time };
+        let lease = match self.engine.lookup(read, lookup).await {
+            Lookup::Hit(hit) => {
+                return (hit.status, LookupResult::Hit(WorkResult::of(&hit.answer)));
+            }
+            Lookup::Miss(lease) => lease,
         };
-        let id = if terms.id.is_empty() { self.leases.new_id() } else { terms.id.to_owned() };
-        let (status, granted) = (fill.status(), self.clock.now());
-        match self.leases.grant(&id, Held { fill, rules, granted, ends: granted + fill_time }) {
-            true => (status, Found::Lease(id)),
-            false => (Status::bypass(Why::NotCached), Found::Nothing),
+        let id = if options.id.is_empty() { self.leases.new_id() } else { options.id.to_owned() };
+        let (status, granted) = (lease.status(), self.clock.now());
+        match self.leases.grant(&id, Granted { lease, rules, granted, ends: granted + lease_time })
+        {
+            true => (status, LookupResult::Lease(id)),
+            false => (Status::bypass(Why::NotCached), LookupResult::Bypass),
         }
     }
 }
 
-impl Terms<'_> {
+impl LeaseOptions<'_> {
     fn check(self, id_is_taken: bool) -> Result<(), Invalid> {
         if id_is_taken || !self.id.is_empty() && !LEASE_ID_BYTES.contains(&self.id.len()) {
             return Err(Invalid::new("lease_id", "must have 16 to 64 bytes, and not be in use"));
@@ -185,7 +196,7 @@ impl Terms<'_> {
     }
 }
 
-impl Product {
+impl WorkResult {
     fn of(answer: &Arc<Answer>) -> Self {
         match (answer.negative, answer.body.split_first()) {
             (true, Some((&VALUE, _))) => Self::Value(answer.body.slice(1..)),

@@ -3,9 +3,9 @@
 use super::{Engine, Hit, rewording::Shortlist};
 use crate::{
     cache::{Absence, Credential, Found, Versions},
-    policy::{Read, Wording},
+    policy::{FreeText, Read},
     stats::{Outcome, Status, Why},
-    tier::redis::Sight,
+    tier::shared::SharedView,
 };
 
 #[derive(Debug)]
@@ -19,12 +19,12 @@ pub struct Explanation {
 
 impl Engine {
     pub async fn explain(&self, read: &Read, credential: Option<Credential>) -> Explanation {
-        let sight = match &self.redis {
-            Some(redis) => self.look(redis, read, credential, true).await,
-            None => Ok(Sight { versions: Some(Versions::default()), ..Sight::default() }),
+        let view = match self.shared.as_deref() {
+            Some(shared) => self.look(shared, read, credential, true).await,
+            None => Ok(SharedView { versions: Some(Versions::default()), ..SharedView::default() }),
         };
-        let seen = sight.as_ref().ok().and_then(|sight| sight.versions.clone());
-        let why = match sight.and_then(|sight| self.peek(read, credential, sight)) {
+        let seen = view.as_ref().ok().and_then(|view| view.versions.clone());
+        let why = match view.and_then(|view| self.peek(read, credential, view)) {
             Ok(found) => {
                 let detail = Some(format!("its hit count is {}", found.hits));
                 return Explanation { detail, ..Explanation::of(Hit::new(found).status) };
@@ -32,9 +32,9 @@ impl Engine {
             Err(why) => why,
         };
         let mut explanation = Explanation::of(Status::miss(why));
-        if let (Some(wording), Some(seen), Why::Absent(_)) = (&read.wording, seen, why) {
+        if let (Some(free_text), Some(seen), Why::Absent(_)) = (&read.free_text, seen, why) {
             explanation.detail =
-                self.explain_match(read, wording, &seen, &mut explanation).await.err();
+                self.explain_match(read, free_text, &seen, &mut explanation).await.err();
         }
         explanation
     }
@@ -43,16 +43,16 @@ impl Engine {
         &self,
         read: &Read,
         credential: Option<Credential>,
-        sight: Sight,
+        view: SharedView,
     ) -> Result<Found, Why> {
-        let seen = sight.versions.ok_or(Why::Absent(Absence::Suspended))?;
+        let seen = view.versions.ok_or(Why::Absent(Absence::Suspended))?;
         let (state, now) = (self.state.lock(), self.clock.now());
-        let admitted_elsewhere = sight.accepted.is_some_and(|accepted| now < accepted + read.ttl);
-        if state.stranger(credential, read, now).is_some() && !admitted_elsewhere {
-            return Err(Why::NotAdmitted);
+        let accepted_elsewhere = view.accepted.is_some_and(|accepted| now < accepted + read.ttl);
+        if state.unverified(credential, read, now).is_some() && !accepted_elsewhere {
+            return Err(Why::TokenUnverified);
         }
-        if let Some(shared) = sight.entry {
-            let (answer, age) = (shared.record.answer, now.since(shared.born));
+        if let Some(timed) = view.entry {
+            let (answer, age) = (timed.record.answer, now.since(timed.born));
             return Ok(Found {
                 key: read.key,
                 answer,
@@ -70,12 +70,12 @@ impl Engine {
     async fn explain_match(
         &self,
         read: &Read,
-        wording: &Wording,
+        free_text: &FreeText,
         seen: &Versions,
         explanation: &mut Explanation,
     ) -> Result<(), String> {
         let semantic = self.semantic.as_ref().ok_or("semantic matching is off")?;
-        let phrase = semantic.read(wording).map_err(|unreadable| unreadable.to_string())?;
+        let phrase = semantic.read(free_text).map_err(|unreadable| unreadable.to_string())?;
         let Shortlist { passed, mut rejected } = self.shortlist(semantic, read.key, &phrase, seen);
         let closest = semantic.closest(&phrase, passed).await.map_err(|error| error.to_string())?;
         let Some((candidate, similarity)) = closest else {

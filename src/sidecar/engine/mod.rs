@@ -1,11 +1,11 @@
-//! The one pipeline behind every front door: admit, exact, join a flight, shared tier, semantic.
+//! The one pipeline behind every front door. `docs/architecture.md` gives its steps.
 //!
-//! A read calls [`Engine::lookup`] and gets an answer, or a [`Fill`]: the right to fetch one. A
-//! write is bracketed by [`Engine::begin_write`] and [`Writing::finish`]. Who talks to the backend,
+//! A read calls [`Engine::lookup`] and gets an answer, or a [`Lease`]: the right to fetch one. A
+//! write is bracketed by [`Engine::begin_write`] and [`WriteGuard::finish`]. Who talks to the backend,
 //! and how, is the caller's business.
 
 mod explain;
-mod fill;
+mod lease;
 mod rewording;
 mod tiers;
 mod write;
@@ -17,23 +17,26 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
-use self::tiers::View;
+use self::tiers::{Claimed, View};
 pub use self::{
     explain::Explanation,
-    fill::{Fill, NotStored},
-    write::Writing,
+    lease::{Lease, NotStored},
+    write::WriteGuard,
 };
 use crate::{
     cache::{
-        Absence, Admissions, Answer, Clock, Credential, Flight, Flights, Found, Generations, Key,
-        Limits, Store, Time, Versions,
+        Absence, AcceptedTokens, Answer, Capacity, Clock, Credential, Flight, Flights, Found,
+        Generations, Key, Store, Time, Versions,
     },
     config::Settings,
     policy::Read,
-    semantic::{ModelState, Semantic},
-    stats::{Counter, Levels, Outcome, Stats, Status, Why},
-    tier::{redis::Redis, sqlite::Sqlite},
-    upstream::BoxError,
+    semantic::{ModelState, Semantic, guard::SynonymError},
+    stats::{Counter, Gauges, Outcome, Stats, Status, Why},
+    tier::{
+        redis::Redis,
+        shared::SharedTier,
+        sqlite::{InUse, Sqlite},
+    },
 };
 
 /// After waiting for this many flights in vain, a read goes alone, so failures do not queue up.
@@ -45,7 +48,7 @@ pub struct Engine {
     pub stats: Arc<Stats>,
     state: Mutex<State>,
     semantic: Option<Semantic>,
-    redis: Option<Arc<Redis>>,
+    shared: Option<Arc<dyn SharedTier>>,
     sqlite: Option<Sqlite>,
     /// What is on its way to the tiers, off any call's path.
     tasks: TaskTracker,
@@ -56,24 +59,24 @@ struct State {
     store: Store,
     generations: Generations,
     flights: Flights,
-    admissions: Admissions,
+    tokens: AcceptedTokens,
 }
 
 /// Who is asking, and how.
 #[derive(Clone, Copy, Debug)]
-pub struct Access {
+pub struct LookupOptions {
     /// `None` if the door has checked the caller itself.
     pub credential: Option<Credential>,
     /// Skip what is stored, and replace it.
     pub refresh: bool,
-    /// How long others may wait for this caller's fill.
-    pub fill_time: Duration,
+    /// How long others may wait for this caller's lease.
+    pub lease_time: Duration,
 }
 
 pub enum Lookup {
     /// From the store, or from another caller's flight.
     Hit(Hit),
-    Miss(Box<Fill>),
+    Miss(Box<Lease>),
 }
 
 #[derive(Clone, Debug)]
@@ -84,10 +87,18 @@ pub struct Hit {
     key: Key,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Synonyms(#[from] SynonymError),
+    #[error(transparent)]
+    File(#[from] InUse),
+}
+
 enum Step {
     Found(Found),
     Wait(Flight),
-    Fetch(Box<Fill>),
+    Fetch(Box<Lease>),
 }
 
 impl Engine {
@@ -95,25 +106,26 @@ impl Engine {
         settings: Arc<Settings>,
         clock: Clock,
         stats: Arc<Stats>,
-    ) -> Result<Arc<Self>, BoxError> {
-        let limits =
-            Limits { entries: settings.max, bytes: settings.max_bytes, idle: settings.idle };
+    ) -> Result<Arc<Self>, StartError> {
+        let capacity =
+            Capacity { entries: settings.max, bytes: settings.max_bytes, idle: settings.idle };
         let state = Mutex::new(State {
-            store: Store::new(limits),
+            store: Store::new(capacity),
             generations: Generations::default(),
             flights: Flights::default(),
-            admissions: Admissions::default(),
+            tokens: AcceptedTokens::default(),
         });
         let semantic = Semantic::start(&settings, &stats)?;
         let (sqlite, loaded) = Sqlite::open(&settings, &clock, stats.clone())?.unzip();
-        let redis = Redis::start(&settings, clock.clone(), stats.clone()).await.map(Arc::new);
+        let shared = Redis::start(&settings, clock.clone(), stats.clone()).await;
+        let shared = shared.map(|redis| Arc::new(redis) as _);
         let engine = Self {
             settings,
             clock,
             stats,
             state,
             semantic,
-            redis,
+            shared,
             sqlite,
             tasks: TaskTracker::new(),
         };
@@ -123,40 +135,39 @@ impl Engine {
         Ok(Arc::new(engine))
     }
 
-    pub async fn lookup(self: &Arc<Self>, read: &Read, access: Access) -> Lookup {
+    pub async fn lookup(self: &Arc<Self>, read: &Read, options: LookupOptions) -> Lookup {
         let (mut waits, mut waited_elsewhere) = (0, false);
         loop {
             // The rarer paths are boxed, to keep the future of a plain hit small.
-            let view = match &self.redis {
-                Some(redis) => Box::pin(self.consult(redis, read, access)).await,
+            let view = match self.shared.as_deref() {
+                Some(shared) => Box::pin(self.consult(shared, read, options)).await,
                 None => Ok(Versions::default()),
             };
-            let may_wait = waits < MAX_WAITS && !access.refresh;
-            match self.step(read, access, &view, may_wait) {
+            let may_wait = waits < MAX_WAITS && !options.refresh;
+            match self.step(read, options, &view, may_wait) {
                 Step::Found(found) if waited_elsewhere && found.similarity.is_none() => {
                     return collapsed(found.answer, read);
                 }
-                Step::Found(found) => return self.serve(read, access, &view, found),
+                Step::Found(found) => return self.serve(read, options, &view, found),
                 Step::Wait(flight) => {
                     self.stats.count(Counter::Waits);
-                    let patience = flight.gives_up.since(self.clock.now());
-                    if let Ok(Some(answer)) = Box::pin(timeout(patience, flight.answer())).await {
+                    let left = flight.deadline.since(self.clock.now());
+                    if let Ok(Some(answer)) = Box::pin(timeout(left, flight.answer())).await {
                         return collapsed(answer, read);
                     }
                 }
-                Step::Fetch(mut fill) => {
-                    if let Some(hit) = Box::pin(self.find_rewording(read, &view, &mut fill)).await {
+                Step::Fetch(mut lease) => {
+                    if let Some(hit) = Box::pin(self.find_rewording(read, &view, &mut lease)).await
+                    {
                         return Lookup::Hit(hit);
                     }
-                    let Some(redis) =
-                        self.redis.as_ref().filter(|_| may_wait && fill.may_be_shared())
-                    else {
-                        return Lookup::Miss(fill);
-                    };
-                    if !Box::pin(self.await_other_replica(redis, read, access, &mut fill)).await {
-                        return Lookup::Miss(fill);
+                    let shared =
+                        self.shared.as_deref().filter(|_| may_wait && lease.may_be_shared());
+                    let Some(shared) = shared else { return Lookup::Miss(lease) };
+                    match Box::pin(self.claim(shared, read, options, lease.why)).await {
+                        Claimed::Fetch(claim) => return Lookup::Miss(lease.claimed(claim)),
+                        Claimed::Stored { waited } => waited_elsewhere = waited,
                     }
-                    waited_elsewhere = fill.waited;
                 }
             }
             waits += 1;
@@ -165,16 +176,16 @@ impl Engine {
 
     /// Notes that the backend accepted a credential in a call sent at `asked`.
     pub fn accept(&self, credential: Credential, asked: Time) {
-        let is_news = self.state.lock().admissions.accept(credential, asked);
+        let is_news = self.state.lock().tokens.accept(credential, asked);
         if is_news {
-            self.publish_admission(credential, Some(asked));
+            self.publish_acceptance(credential, Some(asked));
         }
     }
 
     /// Notes that the backend refused a credential.
     pub fn revoke(&self, credential: &Credential) {
-        self.state.lock().admissions.revoke(credential);
-        self.publish_admission(*credential, None);
+        self.state.lock().tokens.revoke(credential);
+        self.publish_acceptance(*credential, None);
     }
 
     /// A hit's answer in a door's own encoding. It is made once, and counts against the byte limit.
@@ -206,7 +217,7 @@ impl Engine {
         self.semantic.as_ref().map(|semantic| semantic.vectors.model())
     }
 
-    pub fn levels(&self, breaker_open: bool) -> Levels {
+    pub fn gauges(&self, breaker_open: bool) -> Gauges {
         let semantic_mode = self
             .semantic
             .as_ref()
@@ -221,7 +232,7 @@ impl Engine {
         self.sweep();
         let store = &self.state.lock().store;
         let (entries, bytes, removals) = (store.len(), store.bytes(), store.removals());
-        Levels {
+        Gauges {
             enabled: self.settings.enabled,
             entries,
             bytes,
@@ -229,7 +240,7 @@ impl Engine {
             breaker_open,
             semantic_mode,
             model,
-            redis: self.redis.as_ref().map(|redis| redis.is_trusted()),
+            redis: self.shared.as_ref().map(|shared| shared.is_trusted()),
             persistence: self
                 .settings
                 .persist
@@ -247,13 +258,19 @@ impl Engine {
         !self.state.lock().flights.is_empty()
     }
 
-    fn step(self: &Arc<Self>, read: &Read, access: Access, view: &View, may_wait: bool) -> Step {
+    fn step(
+        self: &Arc<Self>,
+        read: &Read,
+        options: LookupOptions,
+        view: &View,
+        may_wait: bool,
+    ) -> Step {
         let (mut state, now) = (self.state.lock(), self.clock.now());
-        let stranger = state.stranger(access.credential, read, now);
+        let unverified = state.unverified(options.credential, read, now);
         let why = match view {
             Err(why) => *why,
-            Ok(_) if access.refresh => Why::Refresh,
-            Ok(_) if stranger.is_some() => Why::NotAdmitted,
+            Ok(_) if options.refresh => Why::Refresh,
+            Ok(_) if unverified.is_some() => Why::TokenUnverified,
             Ok(seen) => match state.store.get(&read.key, now) {
                 Ok(found) if seen.confirms(&found.versions) => return Step::Found(found),
                 Ok(found) => {
@@ -264,22 +281,22 @@ impl Engine {
             },
         };
         let seen = view.as_ref().ok().filter(|_| may_wait);
-        match seen.and_then(|seen| state.flights.find(read.key, stranger, seen, now)) {
+        match seen.and_then(|seen| state.flights.find(read.key, unverified, seen, now)) {
             Some(flight) => Step::Wait(flight),
-            None => Step::Fetch(Fill::begin(self, &mut state, read, access, view, why)),
+            None => Step::Fetch(Lease::begin(self, &mut state, read, options, view, why)),
         }
     }
 }
 
 impl State {
     /// The credential, unless the backend has accepted it within the read's TTL.
-    fn stranger(
+    fn unverified(
         &self,
         credential: Option<Credential>,
         read: &Read,
         now: Time,
     ) -> Option<Credential> {
-        credential.filter(|credential| !self.admissions.admits(credential, read.ttl, now))
+        credential.filter(|credential| !self.tokens.is_accepted(credential, read.ttl, now))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Access, Engine, Fill, Hit, Lookup, View};
+use super::{Engine, Hit, Lease, Lookup, LookupOptions, View};
 use crate::{
     cache::{Answer, Found, Key, Versions},
     policy::{Overlap, Read},
@@ -28,18 +28,18 @@ impl Engine {
     pub(super) fn serve(
         self: &Arc<Self>,
         read: &Read,
-        access: Access,
+        options: LookupOptions,
         view: &View,
         found: Found,
     ) -> Lookup {
         let picked = |semantic: &Semantic| found.similarity.is_some() && semantic.auditor.picks();
-        match (&read.wording, self.semantic.as_ref().filter(|semantic| picked(semantic))) {
-            (Some(wording), Some(semantic)) => {
-                let mut fill =
-                    Fill::begin(self, &mut self.state.lock(), read, access, view, Why::Audit);
-                fill.phrase = semantic.read(wording).ok();
-                fill.audit = Some(Audit { source: found, overlap: wording.overlap });
-                Lookup::Miss(fill)
+        match (&read.free_text, self.semantic.as_ref().filter(|semantic| picked(semantic))) {
+            (Some(free_text), Some(semantic)) => {
+                let mut lease =
+                    Lease::begin(self, &mut self.state.lock(), read, options, view, Why::Audit);
+                lease.phrase = semantic.read(free_text).ok();
+                lease.audit = Some(Audit { source: found, overlap: free_text.overlap });
+                Lookup::Miss(lease)
             }
             _ => Lookup::Hit(Hit::new(found)),
         }
@@ -50,25 +50,25 @@ impl Engine {
         &self,
         read: &Read,
         view: &View,
-        fill: &mut Fill,
+        lease: &mut Lease,
     ) -> Option<Hit> {
-        let (semantic, wording, seen) =
-            (self.semantic.as_ref()?, read.wording.as_ref()?, view.as_ref().ok()?);
-        fill.phrase = semantic.read(wording).ok();
-        let phrase = fill.phrase.as_ref().filter(|_| matches!(fill.why, Why::Absent(_)))?;
-        if let Some(redis) = &self.redis {
-            self.fetch_group(redis, phrase, seen).await;
+        let (semantic, free_text, seen) =
+            (self.semantic.as_ref()?, read.free_text.as_ref()?, view.as_ref().ok()?);
+        lease.phrase = semantic.read(free_text).ok();
+        let phrase = lease.phrase.as_ref().filter(|_| matches!(lease.why, Why::Absent(_)))?;
+        if let Some(shared) = self.shared.as_deref() {
+            self.fetch_group(shared, phrase, seen).await;
         }
         let (source, similarity) = self.best_match(semantic, read.key, phrase, seen).await?;
 
         if semantic.serves && !semantic.auditor.picks() {
-            // The alias is in place before the fill is dropped, so the reads that waited find it.
+            // The alias is in place before the lease is dropped, so the reads that waited find it.
             self.state.lock().store.alias(read.key, &source, similarity);
             return Some(Hit::new(Found { similarity: Some(similarity), ..source }));
         }
-        fill.why = if semantic.serves { Why::Audit } else { Why::Shadow };
+        lease.why = if semantic.serves { Why::Audit } else { Why::Shadow };
         self.stats.add(Counter::ShadowHits, usize::from(!semantic.serves));
-        fill.audit = Some(Audit { source, overlap: wording.overlap });
+        lease.audit = Some(Audit { source, overlap: free_text.overlap });
         None
     }
 

@@ -1,18 +1,20 @@
-//! The engine's dealings with Redis and SQLite. With neither set, each step here does nothing.
+//! The engine's dealings with the shared tier and the file.
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
-use super::{Access, Engine, Fill};
+use super::{Engine, LookupOptions};
 use crate::{
-    cache::{Absence, Credential, Entry, Key, Lease, Tag, Time, Usage, Versions},
+    cache::{Absence, Credential, Deadline, Entry, Key, ReadStamp, Tag, Time, Usage, Versions},
     policy::Read,
     semantic::{Candidate, Phrase},
     stats::{Counter, Why},
     tier::{
-        record::Dated,
-        redis::{Claim, Down, Holder, Landing, Question, Redis, Sight},
+        record::TimedRecord,
+        shared::{
+            Claim, ClaimHolder, Commit, Committed, Down, SharedQuery, SharedTier, SharedView,
+        },
         sqlite::{Change, Loaded},
     },
 };
@@ -23,126 +25,139 @@ const LAST_POLL: Duration = Duration::from_millis(25);
 /// The versions of a read's tags in the whole fleet, or why it can neither hit nor be stored.
 pub type View = Result<Versions, Why>;
 
+/// How a try for a claim ends.
+pub enum Claimed {
+    /// With the claim, if the other replicas wait for this one.
+    Fetch(Option<Claim>),
+    /// Another replica has stored the answer, before or while this one waited.
+    Stored { waited: bool },
+}
+
 impl Engine {
     /// Learns, in one round trip, all that the other replicas know about a read.
-    pub(super) async fn consult(&self, redis: &Redis, read: &Read, access: Access) -> View {
-        let sight = self.look(redis, read, access.credential, !access.refresh).await?;
-        self.take_in(sight, access.credential)
+    pub(super) async fn consult(
+        &self,
+        shared: &dyn SharedTier,
+        read: &Read,
+        options: LookupOptions,
+    ) -> View {
+        let view = self.look(shared, read, options.credential, !options.refresh).await?;
+        self.adopt_view(view, options.credential)
     }
 
-    /// Asks Redis about a read, and changes nothing here.
+    /// Asks the shared tier about a read, and changes nothing here.
     pub(super) async fn look(
         &self,
-        redis: &Redis,
+        shared: &dyn SharedTier,
         read: &Read,
         credential: Option<Credential>,
         wants_entry: bool,
-    ) -> Result<Sight, Why> {
+    ) -> Result<SharedView, Why> {
         let mut tags = read.all_tags();
-        let (local, stranger) = {
+        let (local, unverified) = {
             let (state, now) = (self.state.lock(), self.clock.now());
-            (state.store.peek(&read.key, now).ok(), state.stranger(credential, read, now))
+            (state.store.peek(&read.key, now).ok(), state.unverified(credential, read, now))
         };
         // Under another wording, the entry may depend on tags that this read does not.
-        for tag in local.iter().flat_map(|found| Redis::tags_of(&found.versions)) {
+        for tag in local.iter().flat_map(|found| found.versions.tags()) {
             if !tags.contains(&tag) {
                 tags.push(tag);
             }
         }
         let wants_entry = wants_entry && local.is_none();
-        let question = Question { key: read.key, tags: &tags, wants_entry, stranger, claim: None };
-        redis.look(&question).await.map_err(|Down| Why::RedisDown)
+        let query =
+            SharedQuery { key: read.key, tags: &tags, wants_entry, unverified, claim: None };
+        shared.look(&query).await.map_err(|Down| Why::RedisDown)
     }
 
-    /// Lets one replica fetch a cold key. True if another has stored it, before or while waiting.
-    pub(super) async fn await_other_replica(
+    /// Lets one replica fetch a cold key.
+    pub(super) async fn claim(
         &self,
-        redis: &Redis,
+        shared: &dyn SharedTier,
         read: &Read,
-        access: Access,
-        fill: &mut Fill,
-    ) -> bool {
-        let claim = Claim::new(access.credential, access.fill_time);
-        let stranger = access.credential.filter(|_| fill.why == Why::NotAdmitted);
-        let question = Question {
-            key: read.key,
-            tags: &read.all_tags(),
-            wants_entry: true,
-            stranger,
-            claim: Some(claim),
-        };
-        let (deadline, mut pause) = (Instant::now() + claim.life(), FIRST_POLL);
-        while let Ok(sight) = redis.look(&question).await {
-            let (holder, found) = (sight.holder, sight.entry.is_some());
-            match holder {
-                _ if found => {
-                    let usable = stranger.is_none() || sight.accepted.is_some();
-                    return self.take_in(sight, stranger).is_ok() && usable;
+        options: LookupOptions,
+        why: Why,
+    ) -> Claimed {
+        let claim = Claim::new(options.credential, options.lease_time);
+        let unverified = options.credential.filter(|_| why == Why::TokenUnverified);
+        let (key, tags) = (read.key, &read.all_tags());
+        let query = SharedQuery { key, tags, wants_entry: true, unverified, claim: Some(claim) };
+        let (deadline, mut pause, mut waited) = (Deadline::after(claim.life()), FIRST_POLL, false);
+        while let Ok(view) = shared.look(&query).await {
+            match view.holder {
+                _ if view.entry.is_some() => {
+                    let usable = unverified.is_none() || view.accepted.is_some();
+                    let usable = self.adopt_view(view, unverified).is_ok() && usable;
+                    return if usable { Claimed::Stored { waited } } else { Claimed::Fetch(None) };
                 }
-                Holder::Asker => fill.claim = Some(claim),
-                // Only a call with its own credential can show that a stranger is accepted.
-                Holder::Other if stranger.is_some() => {}
-                Holder::Twin | Holder::Other if Instant::now() < deadline => {
-                    self.stats.add(
-                        Counter::Waits,
-                        usize::from(!std::mem::replace(&mut fill.waited, true)),
-                    );
-                    sleep(pause).await;
-                    pause = (pause * 2).min(LAST_POLL);
-                    continue;
-                }
-                _ => {}
+                ClaimHolder::Asker => return Claimed::Fetch(Some(claim)),
+                // Only a call with the same token can show that an unverified one is accepted.
+                ClaimHolder::Other if unverified.is_some() => break,
+                ClaimHolder::SameToken | ClaimHolder::Other if !deadline.left().is_zero() => {}
+                _ => break,
             }
-            break;
+            self.stats.add(Counter::Waits, usize::from(!std::mem::replace(&mut waited, true)));
+            sleep(pause).await;
+            pause = (pause * 2).min(LAST_POLL);
         }
-        false
+        Claimed::Fetch(None)
     }
 
     /// Whether an entry's versions stand, when it depends on tags that `seen` does not cover.
     pub(super) async fn confirms(&self, seen: &Versions, key: Key, entry: &Versions) -> bool {
-        let Some(redis) = self.redis.as_ref().filter(|_| !seen.confirms(entry)) else {
+        let Some(shared) = self.shared.as_ref().filter(|_| !seen.confirms(entry)) else {
             return true;
         };
-        let tags: Vec<Tag> = Redis::tags_of(entry).collect();
-        let question =
-            Question { key, tags: &tags, wants_entry: false, stranger: None, claim: None };
-        redis
-            .look(&question)
+        let tags: Vec<Tag> = entry.tags().collect();
+        let query =
+            SharedQuery { key, tags: &tags, wants_entry: false, unverified: None, claim: None };
+        shared
+            .look(&query)
             .await
-            .is_ok_and(|sight| sight.versions.is_some_and(|seen| seen.confirms(entry)))
+            .is_ok_and(|view| view.versions.is_some_and(|seen| seen.confirms(entry)))
     }
 
     /// Brings in what other replicas have stored that a text could be a rewording of.
-    pub(super) async fn fetch_group(&self, redis: &Redis, phrase: &Phrase, seen: &Versions) {
+    pub(super) async fn fetch_group(
+        &self,
+        shared: &dyn SharedTier,
+        phrase: &Phrase,
+        seen: &Versions,
+    ) {
         let missing = |key: &Key| {
             let found = self.state.lock().store.peek_own(key, self.clock.now());
             !found.is_ok_and(|found| !seen.contradicts(&found.versions))
         };
-        for dated in redis.group(&phrase.group, missing).await.unwrap_or_default() {
-            if !seen.contradicts(&dated.record.versions) {
-                self.adopt(dated, None);
+        for timed in shared.group(&phrase.group, &missing).await.unwrap_or_default() {
+            if !seen.contradicts(&timed.record.versions) {
+                self.adopt(timed, None);
             }
         }
     }
 
     /// Tells the tiers that the backend accepted a credential, or with `None`, refused it.
-    pub(super) fn publish_admission(&self, credential: Credential, accepted: Option<Time>) {
+    pub(super) fn publish_acceptance(&self, credential: Credential, accepted: Option<Time>) {
         if let Some(sqlite) = &self.sqlite {
-            sqlite.note(Change::Admit(credential, accepted));
+            sqlite.note(Change::Accept(credential, accepted));
         }
-        if let Some(redis) = self.redis.clone() {
-            self.tasks.spawn(async move { redis.admit(credential, accepted).await });
+        if let Some(shared) = self.shared.clone() {
+            self.tasks.spawn(async move { shared.accept(credential, accepted).await });
         }
     }
 
-    /// Copies an entry to the tiers. False if Redis says that a write elsewhere overtook it.
-    pub(super) async fn publish(&self, dated: &Dated, lease: &Lease, landing: &Landing) -> bool {
+    /// Copies an entry to the tiers.
+    pub(super) async fn publish(
+        &self,
+        timed: &TimedRecord,
+        stamp: &ReadStamp,
+        commit: &Commit,
+    ) -> Committed {
         if let Some(sqlite) = &self.sqlite {
-            sqlite.note(Change::Put(Box::new(dated.clone()), lease.clone()));
+            sqlite.note(Change::Put(Box::new(timed.clone()), stamp.clone()));
         }
-        match &self.redis {
-            Some(redis) => redis.land(landing, Some(dated)).await != Ok(false),
-            None => true,
+        match &self.shared {
+            Some(shared) => shared.commit(commit, Some(timed)).await.unwrap_or(Committed::Current),
+            None => Committed::Current,
         }
     }
 
@@ -150,38 +165,38 @@ impl Engine {
     pub(super) fn embed_later(
         self: &Arc<Self>,
         phrase: &Phrase,
-        mut dated: Dated,
-        lease: Arc<Lease>,
-        landing: Landing,
+        mut timed: TimedRecord,
+        stamp: Arc<ReadStamp>,
+        commit: Commit,
     ) {
         let embedded = self
             .semantic
             .as_ref()
             .and_then(|semantic| semantic.vectors.later(phrase.reading.canonical()));
-        let Some(embedded) = embedded.filter(|_| self.redis.is_some() || self.sqlite.is_some())
+        let Some(embedded) = embedded.filter(|_| self.shared.is_some() || self.sqlite.is_some())
         else {
             return;
         };
         let engine = Arc::downgrade(self);
         self.tasks.spawn(async move {
             let (embedding, engine) = (embedded.await.ok()?.ok()?, engine.upgrade()?);
-            dated.record.wording.as_mut()?.embedding = Some(embedding);
+            timed.record.free_text.as_mut()?.embedding = Some(embedding);
             let stored =
-                engine.state.lock().store.peek_own(&dated.record.key, engine.clock.now()).ok()?;
+                engine.state.lock().store.peek_own(&timed.record.key, engine.clock.now()).ok()?;
             // A refresh may have replaced it meanwhile.
-            if stored.answer.serial() == dated.record.answer.serial() {
-                engine.publish(&dated, &lease, &Landing { accepted: None, ..landing }).await;
+            if stored.answer.serial() == timed.record.answer.serial() {
+                engine.publish(&timed, &stamp, &Commit { accepted: None, ..commit }).await;
             }
             Some(())
         });
     }
 
     pub(super) fn restore(&self, loaded: Loaded) {
-        for (credential, accepted) in loaded.admissions {
-            self.state.lock().admissions.accept(credential, accepted);
+        for (credential, accepted) in loaded.tokens {
+            self.state.lock().tokens.accept(credential, accepted);
         }
-        for (dated, usage) in loaded.entries {
-            self.adopt(dated, Some(usage));
+        for (timed, usage) in loaded.entries {
+            self.adopt(timed, Some(usage));
         }
         tracing::info!(entries = self.state.lock().store.len(), "restored from the file");
     }
@@ -201,39 +216,39 @@ impl Engine {
             let usage = self.state.lock().store.take_usage();
             sqlite.commit(Change::Tidy(usage)).await;
         }
-        if let Some(redis) = &self.redis {
-            redis.close().await;
+        if let Some(shared) = &self.shared {
+            shared.close().await;
         }
     }
 
-    fn take_in(&self, sight: Sight, stranger: Option<Credential>) -> View {
-        if let Some((credential, accepted)) = stranger.zip(sight.accepted) {
-            self.state.lock().admissions.accept(credential, accepted);
+    fn adopt_view(&self, view: SharedView, unverified: Option<Credential>) -> View {
+        if let Some((credential, accepted)) = unverified.zip(view.accepted) {
+            self.state.lock().tokens.accept(credential, accepted);
         }
-        if let Some(dated) = sight.entry {
-            self.adopt(dated, None);
+        if let Some(timed) = view.entry {
+            self.adopt(timed, None);
         }
-        sight.versions.ok_or(Why::Absent(Absence::Suspended))
+        view.versions.ok_or(Why::Absent(Absence::Suspended))
     }
 
     /// Puts an entry from a tier in memory, with its first deadline. `usage` comes from the file.
-    fn adopt(&self, Dated { record, born, expires }: Dated, usage: Option<Usage>) {
+    fn adopt(&self, TimedRecord { record, born, expires }: TimedRecord, usage: Option<Usage>) {
         {
             let (mut state, now) = (self.state.lock(), self.clock.now());
-            // A write since Redis answered is missed by this lease, but not by the versions in it.
-            let lease =
-                state.generations.lease(&record.tags, now).since(born).under(record.versions);
+            // A write since Redis answered is missed by this stamp, but not by the versions in it.
+            let stamp =
+                state.generations.stamp(&record.tags, now).since(born).under(record.versions);
             let moves = state.generations.moves();
             // Two lookups can fetch one entry, and replacing it would cut off its aliases.
             let held = state
                 .store
                 .peek_own(&record.key, now)
-                .is_ok_and(|found| found.versions == *lease.versions());
+                .is_ok_and(|found| found.versions == *stamp.versions());
             if held
                 || now >= expires
                 || !state.store.insert(
                     record.key,
-                    Entry { answer: record.answer, lease, expires },
+                    Entry { answer: record.answer, stamp, expires },
                     moves,
                     now,
                 )
@@ -245,7 +260,7 @@ impl Engine {
                 None => self.stats.count(Counter::RedisEntries),
             }
         }
-        if let (Some(semantic), Some(saved)) = (&self.semantic, record.wording)
+        if let (Some(semantic), Some(saved)) = (&self.semantic, record.free_text)
             && let Some(phrase) = semantic.restore(saved)
         {
             semantic.index.add(Candidate { key: record.key, phrase });

@@ -6,16 +6,16 @@ use tokio::{runtime::Handle, task::JoinHandle};
 
 use super::Engine;
 use crate::{
-    cache::{Effect, Hold, Tag},
+    cache::{Effect, Tag, WriteMark},
     tier::sqlite::Change,
 };
 
 /// A write in flight. What it touches is neither served nor stored until it is finished.
 /// Dropped unfinished, it counts as a write whose effect is unknown.
 #[must_use]
-pub struct Writing {
+pub struct WriteGuard {
     engine: Arc<Engine>,
-    hold: Option<Hold>,
+    mark: Option<WriteMark>,
     /// How the tiers know this write.
     id: u64,
     tags: Vec<Tag>,
@@ -23,21 +23,21 @@ pub struct Writing {
 
 impl Engine {
     /// Call this before the write is sent.
-    pub async fn begin_write(self: &Arc<Self>, tags: &[Tag]) -> Writing {
-        let hold = self.state.lock().generations.hold(tags);
-        let writing = Writing {
+    pub async fn begin_write(self: &Arc<Self>, tags: &[Tag]) -> WriteGuard {
+        let mark = self.state.lock().generations.begin_write(tags);
+        let guard = WriteGuard {
             engine: self.clone(),
-            hold: Some(hold),
+            mark: Some(mark),
             id: fastrand::u64(1..),
             tags: tags.to_vec(),
         };
         if let Some(sqlite) = &self.sqlite {
-            sqlite.commit(Change::BeginWrite { id: writing.id, tags: tags.to_vec() }).await;
+            sqlite.commit(Change::BeginWrite { id: guard.id, tags: tags.to_vec() }).await;
         }
-        if let Some(redis) = self.redis.as_ref().filter(|_| !tags.is_empty()) {
-            redis.begin_write(writing.id, tags).await;
+        if let Some(shared) = self.shared.as_ref().filter(|_| !tags.is_empty()) {
+            shared.begin_write(guard.id, tags).await;
         }
-        writing
+        guard
     }
 
     /// Drops what depends on any of `tags`, at a cost that does not grow with the cache.
@@ -62,7 +62,7 @@ impl Engine {
     }
 }
 
-impl Writing {
+impl WriteGuard {
     /// Call this before the write's caller is answered.
     pub async fn finish(mut self, effect: Effect) {
         if let Some(reported) = self.release(effect) {
@@ -70,26 +70,26 @@ impl Writing {
         }
     }
 
-    /// Ends the write here at once, and returns the task that tells Redis.
+    /// Ends the write here at once, and returns the task that tells the shared tier.
     fn release(&mut self, effect: Effect) -> Option<JoinHandle<()>> {
-        let (hold, engine, id) = (self.hold.take()?, &self.engine, self.id);
+        let (mark, engine, id) = (self.mark.take()?, &self.engine, self.id);
         if let Some(sqlite) = &engine.sqlite {
             sqlite.insist(Change::FinishWrite { id, happened: effect != Effect::None });
         }
         let quarantine_ends = engine.clock.now() + engine.settings.quarantine;
-        engine.state.lock().generations.release(hold, effect, quarantine_ends);
+        engine.state.lock().generations.end_write(mark, effect, quarantine_ends);
 
-        let (redis, tags) = (engine.redis.clone()?, std::mem::take(&mut self.tags));
+        let (shared, tags) = (engine.shared.clone()?, std::mem::take(&mut self.tags));
         let runtime = Handle::try_current().ok().filter(|_| !tags.is_empty())?;
         Some(
             engine
                 .tasks
-                .spawn_on(async move { redis.finish_write(id, &tags, effect).await }, &runtime),
+                .spawn_on(async move { shared.finish_write(id, &tags, effect).await }, &runtime),
         )
     }
 }
 
-impl Drop for Writing {
+impl Drop for WriteGuard {
     fn drop(&mut self) {
         self.release(Effect::Unknown);
     }

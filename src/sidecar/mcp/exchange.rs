@@ -5,15 +5,12 @@ use std::sync::Arc;
 use super::Mcp;
 use crate::{
     cache::{Effect, Time},
-    policy::{
-        cstp::reply::Payload,
-        mcp::{
-            Topic,
-            message::Id,
-            reply::{self, Shape},
-        },
+    jsonrpc::{Id, Payload},
+    policy::mcp::{
+        Topic,
+        reply::{self, Shape},
     },
-    sidecar::engine::{Fill, Writing},
+    sidecar::engine::{Lease, WriteGuard},
     stats::Status,
 };
 
@@ -30,8 +27,8 @@ pub struct Exchange {
 }
 
 pub(super) enum Role {
-    Read(Box<Fill>, Shape),
-    Write(Writing),
+    Read(Box<Lease>, Shape),
+    Write(WriteGuard),
     Pass,
 }
 
@@ -46,7 +43,7 @@ impl Exchange {
     }
 
     /// Whether it may be sent twice. A tool that only looks like a read may not.
-    pub fn is_repeatable(&self) -> bool {
+    pub fn is_idempotent(&self) -> bool {
         matches!(self.role, Role::Read(_, Shape::Hinted | Shape::Cstp(_)))
     }
 
@@ -64,18 +61,16 @@ impl Exchange {
         mcp.invalidate(&mcp.policy.learn(&self.topic, &members, categories)).await;
 
         match std::mem::replace(&mut self.role, Role::Pass) {
-            Role::Read(mut fill, shape) => {
+            Role::Read(mut lease, shape) => {
                 let cost = sidecar.clock.now().since(self.asked);
                 let Some(kept) = shape.judge(result, cost, categories) else { return };
                 if let Some(hint) = kept.hint {
-                    fill.set_ttl(hint.min(sidecar.settings.ttl));
+                    lease.set_ttl(hint.min(sidecar.settings.ttl));
                 }
-                fill.settle(kept.keep, kept.answer).await;
+                lease.settle(kept.keep, kept.answer).await;
             }
-            Role::Write(writing) if reply::is_task(&members) => {
-                writing.finish(Effect::Unknown).await
-            }
-            Role::Write(writing) => writing.finish(Effect::Done).await,
+            Role::Write(guard) if reply::is_task(&members) => guard.finish(Effect::Unknown).await,
+            Role::Write(guard) => guard.finish(Effect::Done).await,
             Role::Pass => self.ended(Effect::Done).await,
         }
     }
@@ -83,7 +78,7 @@ impl Exchange {
     /// Ends it without a result that could be read.
     pub async fn ended(self, effect: Effect) {
         match self.role {
-            Role::Write(writing) => writing.finish(effect).await,
+            Role::Write(guard) => guard.finish(effect).await,
             _ if self.topic == Topic::Task && effect == Effect::Done => {
                 self.mcp.drop_everything().await
             }

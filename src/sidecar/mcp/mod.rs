@@ -1,10 +1,13 @@
 //! The way of an MCP message through the engine, whichever transport carries it.
 //!
-//! A door calls [`Mcp::begin`] with each message from a client, and gets an answer or an
+//! A transport calls [`Mcp::begin`] with each message from a client, and gets an answer or an
 //! [`Exchange`], to which it reports how the server replied. It shows every other message from the
-//! server to [`Mcp::overhear`]. Both come before the message is relayed.
+//! server to [`Mcp::observe`]. Both come before the message is relayed.
 
+mod events;
 mod exchange;
+pub mod http;
+pub mod stdio;
 
 use std::sync::Arc;
 
@@ -12,12 +15,13 @@ pub use self::exchange::Exchange;
 use self::exchange::Role;
 use super::{
     Sidecar,
-    engine::{Access, Hit, Lookup},
+    engine::{Hit, Lookup, LookupOptions},
 };
 use crate::{
     cache::{Credential, Tag},
     config::{ConfigError, Settings, read_toml},
-    policy::mcp::{Call, Caller, Plan, Policy, Rules, message::Message},
+    jsonrpc::Message,
+    policy::mcp::{Call, Caller, Plan, Policy, Rules},
     stats::{Status, Why},
 };
 
@@ -29,7 +33,7 @@ pub struct Mcp {
 
 /// What a transport adds to a call.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Terms {
+pub struct CallOptions {
     /// `None` if the transport has only one caller.
     pub credential: Option<Credential>,
     pub refresh: bool,
@@ -58,7 +62,7 @@ impl Mcp {
     }
 
     /// Only a read can wait here, for an equal read or for the model.
-    pub async fn begin(self: &Arc<Self>, call: Call, terms: Terms) -> Begun {
+    pub async fn begin(self: &Arc<Self>, call: Call, options: CallOptions) -> Begun {
         let Sidecar { engine, settings, stats, clock, .. } = &*self.sidecar;
         let count = |status, text: &str| {
             stats.call(&call.label, status, text.trim_matches('"'), clock.now());
@@ -73,21 +77,21 @@ impl Mcp {
                 (bypass(Why::NotCached), Role::Pass)
             }
             Plan::Read(_) if !settings.enabled => (bypass(Why::Disabled), Role::Pass),
-            Plan::Read(_) if terms.no_store => (bypass(Why::NoStore), Role::Pass),
+            Plan::Read(_) if options.no_store => (bypass(Why::NoStore), Role::Pass),
             Plan::Read(question) if question.read.ttl.is_zero() => {
                 (bypass(Why::NotCached), Role::Pass)
             }
             Plan::Read(question) => {
-                let Terms { credential, refresh, .. } = terms;
-                let access = Access { credential, refresh, fill_time: settings.timeout };
-                match engine.lookup(&question.read, access).await {
+                let CallOptions { credential, refresh, .. } = options;
+                let lookup = LookupOptions { credential, refresh, lease_time: settings.timeout };
+                match engine.lookup(&question.read, lookup).await {
                     Lookup::Hit(hit) => {
                         count(hit.status, &question.text);
                         let echo = question.shape.echo(&hit.answer, hit.status.age, &question.text);
                         return Begun::Hit { hit, echo };
                     }
-                    Lookup::Miss(fill) => {
-                        (count(fill.status(), &question.text), Role::Read(fill, question.shape))
+                    Lookup::Miss(lease) => {
+                        (count(lease.status(), &question.text), Role::Read(lease, question.shape))
                     }
                 }
             }
@@ -103,8 +107,8 @@ impl Mcp {
     }
 
     /// Acts on a message from the server that is no exchange's reply.
-    pub async fn overhear(&self, message: &Message<'_>) {
-        self.invalidate(&self.policy.overheard(message)).await;
+    pub async fn observe(&self, message: &Message<'_>) {
+        self.invalidate(&self.policy.stale_after(message)).await;
     }
 
     /// For when a write may have landed unseen.

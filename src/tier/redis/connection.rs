@@ -16,7 +16,7 @@ macro_rules! script {
 pub static LOOK: LazyLock<Script> = script!("look.lua");
 pub static PUT: LazyLock<Script> = script!("put.lua");
 pub static WRITE: LazyLock<Script> = script!("write.lua");
-pub static ADMIT: LazyLock<Script> = script!("admit.lua");
+pub static ACCEPT: LazyLock<Script> = script!("accept.lua");
 
 pub struct Script {
     source: &'static str,

@@ -1,6 +1,6 @@
-//! The state of the link to Redis: when it may be trusted, and what is owed when it comes back.
+//! The state of the link to Redis: when it may be trusted, and what is to be sent when it is back.
 //!
-//! The first failure takes the link down, so later calls do not wait. Only the keeper task brings
+//! The first failure takes the link down, so later calls do not wait. Only the background task brings
 //! it back, and it first invalidates the whole fleet: writes may have gone unreported meanwhile.
 
 use std::{
@@ -11,17 +11,19 @@ use std::{
 
 use parking_lot::Mutex;
 use redis::{Cmd, FromRedisValue, RedisResult};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::connection::{Connection, Invocation};
 use crate::{
+    cache::{Clock, Time},
     config::Secret,
     stats::{Counter, Stats},
+    tier::shared::Down,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// Past this, a report adds nothing to the fleet's invalidation but a tidier end to its hold.
-const MAX_OWED: usize = 1024;
+const MAX_UNSENT: usize = 1024;
 
 pub struct Link {
     url: Secret,
@@ -29,7 +31,7 @@ pub struct Link {
     /// Invalidates every entry of the fleet.
     reset: Invocation,
     /// Changes nothing, and goes to the node that holds our keys.
-    pulse: Invocation,
+    heartbeat: Invocation,
     state: Mutex<State>,
     stats: Arc<Stats>,
 }
@@ -39,15 +41,11 @@ struct State {
     /// Counts connections, so that a late failure of an old one does not take down the next.
     serial: u64,
     /// Write reports that did not get through. `Some` whenever a reset is due.
-    owed: Option<Vec<Invocation>>,
-    last_reply: Instant,
-    trusted_from: Instant,
+    unsent: Option<Vec<Invocation>>,
+    last_reply: Time,
+    trusted_from: Time,
     warned: bool,
 }
-
-/// Redis did not answer, or is not asked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Down;
 
 impl Link {
     /// Tries to connect once, and keeps trying in the background.
@@ -55,19 +53,20 @@ impl Link {
         url: Secret,
         timeout: Duration,
         reset: Invocation,
-        pulse: Invocation,
+        heartbeat: Invocation,
         stats: Arc<Stats>,
     ) -> Arc<Self> {
-        let now = Instant::now();
+        let now = Clock::default().now();
         let state = State {
             connection: None,
             serial: 0,
-            owed: None,
+            unsent: None,
             last_reply: now,
             trusted_from: now,
             warned: false,
         };
-        let link = Arc::new(Self { url, timeout, reset, pulse, state: Mutex::new(state), stats });
+        let link =
+            Arc::new(Self { url, timeout, reset, heartbeat, state: Mutex::new(state), stats });
         link.connect().await;
         tokio::spawn(keep(Arc::downgrade(&link)));
         link
@@ -82,7 +81,7 @@ impl Link {
     /// After an outage it cannot for a while: another replica may still have writes to report.
     pub fn is_trusted(&self) -> bool {
         let state = self.state.lock();
-        state.connection.is_some() && Instant::now() >= state.trusted_from
+        state.connection.is_some() && Clock::default().now() >= state.trusted_from
     }
 
     pub async fn run<T: FromRedisValue>(&self, call: &Invocation) -> Result<T, Down> {
@@ -101,11 +100,11 @@ impl Link {
             return;
         }
         let mut state = self.state.lock();
-        // The keeper may have reconnected since the failure, and must start over.
+        // The background task may have reconnected since the failure, and must start over.
         state.connection = None;
-        let owed = state.owed.get_or_insert_default();
-        if owed.len() < MAX_OWED {
-            owed.push(report);
+        let unsent = state.unsent.get_or_insert_default();
+        if unsent.len() < MAX_UNSENT {
+            unsent.push(report);
         }
     }
 
@@ -122,10 +121,10 @@ impl Link {
     }
 
     fn settle<T>(&self, serial: u64, outcome: Result<T, String>) -> Result<T, Down> {
-        let (mut state, now) = (self.state.lock(), Instant::now());
+        let (mut state, now) = (self.state.lock(), Clock::default().now());
         match &outcome {
             // A pause of Redis that was too short to fail our calls may have failed another
-            // replica's. The pulse is frequent enough that every such pause leaves a gap.
+            // replica's. The heartbeat is frequent enough that every such pause leaves a gap.
             Ok(_) if now > state.last_reply + self.timeout * 3 / 4 => {
                 state.trusted_from = now + self.grace()
             }
@@ -141,7 +140,7 @@ impl Link {
 
     fn fail(&self, state: &mut State, cause: &str) {
         state.connection = None;
-        state.owed.get_or_insert_default();
+        state.unsent.get_or_insert_default();
         self.stats.count(Counter::RedisFailures);
         if !mem::replace(&mut state.warned, true) {
             tracing::warn!("Redis is unavailable, so reads go to the backend: {cause}");
@@ -161,13 +160,13 @@ impl Link {
 
     async fn try_connect(&self) -> Result<(), String> {
         let mut connection = self.limited(Connection::open(self.url.expose())).await?;
-        self.limited(connection.run::<()>(&self.pulse)).await?;
+        self.limited(connection.run::<()>(&self.heartbeat)).await?;
         let mut recovered = false;
         loop {
-            let mut owed = {
-                let (mut state, now) = (self.state.lock(), Instant::now());
+            let mut unsent = {
+                let (mut state, now) = (self.state.lock(), Clock::default().now());
                 // Checked under the lock that publishes the connection, so no report is left out.
-                let Some(owed) = state.owed.take() else {
+                let Some(unsent) = state.unsent.take() else {
                     state.trusted_from = if recovered { now + self.grace() } else { now };
                     (state.connection, state.last_reply) = (Some(connection), now);
                     state.serial += 1;
@@ -176,34 +175,34 @@ impl Link {
                     }
                     return Ok(());
                 };
-                owed
+                unsent
             };
             recovered = true;
-            let paid = self.pay(&mut connection, &mut owed).await;
-            if !owed.is_empty() {
+            let flushed = self.flush(&mut connection, &mut unsent).await;
+            if !unsent.is_empty() {
                 let mut state = self.state.lock();
-                owed.extend(state.owed.take().into_iter().flatten());
-                owed.truncate(MAX_OWED);
-                state.owed = Some(owed);
+                unsent.extend(state.unsent.take().into_iter().flatten());
+                unsent.truncate(MAX_UNSENT);
+                state.unsent = Some(unsent);
             }
-            paid?;
+            flushed?;
         }
     }
 
-    async fn pay(
+    async fn flush(
         &self,
         connection: &mut Connection,
-        owed: &mut Vec<Invocation>,
+        unsent: &mut Vec<Invocation>,
     ) -> Result<(), String> {
         self.limited(connection.run::<()>(&self.reset)).await?;
-        while let Some(report) = owed.last() {
+        while let Some(report) = unsent.last() {
             self.limited(connection.run::<()>(report)).await?;
-            owed.pop();
+            unsent.pop();
         }
         Ok(())
     }
 
-    /// One last try to pay what is owed, at shutdown.
+    /// One last try to send what is unsent, at shutdown.
     pub async fn close(&self) {
         if !self.is_up() {
             self.connect().await;
@@ -211,11 +210,11 @@ impl Link {
     }
 }
 
-/// Keeps the link's pulse, or reconnects it, until it is dropped.
+/// Keeps the link's heartbeat, or reconnects it, until it is dropped.
 async fn keep(link: Weak<Link>) {
     while let Some(link) = link.upgrade() {
         let pause = if link.is_up() {
-            let _ = link.run::<()>(&link.pulse).await;
+            let _ = link.run::<()>(&link.heartbeat).await;
             (link.timeout / 8).min(Duration::from_secs(1))
         } else {
             link.connect().await;

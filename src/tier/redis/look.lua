@@ -1,12 +1,12 @@
 -- Reads the tags' versions, and with them whatever else a lookup asks for.
--- KEYS: entry, claim, admission, tags...
-local fresh, tag_life, wants_entry, wants_admission = ARGV[1], tonumber(ARGV[2]), ARGV[3] == '1', ARGV[4] == '1'
+-- KEYS: entry, claim, acceptance, tags...
+local fresh, tag_life, wants_entry, wants_acceptance = ARGV[1], tonumber(ARGV[2]), ARGV[3] == '1', ARGV[4] == '1'
 local claimant, claim_life = ARGV[5], ARGV[6]
 
 local current = stamp(4, fresh, now + tag_life)
 if not current then return { now, false, false, {}, false } end
 
-local accepted = wants_admission and redis.call('GET', KEYS[3])
+local accepted = wants_acceptance and redis.call('GET', KEYS[3])
 
 local entry = {}
 if wants_entry then

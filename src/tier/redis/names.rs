@@ -37,7 +37,7 @@ impl Names {
         self.name("claim", Some(key))
     }
 
-    pub fn admission(&self, credential: Option<&Credential>) -> String {
+    pub fn acceptance(&self, credential: Option<&Credential>) -> String {
         self.name("admitted", credential.map(|credential| &credential.0))
     }
 

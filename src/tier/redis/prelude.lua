@@ -43,7 +43,7 @@ local function stamp(first, fresh, deadline)
   return table.concat(parts)
 end
 
-local function admit(key, accepted, life)
+local function accept(key, accepted, life)
   if accepted + life > now and accepted > tonumber(redis.call('GET', key) or 0) then
     redis.call('SET', key, string.format('%d', accepted), 'PXAT', string.format('%d', accepted + life))
   end

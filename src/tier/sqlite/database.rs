@@ -159,7 +159,7 @@ impl Database {
         rows.collect()
     }
 
-    pub fn admissions(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
+    pub fn tokens(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
         let mut select =
             self.connection.prepare("SELECT digest, accepted FROM admissions ORDER BY accepted")?;
         select.query_map([], |row| Ok((Credential(Key(row.get(0)?)), row.get(1)?)))?.collect()
@@ -201,7 +201,7 @@ impl Database {
     }
 
     /// `None` revokes.
-    pub fn admit(&self, credential: &Credential, accepted: Option<i64>) -> Done {
+    pub fn accept(&self, credential: &Credential, accepted: Option<i64>) -> Done {
         match accepted {
             Some(accepted) if self.has_room(PAGE)? => self
                 .run("REPLACE INTO admissions VALUES (?1, ?2)", params![credential.0.0, accepted]),
@@ -226,13 +226,13 @@ impl Database {
         self.run("DELETE FROM writes WHERE id = ?1", [id.cast_signed()])
     }
 
-    /// Drops what has expired and what is over a limit. Admissions count from `oldest_admission`.
-    pub fn prune(&self, now: i64, oldest_admission: i64) -> Done {
+    /// Drops what has expired and what is over a limit. Tokens count from `oldest_acceptance`.
+    pub fn prune(&self, now: i64, oldest_acceptance: i64) -> Done {
         // A time in the future means that the clock was set back, and the true age is unknown.
         self.run("DELETE FROM entries WHERE expires <= ?1 OR born > ?1", [now])?;
         self.run(
             "DELETE FROM admissions WHERE accepted NOT BETWEEN ?1 AND ?2",
-            [oldest_admission, now],
+            [oldest_acceptance, now],
         )?;
         let surplus = "DELETE FROM entries WHERE id IN (SELECT id FROM entries ORDER BY used DESC, id DESC LIMIT -1 OFFSET ?1)";
         self.run(surplus, [self.max_entries as i64])?;

@@ -26,7 +26,7 @@ use self::{
     file::LockedPath,
     writer::{Job, Writer},
 };
-use super::{fingerprint, record::Dated};
+use super::{fingerprint, record::TimedRecord};
 use crate::{
     cache::{Clock, Credential, Time, Usage},
     config::Settings,
@@ -42,11 +42,11 @@ const MAX_WAIT: Duration = Duration::from_secs(5);
 /// Dropping it ends the thread, once the queue is written.
 pub struct Sqlite {
     jobs: mpsc::Sender<Job>,
-    shared: Arc<Shared>,
+    inner: Arc<Inner>,
     stats: Arc<Stats>,
 }
 
-struct Shared {
+struct Inner {
     file: LockedPath,
     /// The weight of the queued changes that may be lost.
     queued: AtomicUsize,
@@ -57,8 +57,8 @@ struct Shared {
 #[derive(Default)]
 pub struct Loaded {
     /// Least recently used first.
-    pub entries: Vec<(Dated, Usage)>,
-    pub admissions: Vec<(Credential, Time)>,
+    pub entries: Vec<(TimedRecord, Usage)>,
+    pub tokens: Vec<(Credential, Time)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -89,14 +89,14 @@ impl Sqlite {
     }
 
     pub fn is_working(&self) -> bool {
-        !self.shared.given_up.load(SeqCst)
+        !self.inner.given_up.load(SeqCst)
     }
 
     /// Queues a change whose loss costs only a miss after the next start.
     pub fn note(&self, change: Change) {
         let weight = change.size().max(MAX_QUEUED_BYTES / MAX_QUEUED);
         let grow = |queued: usize| (queued < MAX_QUEUED_BYTES).then_some(queued + weight);
-        match self.shared.queued.fetch_update(SeqCst, SeqCst, grow) {
+        match self.inner.queued.fetch_update(SeqCst, SeqCst, grow) {
             Ok(_) => drop(self.jobs.send(Job { change, weight, done: None })),
             Err(_) if self.is_working() => self.stats.count(Counter::SavesDropped),
             Err(_) => {}
@@ -116,10 +116,10 @@ impl Sqlite {
         let (done, committed) = oneshot::channel();
         let _ = self.jobs.send(Job { change, weight: 0, done: Some(done) });
         if !matches!(timeout(MAX_WAIT, committed).await, Ok(Ok(()))) {
-            let shared = self.shared.clone();
+            let inner = self.inner.clone();
             let _ = timeout(
                 MAX_WAIT,
-                spawn_blocking(move || shared.give_up(&"the disk does not answer")),
+                spawn_blocking(move || inner.give_up(&"the disk does not answer")),
             )
             .await;
         }
@@ -148,22 +148,19 @@ impl Sqlite {
             }
             Ok(opened) => opened,
         };
-        let shared = Arc::new(Shared {
-            file,
-            queued: AtomicUsize::new(0),
-            given_up: AtomicBool::new(false),
-        });
+        let inner =
+            Arc::new(Inner { file, queued: AtomicUsize::new(0), given_up: AtomicBool::new(false) });
         let (jobs, queue) = mpsc::channel();
-        let weak = Arc::downgrade(&shared);
+        let weak = Arc::downgrade(&inner);
         let thread = std::thread::Builder::new().name("persist".into());
         thread
             .spawn(move || writer.run(&queue, &weak))
-            .inspect_err(|error| shared.give_up(error))?;
-        Ok((Self { jobs, shared, stats }, loaded))
+            .inspect_err(|error| inner.give_up(error))?;
+        Ok((Self { jobs, inner, stats }, loaded))
     }
 }
 
-impl Shared {
+impl Inner {
     /// Writes go ahead unrecorded once `given_up` is set, so the file must be gone by then.
     fn give_up(&self, cause: &dyn std::fmt::Display) {
         if self.given_up.load(SeqCst) {

@@ -8,22 +8,22 @@ use std::{
 use tokio::sync::oneshot;
 
 use super::{
-    Loaded, Shared,
+    Inner, Loaded,
     database::{Database, Fault, Row},
 };
 use crate::{
-    cache::{Clock, Credential, Key, Lease, Tag, Time, Usage},
-    tier::record::Dated,
+    cache::{Clock, Credential, Key, ReadStamp, Tag, Time, Usage},
+    tier::record::TimedRecord,
 };
 
 /// Bounds how long a write's note waits behind saves.
 const MAX_BATCH: usize = 256;
 
 pub enum Change {
-    Put(Box<Dated>, Lease),
+    Put(Box<TimedRecord>, ReadStamp),
     Remove(Key),
     /// `None` revokes.
-    Admit(Credential, Option<Time>),
+    Accept(Credential, Option<Time>),
     BeginWrite {
         id: u64,
         tags: Vec<Tag>,
@@ -52,7 +52,7 @@ pub struct Writer {
 impl Change {
     pub fn size(&self) -> usize {
         match self {
-            Self::Put(dated, _) => dated.record.answer.body.len(),
+            Self::Put(timed, _) => timed.record.answer.body.len(),
             Self::Tidy(uses) => size_of_val(uses.as_slice()),
             _ => 0,
         }
@@ -72,28 +72,30 @@ impl Writer {
         let entry = |row: Row| {
             let usage =
                 Usage { used: time(row.used).min(now), hits: row.hits.max(0).cast_unsigned() };
-            (Dated { record: row.record, born: time(row.born), expires: time(row.expires) }, usage)
+            (
+                TimedRecord {
+                    record: row.record,
+                    born: time(row.born),
+                    expires: time(row.expires),
+                },
+                usage,
+            )
         };
         self.database.transact(|database| {
             database.recover(fingerprint)?;
             self.prune()?;
             Ok(Loaded {
                 entries: database.entries()?.into_iter().map(entry).collect(),
-                admissions: database
-                    .admissions()?
-                    .into_iter()
-                    .map(|(who, at)| (who, time(at)))
-                    .collect(),
+                tokens: database.tokens()?.into_iter().map(|(who, at)| (who, time(at))).collect(),
             })
         })
     }
 
     /// Runs until the queue is closed or the disk fails.
-    pub fn run(self, queue: &Receiver<Job>, shared: &Weak<Shared>) {
+    pub fn run(self, queue: &Receiver<Job>, inner: &Weak<Inner>) {
         while let Ok(first) = queue.recv() {
             // Once the sidecar is gone, the file may be another's.
-            let Some(shared) = shared.upgrade().filter(|shared| !shared.given_up.load(SeqCst))
-            else {
+            let Some(inner) = inner.upgrade().filter(|inner| !inner.given_up.load(SeqCst)) else {
                 return;
             };
             let batch: Vec<Job> =
@@ -101,10 +103,10 @@ impl Writer {
             if let Err(error) =
                 self.database.transact(|_| batch.iter().try_for_each(|job| self.apply(&job.change)))
             {
-                return shared.give_up(&error);
+                return inner.give_up(&error);
             }
-            shared.queued.fetch_sub(batch.iter().map(|job| job.weight).sum(), SeqCst);
-            drop(shared);
+            inner.queued.fetch_sub(batch.iter().map(|job| job.weight).sum(), SeqCst);
+            drop(inner);
             for done in batch.into_iter().filter_map(|job| job.done) {
                 let _ = done.send(());
             }
@@ -115,16 +117,16 @@ impl Writer {
         let database = &self.database;
         match change {
             // A write that begins after this check is behind it in the queue, and so drops it.
-            Change::Put(_, lease) if !lease.is_current() => Ok(()),
-            Change::Put(dated, _) => database.put(
-                &dated.record,
-                self.unix(dated.born),
-                self.unix(dated.expires),
+            Change::Put(_, stamp) if !stamp.is_current() => Ok(()),
+            Change::Put(timed, _) => database.put(
+                &timed.record,
+                self.unix(timed.born),
+                self.unix(timed.expires),
                 self.unix(self.clock.now()),
             ),
             Change::Remove(key) => database.remove(key),
-            Change::Admit(credential, accepted) => {
-                database.admit(credential, accepted.map(|time| self.unix(time)))
+            Change::Accept(credential, accepted) => {
+                database.accept(credential, accepted.map(|time| self.unix(time)))
             }
             Change::BeginWrite { id, tags } => database.begin_write(*id, tags),
             Change::FinishWrite { id, happened } => database.finish_write(*id, *happened),

@@ -4,24 +4,22 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::HeaderMap;
-use tokio::time::Instant;
 
 use super::{Forwarded, ReplyBody, Request, payload};
 use crate::{
-    cache::{Answer, Credential, Key},
+    cache::{Answer, Credential, Deadline, Key},
     json::Object,
+    jsonrpc::Payload,
+    method::{Kind, ReadMethod},
     policy::Keep,
-    policy::cstp::{
-        Kind, Question, ReadMethod, guardrails,
-        reply::{self, Payload},
-    },
+    policy::cstp::{CstpRead, guardrails, reply},
     sidecar::{
         Sidecar,
-        engine::{Access, Fill, Hit, Lookup},
+        engine::{Hit, Lease, Lookup, LookupOptions},
     },
     stats::{Counter, Status, Why},
     upstream::{
-        Sending,
+        RetryPolicy,
         headers::{cache_control, wants_refresh},
     },
 };
@@ -31,48 +29,51 @@ struct Fetch {
     method: ReadMethod,
     trail_line: Option<Key>,
     request: Request,
-    deadline: Instant,
+    deadline: Deadline,
 }
 
 impl Sidecar {
     pub(super) async fn read<'a>(
         self: &Arc<Self>,
-        question: &Question<'a>,
+        question: &CstpRead<'a>,
         body: &Bytes,
         headers: &HeaderMap,
         credential: Credential,
     ) -> (Status, ReplyBody<'a>) {
         let request = || self.request(body.clone(), headers, credential);
-        let pass = || Box::pin(self.pass(request(), sending(question.method)));
+        let pass = || Box::pin(self.pass(request(), retry(question.method)));
         if let Some(why) = self.bypass_reason(question, headers) {
             return (Status::bypass(why), pass().await.into());
         }
 
         let deadline = self.upstream.deadline();
         let refresh = wants_refresh(headers);
-        let access =
-            Access { credential: Some(credential), refresh, fill_time: self.settings.timeout };
-        let hit = match self.engine.lookup(&question.read, access).await {
+        let options = LookupOptions {
+            credential: Some(credential),
+            refresh,
+            lease_time: self.settings.timeout,
+        };
+        let hit = match self.engine.lookup(&question.read, options).await {
             Lookup::Hit(hit) => hit,
-            Lookup::Miss(fill) => {
+            Lookup::Miss(lease) => {
                 let fetch = Fetch {
                     method: question.method,
                     trail_line: question.trail_line,
                     request: request(),
                     deadline,
                 };
-                let (sidecar, status) = (self.clone(), fill.status());
+                let (sidecar, status) = (self.clone(), lease.status());
                 // Detached, so that a caller who hangs up does not fail the reads that wait for it.
                 return (
                     status,
-                    self.detached(Box::pin(async move { sidecar.fetch(fetch, fill).await }))
+                    self.detached(Box::pin(async move { sidecar.fetch(fetch, lease).await }))
                         .await
                         .into(),
                 );
             }
         };
 
-        if !self.absorb(question, &hit, body, credential) {
+        if !self.note_hit(question, &hit, body, credential) {
             return (Status::miss(Why::TrailFull), pass().await.into());
         }
         if question.method == ReadMethod::PreAction {
@@ -81,7 +82,7 @@ impl Sidecar {
         (hit.status, ReplyBody::Answer { hit, text: question.text })
     }
 
-    pub(super) fn bypass_reason(&self, question: &Question, headers: &HeaderMap) -> Option<Why> {
+    pub(super) fn bypass_reason(&self, question: &CstpRead, headers: &HeaderMap) -> Option<Why> {
         match () {
             () if !self.settings.enabled => Some(Why::Disabled),
             () if cache_control(headers, "no-store") => Some(Why::NoStore),
@@ -91,29 +92,35 @@ impl Sidecar {
     }
 
     /// Notes a hit for the caller's trail. False if the server has to see it now instead.
-    fn absorb(&self, question: &Question, hit: &Hit, body: &[u8], credential: Credential) -> bool {
+    fn note_hit(
+        &self,
+        question: &CstpRead,
+        hit: &Hit,
+        body: &[u8],
+        credential: Credential,
+    ) -> bool {
         let (Some(trails), Some(line), false) =
             (&self.trails, question.trail_line, hit.answer.negative)
         else {
             return true;
         };
-        let repeatable = sending(question.method) == Sending::Repeatable;
-        trails.absorb(credential, line, hit.answer.serial(), body, repeatable, self.clock.now())
+        let idempotent = retry(question.method) == RetryPolicy::Idempotent;
+        trails.note_hit(credential, line, hit.answer.serial(), body, idempotent, self.clock.now())
     }
 
-    async fn fetch(&self, fetch: Fetch, fill: Box<Fill>) -> Forwarded {
+    async fn fetch(&self, fetch: Fetch, lease: Box<Lease>) -> Forwarded {
         let credential = fetch.request.credential;
         let trail = self.trails.as_ref().zip(fetch.trail_line);
         let epoch = trail.and_then(|(trails, _)| trails.epoch(credential));
         let asked = self.clock.now();
-        let forwarded = self.forward(&fetch.request, sending(fetch.method), fetch.deadline).await;
+        let forwarded = self.forward(&fetch.request, retry(fetch.method), fetch.deadline).await;
 
         let cost = self.clock.now().since(asked);
         let Some((keep, answer)) = self.judge(&fetch, &forwarded, cost) else { return forwarded };
         if let (Some((trails, line)), Some(epoch), false) = (trail, epoch, answer.negative) {
             trails.forwarded(&credential, epoch, line, answer.serial(), asked);
         }
-        fill.settle(keep, answer).await;
+        lease.settle(keep, answer).await;
         forwarded
     }
 
@@ -146,14 +153,14 @@ impl Sidecar {
         self: &Arc<Self>,
         hit: Hit,
         request: Request,
-        deadline: Instant,
+        deadline: Deadline,
     ) -> (Status, ReplyBody<'static>) {
         let no_verdict = Status::miss(Why::NoVerdict);
         if let Some(check) = guardrails::check_request(&request.outgoing.body) {
             self.stats.count(Counter::GuardrailChecks);
             let asked = self.clock.now();
             let checked =
-                self.forward(&request.with_body(check.into()), Sending::Once, deadline).await;
+                self.forward(&request.with_body(check.into()), RetryPolicy::Never, deadline).await;
             if let Some(Payload::Result(verdict)) = payload(&checked)
                 && let Some(joined) = guardrails::join(&hit.answer.body, verdict)
             {
@@ -167,10 +174,10 @@ impl Sidecar {
             }
         }
         // What `preAction` makes of a failed check is for the server to say.
-        (no_verdict, self.pass(request, Sending::Once).await.into())
+        (no_verdict, self.pass(request, RetryPolicy::Never).await.into())
     }
 }
 
-fn sending(method: ReadMethod) -> Sending {
-    if Kind::Read(method).is_repeatable() { Sending::Repeatable } else { Sending::Once }
+fn retry(method: ReadMethod) -> RetryPolicy {
+    if Kind::Read(method).is_idempotent() { RetryPolicy::Idempotent } else { RetryPolicy::Never }
 }

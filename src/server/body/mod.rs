@@ -1,102 +1,51 @@
 //! Takes in a request's body within the limits of size, time and memory.
 
+mod error;
+mod messages;
+
 use std::{
-    error::Error,
-    iter,
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, Request, StatusCode, header};
+use http::{HeaderMap, Request, Version, header};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use tokio::{
     sync::Semaphore,
     time::{Sleep, sleep, timeout},
 };
-use tonic::{Code, Status};
 
-use super::{
-    budget::Share,
-    grpc,
-    messages::{MAX_VALUES, Messages},
-};
-use crate::{
-    config::Settings,
-    sidecar::rpc::{MAX_BODY, Refusal},
-    upstream::BoxError,
-};
+pub use self::error::BodyError;
+use self::messages::Messages;
+use crate::{BoxError, budget::Reservation, config::Settings, sidecar::cstp::MAX_BODY};
 
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BodyError {
-    #[error("{}", Refusal::TooLarge)]
-    TooLarge,
-    #[error("the request's body broke off")]
-    Broken,
-    #[error("the request's body did not arrive in time (CSTP_QUERY_CACHE_CLIENT_TIMEOUT)")]
-    Slow,
-    #[error("other large requests have used up the 32 MiB that they share; try again")]
-    NoRoom,
-    #[error("the message has more than the limit of {MAX_VALUES} fields and list items")]
-    TooManyValues,
-}
-
 /// The body that every door gets. It fails if its sender is slow, or a gRPC message does not fit.
 pub struct Incoming {
     body: hyper::body::Incoming,
-    patience: Duration,
+    timeout_after: Duration,
     /// Started by the first read that has to wait, so a request that came whole needs none.
     timer: Option<Pin<Box<Sleep>>>,
     /// Set for gRPC, where tonic gathers the body instead of [`read`].
     messages: Option<Messages>,
 }
 
-impl BodyError {
-    pub fn status(self) -> StatusCode {
-        match self {
-            Self::TooLarge | Self::TooManyValues => Refusal::TooLarge.status(),
-            Self::Broken => StatusCode::BAD_REQUEST,
-            Self::Slow => StatusCode::REQUEST_TIMEOUT,
-            Self::NoRoom => StatusCode::SERVICE_UNAVAILABLE,
-        }
-    }
-
-    fn behind(error: BoxError) -> Self {
-        let error: &(dyn Error + 'static) = &*error;
-        let mut causes = iter::successors(Some(error), |&error| error.source());
-        causes.find_map(|cause| cause.downcast_ref().copied()).unwrap_or(Self::Broken)
-    }
-}
-
-impl From<BodyError> for Status {
-    fn from(error: BodyError) -> Self {
-        let code = match error {
-            BodyError::TooLarge | BodyError::TooManyValues | BodyError::NoRoom => {
-                Code::ResourceExhausted
-            }
-            BodyError::Broken => Code::Internal,
-            BodyError::Slow => Code::DeadlineExceeded,
-        };
-        Self::new(code, error.to_string())
-    }
-}
-
 impl Incoming {
     pub fn limit(request: Request<hyper::body::Incoming>, settings: &Settings) -> Request<Self> {
         // Tools keep a reflection stream open while their user types.
         let is_dialogue = request.uri().path().starts_with("/grpc.reflection.");
-        let messages = grpc::is_grpc(&request).then(|| Messages::new(request.uri().clone()));
-        let patience = if is_dialogue { settings.keep_alive } else { settings.client_timeout };
-        request.map(|body| Self { body, patience, timer: None, messages })
+        let messages = is_grpc(&request).then(|| Messages::new(request.uri().clone()));
+        let timeout_after = if is_dialogue { settings.keep_alive } else { settings.client_timeout };
+        request.map(|body| Self { body, timeout_after, timer: None, messages })
     }
 
     fn fail(&self, error: BodyError) -> BoxError {
-        if self.messages.is_some() { Status::from(error).into() } else { error.into() }
+        self.messages.as_ref().map_or(error.into(), |messages| messages.status(error).into())
     }
 }
 
@@ -110,7 +59,7 @@ impl Body for Incoming {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
         let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(context) else {
-            let timer = this.timer.get_or_insert_with(|| Box::pin(sleep(this.patience)));
+            let timer = this.timer.get_or_insert_with(|| Box::pin(sleep(this.timeout_after)));
             ready!(timer.as_mut().poll(context));
             return Poll::Ready(Some(Err(this.fail(BodyError::Slow))));
         };
@@ -132,14 +81,20 @@ impl Body for Incoming {
     }
 }
 
+pub fn is_grpc<B>(request: &Request<B>) -> bool {
+    let content_type = request.headers().get(header::CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && content_type.is_some_and(|given| given.as_bytes().starts_with(b"application/grpc"))
+}
+
 /// The whole body. A large one counts against the shared budget until its bytes are dropped.
 pub async fn read<B>(headers: &HeaderMap, mut body: B) -> Result<Bytes, BodyError>
 where
     B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
     let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-    let mut share = Share::default();
-    if let Err(error) = admit(&mut share, announced) {
+    let mut reservation = Reservation::default();
+    if let Err(error) = reserve(&mut reservation, announced) {
         // A client that waits for "100 Continue" has sent nothing, and reading would invite it to.
         if !headers.contains_key(header::EXPECT) {
             discard(body);
@@ -161,7 +116,7 @@ where
         }
         let unknown_length = || size.next_power_of_two().min(MAX_BODY).max(size);
         let room = if size <= announced { announced } else { unknown_length() };
-        if let Err(error) = admit(&mut share, room) {
+        if let Err(error) = reserve(&mut reservation, room) {
             discard(body);
             return Err(error);
         }
@@ -169,11 +124,11 @@ where
         joined.extend_from_slice(&std::mem::take(&mut first));
         joined.extend_from_slice(&data);
     }
-    share.tie_to(if joined.is_empty() { first } else { joined.into() })
+    Ok(reservation.tie_to(if joined.is_empty() { first } else { joined.into() })?)
 }
 
-fn admit(share: &mut Share, size: usize) -> Result<(), BodyError> {
-    if size > MAX_BODY { Err(BodyError::TooLarge) } else { share.cover(size) }
+fn reserve(reservation: &mut Reservation, size: usize) -> Result<(), BodyError> {
+    if size > MAX_BODY { Err(BodyError::TooLarge) } else { Ok(reservation.cover(size)?) }
 }
 
 /// Closing with unread data resets the connection, and the client would never see the refusal.

@@ -11,16 +11,17 @@ use tokio::{
     time::timeout,
 };
 
-use super::{
-    BoxError, Upstream,
-    mcp::{Endpoint, SESSION, VERSION},
-    stdio::{Process, read_piece},
-};
 use crate::{
+    BoxError,
     cache::Clock,
     config::Settings,
     json::Object,
-    policy::{cstp::reply::Payload, mcp::message::Message},
+    jsonrpc::{self, Message, Payload},
+    upstream::{
+        Upstream,
+        mcp::{Endpoint, SESSION, VERSION},
+        stdio::{Process, read_piece},
+    },
 };
 
 const WITH_SESSIONS: &str = "2025-11-25";
@@ -28,7 +29,7 @@ const STATELESS: &str = "2026-07-28";
 
 pub struct Client {
     transport: Transport,
-    patience: Duration,
+    limit: Duration,
     stateless: bool,
     last_id: u64,
 }
@@ -58,7 +59,7 @@ impl Client {
     }
 
     fn new(transport: Transport, settings: &Settings) -> Self {
-        Self { transport, patience: settings.timeout, stateless: false, last_id: 0 }
+        Self { transport, limit: settings.timeout, stateless: false, last_id: 0 }
     }
 
     /// Returns the result of `initialize`, or of `server/discover` if the server has no handshake.
@@ -77,7 +78,7 @@ impl Client {
         let version =
             Object::parse(greeting.as_bytes()).and_then(|it| it.string("protocolVersion"));
         self.set_header(VERSION, version.as_deref().unwrap_or(WITH_SESSIONS));
-        self.send(json!({"jsonrpc": "2.0", "method": "notifications/initialized"})).await?;
+        self.send(jsonrpc::notification("notifications/initialized"), false).await?;
         Ok(greeting)
     }
 
@@ -91,11 +92,10 @@ impl Client {
             });
         }
         self.last_id += 1;
-        let request =
-            json!({"jsonrpc": "2.0", "id": self.last_id, "method": method, "params": params});
-        let response = timeout(self.patience, self.send(request)).await;
+        let request = jsonrpc::request(self.last_id, method, params);
+        let response = timeout(self.limit, self.send(request, true)).await;
         let response =
-            response.map_err(|_| format!("no reply to {method} within {:?}", self.patience))??;
+            response.map_err(|_| format!("no reply to {method} within {:?}", self.limit))??;
         match Payload::parse(&response) {
             Some(Payload::Result(result)) => Ok(result.raw().to_owned()),
             Some(Payload::Error(error)) => Err(format!("{method} failed: {}", error.raw()).into()),
@@ -121,16 +121,11 @@ impl Client {
     }
 
     /// Returns the response, which is empty for a notification.
-    async fn send(&mut self, message: Value) -> Result<Bytes, BoxError> {
+    async fn send(&mut self, message: String, is_request: bool) -> Result<Bytes, BoxError> {
         const ENDED: &str = "the server ended before it answered";
         match &mut self.transport {
             Transport::Http { upstream, endpoint, headers } => {
-                let call = endpoint.request(
-                    Method::POST,
-                    None,
-                    headers.clone(),
-                    message.to_string().into(),
-                );
+                let call = endpoint.request(Method::POST, None, headers.clone(), message.into());
                 let response = endpoint.ask(upstream, call, upstream.deadline()).await?;
                 if let Some(session) = response.headers().get(SESSION) {
                     headers.insert(SESSION, session.clone());
@@ -144,7 +139,10 @@ impl Client {
             }
             Transport::Stdio { input, output, .. } => {
                 input.write_all(format!("{message}\n").as_bytes()).await.map_err(|_| ENDED)?;
-                while message.get("id").is_some() {
+                if !is_request {
+                    return Ok(Bytes::new());
+                }
+                loop {
                     let line = read_piece(output).await?;
                     match Message::parse(&line) {
                         Message::Response { .. } => return Ok(line.into()),
@@ -152,7 +150,6 @@ impl Client {
                         _ => {}
                     }
                 }
-                Ok(Bytes::new())
             }
         }
     }

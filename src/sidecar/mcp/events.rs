@@ -2,19 +2,22 @@
 
 use std::{pin::pin, sync::Arc};
 
-use axum::body::Body;
 use bytes::Bytes;
-use futures_util::stream;
-use http_body_util::BodyExt;
+use futures_util::{TryStreamExt, stream};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::{Exchange, Mcp};
 use crate::{
     cache::Effect,
-    policy::mcp::message::{Id, Message},
-    sidecar::mcp::{Exchange, Mcp},
-    upstream::sse::{Event, Parser},
+    jsonrpc::{Id, Message},
+    upstream::{
+        Content,
+        sse::{Event, Parser},
+    },
 };
 
 pub struct Events {
@@ -44,12 +47,13 @@ impl Events {
         source: Incoming,
         exchange: Option<Exchange>,
         until: Until,
-    ) -> Body {
+    ) -> Content {
         let (client, mut chunks) = mpsc::channel(1);
         let parser = Parser::default();
         let events = Self { mcp: mcp.clone(), source, parser, exchange, maybe_answered: false };
         mcp.sidecar.tasks.spawn(events.run(client, until));
-        Body::from_stream(stream::poll_fn(move |context| chunks.poll_recv(context)))
+        let frames = stream::poll_fn(move |context| chunks.poll_recv(context)).map_ok(Frame::data);
+        Content::Streamed(StreamBody::new(frames.err_into()).boxed_unsync())
     }
 
     async fn run(mut self, client: mpsc::Sender<Chunk>, until: Until) {
@@ -87,15 +91,12 @@ impl Events {
     }
 
     /// Acts on what the server sent, and returns it for the client. `None` at the end.
-    async fn read(
-        &mut self,
-        frame: Option<Result<http_body::Frame<Bytes>, hyper::Error>>,
-    ) -> Option<Chunk> {
+    async fn read(&mut self, frame: Option<Result<Frame<Bytes>, hyper::Error>>) -> Option<Chunk> {
         let chunk = frame.map(|frame| Ok(frame?.into_data().unwrap_or_default()));
         match &chunk {
             Some(Ok(bytes)) => {
                 for event in self.parser.feed(bytes) {
-                    self.hear(event).await;
+                    self.receive(event).await;
                 }
             }
             None if self.maybe_answered => self.end(Effect::Done).await,
@@ -104,7 +105,7 @@ impl Events {
         chunk
     }
 
-    async fn hear(&mut self, event: Event) {
+    async fn receive(&mut self, event: Event) {
         let message = match &event {
             Event::Message(data) => Message::parse(data),
             Event::TooLarge => Message::Unreadable,
@@ -123,7 +124,7 @@ impl Events {
             (None, _) if event == Event::TooLarge => self.mcp.drop_everything().await,
             _ => {}
         }
-        self.mcp.overhear(&message).await;
+        self.mcp.observe(&message).await;
     }
 
     async fn end(&mut self, effect: Effect) {

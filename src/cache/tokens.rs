@@ -13,7 +13,7 @@ const CAPACITY: usize = 16_384;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Credential(pub Key);
 
-pub struct Admissions {
+pub struct AcceptedTokens {
     accepted: LruCache<Credential, Time>,
 }
 
@@ -24,13 +24,13 @@ impl Credential {
     }
 }
 
-impl Default for Admissions {
+impl Default for AcceptedTokens {
     fn default() -> Self {
-        Self { accepted: LruCache::unbounded() }
+        Self { accepted: super::lru(CAPACITY) }
     }
 }
 
-impl Admissions {
+impl AcceptedTokens {
     /// `asked` is when the call was sent: the token may have been revoked since. Returns true
     /// about once a second for a busy credential, which is often enough to tell others of it.
     pub fn accept(&mut self, credential: Credential, asked: Time) -> bool {
@@ -38,9 +38,6 @@ impl Admissions {
         let second = |time: Time| time.since(Time::default()).as_secs();
         let is_news = second(asked) > second(*latest);
         *latest = asked.max(*latest);
-        if self.accepted.len() > CAPACITY {
-            self.accepted.pop_lru();
-        }
         is_news
     }
 
@@ -52,7 +49,7 @@ impl Admissions {
         self.accepted.pop(credential);
     }
 
-    pub fn admits(&self, credential: &Credential, ttl: Duration, now: Time) -> bool {
+    pub fn is_accepted(&self, credential: &Credential, ttl: Duration, now: Time) -> bool {
         self.accepted(credential).is_some_and(|accepted| now < accepted + ttl)
     }
 }

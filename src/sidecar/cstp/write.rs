@@ -6,13 +6,14 @@ use super::{Forwarded, Request, payload};
 use crate::{
     cache::Effect,
     json::Json,
-    policy::cstp::{Write, reply::Payload},
+    jsonrpc::Payload,
+    policy::cstp::Write,
     sidecar::{
         Sidecar,
-        trail::{Debt, Recording},
+        trail::{PendingReplay, Recording},
     },
     stats::Counter,
-    upstream::{self, Sending},
+    upstream::{self, RetryPolicy},
 };
 
 impl Sidecar {
@@ -25,18 +26,18 @@ impl Sidecar {
             else {
                 return sidecar.send_write(&write, &request).await.1;
             };
-            let (unpaid, covered) = sidecar.replay(&recording, &write, &request).await;
+            let (unsent, covered) = sidecar.replay(&recording, &write, &request).await;
             let (effect, forwarded) = sidecar.send_write(&write, &request).await;
             if effect == Effect::None {
                 // A blocked `preAction` records nothing, but it has made its search.
                 let covered = covered.into_iter().filter(|_| payload(&forwarded).is_none());
-                recording.give_back(unpaid.into_iter().chain(covered).collect());
-            } else if !unpaid.is_empty() {
+                recording.give_back(unsent.into_iter().chain(covered).collect());
+            } else if !unsent.is_empty() {
                 tracing::warn!(
-                    reads = unpaid.len(),
+                    reads = unsent.len(),
                     "a decision was recorded without all of its trail"
                 );
-                sidecar.stats.add(Counter::ReplaysLost, unpaid.len());
+                sidecar.stats.add(Counter::ReplaysLost, unsent.len());
             }
             forwarded
         })
@@ -44,12 +45,12 @@ impl Sidecar {
     }
 
     async fn send_write(&self, write: &Write, request: &Request) -> (Effect, Forwarded) {
-        let writing = self.engine.begin_write(&write.tags).await;
-        let forwarded = self.forward(request, Sending::Once, self.upstream.deadline()).await;
+        let guard = self.engine.begin_write(&write.tags).await;
+        let forwarded = self.forward(request, RetryPolicy::Never, self.upstream.deadline()).await;
         let payload = payload(&forwarded);
         let ran = !payload.is_some_and(|payload| write.is_disproved_by(payload));
         let effect = if ran { upstream::effect(&forwarded) } else { Effect::None };
-        writing.finish(effect).await;
+        guard.finish(effect).await;
 
         if let (Some(category), Some(Payload::Result(result))) = (&write.records, payload)
             && let Some(id) =
@@ -68,31 +69,32 @@ impl Sidecar {
         recording: &Recording<'_>,
         write: &Write,
         request: &Request,
-    ) -> (Vec<Debt>, Vec<Debt>) {
+    ) -> (Vec<PendingReplay>, Vec<PendingReplay>) {
         let deadline = self.upstream.deadline();
         // A second record that went first would take part of this one's trail.
         let _turn = recording.gate.lock().await;
-        let debts = recording.take_debts(self.clock.now());
-        let (covered, debts): (Vec<_>, Vec<_>) =
-            debts.into_iter().partition(|debt| Some(debt.line) == write.trail_line);
+        let pending = recording.take_pending(self.clock.now());
+        let (covered, pending): (Vec<_>, Vec<_>) =
+            pending.into_iter().partition(|replay| Some(replay.line) == write.trail_line);
 
-        let (mut unpaid, mut debts) = (Vec::new(), debts.into_iter());
-        for debt in debts.by_ref() {
-            let sending = if debt.repeatable { Sending::Repeatable } else { Sending::Once };
+        let (mut unsent, mut pending) = (Vec::new(), pending.into_iter());
+        for replay in pending.by_ref() {
+            let retry =
+                if replay.idempotent { RetryPolicy::Idempotent } else { RetryPolicy::Never };
             let replayed =
-                self.forward(&request.with_body(debt.request.clone()), sending, deadline).await;
+                self.forward(&request.with_body(replay.request.clone()), retry, deadline).await;
             self.stats.add(Counter::Replays, usize::from(replayed.is_ok()));
             match payload(&replayed) {
                 Some(Payload::Result(_)) => {}
-                Some(Payload::Error(_)) => unpaid.push(debt),
+                Some(Payload::Error(_)) => unsent.push(replay),
                 // More failures could open the breaker, and so fail the write.
                 None => {
-                    unpaid.push(debt);
+                    unsent.push(replay);
                     break;
                 }
             }
         }
-        unpaid.extend(debts);
-        (unpaid, covered)
+        unsent.extend(pending);
+        (unsent, covered)
     }
 }

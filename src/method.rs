@@ -1,4 +1,4 @@
-//! The server's methods, by what they do.
+//! The CSTP server's methods, by what they do.
 
 /// The reads whose answers are cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -83,7 +83,7 @@ pub fn spelled(name: &str) -> Option<(&'static str, Kind)> {
 impl Kind {
     /// Whether a call may be sent again. A `preAction` may not: its guardrail check can use up a
     /// half-open breaker's one probe.
-    pub fn is_repeatable(self) -> bool {
+    pub fn is_idempotent(self) -> bool {
         match self {
             Self::Read(method) => method != ReadMethod::PreAction,
             kind => kind == Self::LiveRead,

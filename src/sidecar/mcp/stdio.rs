@@ -12,13 +12,11 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
+use super::{Begun, CallOptions, Exchange, Mcp};
 use crate::{
     cache::{Effect, Key},
-    policy::mcp::{
-        Caller, Plan,
-        message::{Id, Message},
-    },
-    sidecar::mcp::{Begun, Exchange, Mcp, Terms},
+    jsonrpc::{self, Id, Message},
+    policy::mcp::{Caller, Plan},
     stats::Counter,
     upstream::stdio::{continues, read_piece},
 };
@@ -76,7 +74,7 @@ impl Wrapper {
             if piece.is_empty() {
                 return Ok(());
             }
-            self.hear(&piece).await;
+            self.receive(&piece).await;
             write_line(piece, &mut output, &mut *self.to_client.lock().await).await?;
             self.answered.notify_one();
         }
@@ -101,8 +99,11 @@ impl Wrapper {
             let call = self.mcp.classify(&message, &line, &CALLER);
             let may_wait = matches!(call.plan, Plan::Read(_));
             let (id, mcp) = (call.written_id.clone(), self.mcp.clone());
-            let terms = Terms { no_store: self.waiting.len() >= MAX_PENDING, ..Terms::default() };
-            let mut beginning = Box::pin(async move { mcp.begin(call, terms).await });
+            let options = CallOptions {
+                no_store: self.waiting.len() >= MAX_PENDING,
+                ..CallOptions::default()
+            };
+            let mut beginning = Box::pin(async move { mcp.begin(call, options).await });
 
             // Messages keep their order, but for a read that has to wait.
             match (&mut beginning).now_or_never() {
@@ -129,9 +130,8 @@ impl Wrapper {
         let exchange = match begun {
             Begun::Forward(exchange) => exchange,
             Begun::Hit { hit, echo } => {
-                let [start, middle, end] = hit.answer.parts(echo.as_bytes());
-                let head = format!(r#"{{"jsonrpc":"2.0","id":{id},"result":"#);
-                let reply = [head.as_bytes(), start, middle, end, b"}\n"].concat();
+                let mut reply = jsonrpc::response(id, false, hit.answer.parts(echo.as_bytes()));
+                reply.push(b'\n');
                 let mut client = self.to_client.lock().await;
                 client.write_all(&reply).await?;
                 return client.flush().await;
@@ -151,7 +151,7 @@ impl Wrapper {
         write_line(line, rest, server.as_mut().ok_or(io::ErrorKind::BrokenPipe)?).await
     }
 
-    async fn hear(&self, line: &[u8]) {
+    async fn receive(&self, line: &[u8]) {
         let message = if continues(line) { Message::Unreadable } else { Message::parse(line) };
         if let Message::Response { id, payload } = message {
             let exchange = self.pending.lock().remove(&Id::of(id));
@@ -163,11 +163,13 @@ impl Wrapper {
         if message.asks_for_input() {
             self.pending.lock().values_mut().for_each(Exchange::keep_private);
         }
-        if matches!(message, Message::Unreadable) && line.starts_with(b"{") {
+        if matches!(message, Message::Invalid { .. } | Message::Unreadable)
+            && line.starts_with(b"{")
+        {
             self.pending.lock().clear();
             self.mcp.drop_everything().await;
         }
-        self.mcp.overhear(&message).await;
+        self.mcp.observe(&message).await;
     }
 }
 

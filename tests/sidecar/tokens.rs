@@ -9,10 +9,10 @@ async fn a_token_gets_hits_only_once_the_backend_has_accepted_it() {
     let world = World::start().await;
     world.alice.search("cache").await;
     let lower_case_scheme = world.alice.with("authorization", &format!("bearer {}", token(0)));
-    for stranger in
+    for outsider in
         [world.alice.with_token("wrong"), Client::new(&world.server.url(), None), lower_case_scheme]
     {
-        let refused = stranger.search("cache").await;
+        let refused = outsider.search("cache").await;
         assert_eq!(
             (refused.status.as_u16(), refused.headers["www-authenticate"].to_str().unwrap()),
             (401, "Bearer")
@@ -26,7 +26,7 @@ async fn a_token_gets_hits_only_once_the_backend_has_accepted_it() {
 #[tokio::test]
 async fn hits_do_not_renew_a_tokens_admission() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     world.advance(20);
     world.alice.search("cache").await;
     assert_eq!(world.bob.search("cache").await.cache(), EXACT);
@@ -39,7 +39,7 @@ async fn hits_do_not_renew_a_tokens_admission() {
 #[tokio::test]
 async fn a_refused_token_loses_its_hits_at_once_and_its_write_drops_nothing() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     world.alice.search("cache").await;
     world.relay.fail("reindex", 401);
     world.bob.call("reindex", "{}").await;
@@ -50,7 +50,7 @@ async fn a_refused_token_loses_its_hits_at_once_and_its_write_drops_nothing() {
 #[tokio::test]
 async fn markdown_context_is_never_shared() {
     let world = World::start().await;
-    world.admit_all().await;
+    world.accept_all().await;
     let params = json!({"taskDescription": "deploy", "format": "markdown"});
     let alices = world.alice.call("getSessionContext", &params).await;
     let bobs = world.bob.call("getSessionContext", &params).await;
@@ -62,7 +62,7 @@ async fn markdown_context_is_never_shared() {
 #[tokio::test]
 async fn with_token_scope_nothing_is_shared_but_writes_still_reach_everyone() {
     let world = World::with(&[("scope", "token"), ("semantic", "on")]).await;
-    world.admit_all().await;
+    world.accept_all().await;
     world.alice.search("deploy config change").await;
     assert_eq!(world.bob.search("deploy config change").await.cache(), MISS);
     assert_eq!(world.carol.search("deploying config changes").await.cache(), MISS);

@@ -6,14 +6,13 @@ use std::sync::LazyLock;
 use http::Uri;
 use prost::encoding::{WireType, decode_key, decode_varint};
 use prost_reflect::{DescriptorPool, MessageDescriptor};
+use tonic::Status;
 
-use super::{body::BodyError, budget::Share};
-use crate::{proto, sidecar::rpc::MAX_BODY};
+use super::error::{BodyError, MAX_VALUES};
+use crate::{budget::Reservation, proto, sidecar::cstp::MAX_BODY};
 
 /// A message starts with a flag and four bytes of length.
 const PREFIX: usize = 5;
-/// The most fields and list items in a message, at all depths together.
-pub const MAX_VALUES: usize = 32_768;
 /// The decoders refuse anything deeper.
 const MAX_DEPTH: usize = 101;
 
@@ -24,15 +23,15 @@ pub struct Messages {
     in_prefix: usize,
     to_come: usize,
     announced: usize,
-    share: Share,
+    reservation: Reservation,
     /// The message so far, if it is long enough to hold too many values.
     copy: Option<Vec<u8>>,
 }
 
 impl Messages {
     pub fn new(uri: Uri) -> Self {
-        let (prefix, share) = ([0; PREFIX], Share::default());
-        Self { uri, prefix, in_prefix: 0, to_come: 0, announced: 0, share, copy: None }
+        let (prefix, reservation) = ([0; PREFIX], Reservation::default());
+        Self { uri, prefix, in_prefix: 0, to_come: 0, announced: 0, reservation, copy: None }
     }
 
     /// Takes the request's next bytes, and fails before a decoder could act on too much.
@@ -57,6 +56,16 @@ impl Messages {
         }
     }
 
+    /// A value too large even to be read gets the same code as any other value over the limit.
+    pub fn status(&self, error: BodyError) -> Status {
+        match (error, self.uri.path()) {
+            (BodyError::TooLarge, "/cstp.cache.v1.Cache/Store") => {
+                Status::invalid_argument(error.to_string())
+            }
+            _ => error.into(),
+        }
+    }
+
     fn begin_message(&mut self) -> Result<(), BodyError> {
         let [_, length @ ..] = self.prefix;
         self.to_come = u32::from_be_bytes(length) as usize;
@@ -64,7 +73,7 @@ impl Messages {
         if self.announced > MAX_BODY {
             return Err(BodyError::TooLarge);
         }
-        self.share.cover(self.announced)?;
+        self.reservation.cover(self.announced)?;
         self.copy = (self.to_come > MAX_VALUES).then(|| Vec::with_capacity(self.to_come));
         Ok(())
     }

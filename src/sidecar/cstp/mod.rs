@@ -7,21 +7,21 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
-use tokio::time::Instant;
 
 use super::{
     Sidecar,
     engine::{Explanation, Hit},
 };
 use crate::{
-    cache::{Answer, Credential},
+    cache::{Answer, Credential, Deadline},
     json,
+    jsonrpc::Payload,
     policy::{
         Label,
-        cstp::{Call, Plan, reply::Payload},
+        cstp::{Call, Plan},
     },
     stats::{Status, Why},
-    upstream::{Content, Outgoing, Sending, UpstreamError, headers},
+    upstream::{Content, Forwarded, Outgoing, RetryPolicy, UpstreamError, headers},
 };
 
 /// The largest request body.
@@ -66,8 +66,6 @@ struct Request {
     credential: Credential,
 }
 
-type Forwarded = Result<Response<Content>, UpstreamError>;
-
 impl Sidecar {
     /// Answers or forwards one JSON-RPC request.
     pub async fn call<'a>(self: &Arc<Self>, body: &'a Bytes, headers: &HeaderMap) -> Reply<'a> {
@@ -89,12 +87,9 @@ impl Sidecar {
             Plan::Write(write) => {
                 (Status::bypass(Why::Write), Box::pin(self.write(write, request())).await.into())
             }
-            Plan::Pass { repeatable } => {
-                let sending = if repeatable { Sending::Repeatable } else { Sending::Once };
-                (
-                    Status::bypass(Why::NotCached),
-                    Box::pin(self.pass(request(), sending)).await.into(),
-                )
+            Plan::Pass { idempotent } => {
+                let retry = if idempotent { RetryPolicy::Idempotent } else { RetryPolicy::Never };
+                (Status::bypass(Why::NotCached), Box::pin(self.pass(request(), retry)).await.into())
             }
             Plan::Read(question) => {
                 text = question
@@ -109,7 +104,7 @@ impl Sidecar {
         Reply { id: id.raw(), status, body }
     }
 
-    /// Says what [`Self::call`] would do. With no `token`, the caller is taken to be admitted.
+    /// Says what [`Self::call`] would do. With no `token`, the caller is taken to be accepted.
     pub async fn explain(&self, body: &[u8], token: Option<&[u8]>) -> Result<Explanation, Refusal> {
         Refusal::check(body)?;
         let caller = credential(token.unwrap_or_default());
@@ -128,9 +123,13 @@ impl Sidecar {
     }
 
     pub fn refuse(&self, refusal: Refusal) -> Reply<'static> {
+        Reply { id: "null", status: self.count_refusal(), body: ReplyBody::Refused(refusal) }
+    }
+
+    pub fn count_refusal(&self) -> Status {
         let status = Status::bypass(Why::Refused);
         self.stats.call(&Label::method("invalid"), status, "", self.clock.now());
-        Reply { id: "null", status, body: ReplyBody::Refused(refusal) }
+        status
     }
 
     /// Not counted as a call, so that looking at the metrics does not change them.
@@ -150,15 +149,20 @@ impl Sidecar {
     }
 
     /// Forwards a call that the cache has no part in. One that has an effect outlives its caller.
-    async fn pass(self: &Arc<Self>, request: Request, sending: Sending) -> Forwarded {
+    async fn pass(self: &Arc<Self>, request: Request, retry: RetryPolicy) -> Forwarded {
         let (sidecar, deadline) = (self.clone(), self.upstream.deadline());
-        self.detached(async move { sidecar.forward(&request, sending, deadline).await }).await
+        self.detached(async move { sidecar.forward(&request, retry, deadline).await }).await
     }
 
     /// Every backend call goes through here, so each one tells whether the token is still good.
-    async fn forward(&self, request: &Request, sending: Sending, deadline: Instant) -> Forwarded {
+    async fn forward(
+        &self,
+        request: &Request,
+        retry: RetryPolicy,
+        deadline: Deadline,
+    ) -> Forwarded {
         let asked = self.clock.now();
-        let forwarded = self.upstream.send(&request.outgoing, sending, deadline).await;
+        let forwarded = self.upstream.send(&request.outgoing, retry, deadline).await;
         match forwarded.as_ref().map(Response::status) {
             Ok(StatusCode::OK) => self.engine.accept(request.credential, asked),
             Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {

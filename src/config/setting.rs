@@ -1,0 +1,49 @@
+//! A setting's name, default and description. Its flag, variable and file key derive from them.
+
+use super::SETTINGS;
+
+/// The variable that switches the cache, and the start of every other one.
+pub const PREFIX: &str = "CSTP_QUERY_CACHE";
+
+#[derive(Debug)]
+pub struct Setting {
+    /// The key in the config file.
+    pub name: &'static str,
+    /// Empty means unset.
+    pub default: &'static str,
+    pub help: &'static str,
+}
+
+impl Setting {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        SETTINGS.iter().find(|setting| setting.name == name)
+    }
+
+    pub fn variable(&self) -> String {
+        match self.name {
+            "enabled" => PREFIX.to_owned(),
+            name => format!("{PREFIX}_{}", name.to_uppercase()),
+        }
+    }
+
+    /// The long flag, without its dashes.
+    pub fn flag(&self) -> String {
+        self.name.replace('_', "-")
+    }
+
+    /// The value as it may be printed: no token, and no credentials inside a URL.
+    pub fn mask(&self, value: &str) -> String {
+        match self.name {
+            "admin_token" if !value.is_empty() => "****".to_owned(),
+            "redis_url" | "upstream" | "mcp_upstream" => mask_url(value),
+            _ => value.to_owned(),
+        }
+    }
+}
+
+fn mask_url(url: &str) -> String {
+    let (scheme, rest) = url.split_at(url.find("://").map_or(0, |at| at + 3));
+    let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("****@", rest));
+    let (rest, query) = rest.split_once('?').map_or((rest, ""), |(rest, _)| (rest, "?****"));
+    format!("{scheme}{user}{rest}{query}")
+}

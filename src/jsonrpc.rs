@@ -1,0 +1,157 @@
+//! JSON-RPC 2.0: the one parser of its messages, and the one writer of them.
+
+use std::{borrow::Cow, error::Error, fmt::Display};
+
+use serde_json::json;
+
+use crate::{
+    cache::Key,
+    json::{Json, Object},
+};
+
+pub const PARSE_ERROR: i64 = -32700;
+pub const INVALID_REQUEST: i64 = -32600;
+pub const METHOD_NOT_FOUND: i64 = -32601;
+pub const INVALID_PARAMS: i64 = -32602;
+/// For a call that the backend did not answer. It is outside the range that JSON-RPC reserves, so
+/// it cannot be taken for one of the server's.
+pub const NO_ANSWER: i64 = -31000;
+
+pub enum Message<'a> {
+    /// A request, or a notification if it has no id.
+    Request(Request<'a>),
+    Response {
+        id: Json<'a>,
+        payload: Payload<'a>,
+    },
+    Batch(Vec<Json<'a>>),
+    /// An object that is neither a request nor a response.
+    Invalid {
+        id: Json<'a>,
+    },
+    /// A lenient parser may still make something of it.
+    Unreadable,
+}
+
+pub struct Request<'a> {
+    pub id: Option<Json<'a>>,
+    pub method: Cow<'a, str>,
+    /// `None` if they are not an object that can be read faithfully.
+    pub params: Option<Object<'a>>,
+    /// The version is 2.0, and the envelope holds nothing that a key would leave out.
+    pub plain: bool,
+}
+
+/// What a response holds.
+#[derive(Clone, Copy, Debug)]
+pub enum Payload<'a> {
+    Result(Json<'a>),
+    Error(Json<'a>),
+}
+
+/// Pairs a response with its request, however the server spells the id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Id(Key);
+
+impl<'a> Message<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Self {
+        let Some(envelope) = Object::parse(bytes) else {
+            return Json::parse(bytes)
+                .ok()
+                .and_then(Json::array)
+                .map_or(Self::Unreadable, Self::Batch);
+        };
+        let id = envelope.get("id");
+        let written_id = id.unwrap_or(Json::NULL);
+        let method = match (envelope.get("method").map(Json::string), Payload::of(&envelope)) {
+            (Some(Some(method)), _) => method,
+            (None, Some(payload)) => return Self::Response { id: written_id, payload },
+            _ => return Self::Invalid { id: written_id },
+        };
+        let params = envelope.get("params").map_or(Some(Object::default()), Json::object);
+        let plain = envelope.string("jsonrpc").is_some_and(|version| version == "2.0")
+            && envelope
+                .iter()
+                .all(|(name, _)| matches!(name, "jsonrpc" | "id" | "method" | "params"));
+        Self::Request(Request { id, method, params, plain })
+    }
+
+    /// Whether the server asks the client for something that its answer may then depend on.
+    pub fn asks_for_input(&self) -> bool {
+        matches!(self, Self::Request(request) if request.id.is_some() && request.method != "ping")
+    }
+
+    /// The request that a `notifications/cancelled` withdraws.
+    pub fn cancels(&self) -> Option<Id> {
+        match self {
+            Self::Request(request) if request.method == "notifications/cancelled" => {
+                request.params.as_ref()?.get("requestId").map(Id::of)
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Request<'_> {
+    /// Whether its id is a string or an integer, as MCP demands.
+    pub fn has_strict_id(&self) -> bool {
+        let is_integer =
+            |raw: &str| raw.trim_start_matches('-').bytes().all(|b| b.is_ascii_digit());
+        self.id.is_some_and(|id| id.string().is_some() || is_integer(id.raw()))
+    }
+
+    /// Whether it is of an MCP revision without sessions, where each request names its version.
+    pub fn is_stateless(&self) -> bool {
+        let meta = self.params.as_ref().and_then(|params| params.object("_meta"));
+        meta.is_some_and(|meta| meta.get("io.modelcontextprotocol/protocolVersion").is_some())
+    }
+}
+
+impl Id {
+    pub fn of(id: Json) -> Self {
+        Self(match (id.string(), id.number()) {
+            (Some(text), _) => Key::of(&[b"text", text.as_bytes()]),
+            // A JavaScript server passes the number through a double.
+            (_, Some(number)) => Key::of(&[b"number", &(number + 0.0).to_le_bytes()]),
+            _ => Key::of(&[id.raw().as_bytes()]),
+        })
+    }
+}
+
+impl<'a> Payload<'a> {
+    pub fn parse(body: &'a [u8]) -> Option<Self> {
+        Self::of(&Object::parse(body)?)
+    }
+
+    fn of(envelope: &Object<'a>) -> Option<Self> {
+        let error = envelope.get("error").filter(|error| !error.is_null()).map(Self::Error);
+        error.or_else(|| envelope.get("result").map(Self::Result))
+    }
+
+    pub fn error_code(self) -> Option<i64> {
+        let Self::Error(error) = self else { return None };
+        error.object()?.get("code")?.raw().parse().ok()
+    }
+}
+
+/// A request. `id` and `params` are JSON.
+pub fn request(id: impl Display, method: &str, params: impl Display) -> String {
+    format!(r#"{{"jsonrpc":"2.0","id":{id},"method":{},"params":{params}}}"#, json!(method))
+}
+
+pub fn notification(method: &str) -> String {
+    json!({"jsonrpc": "2.0", "method": method}).to_string()
+}
+
+/// A response around a result or an error, given in parts. `id` is JSON, or empty to leave it out.
+pub fn response(id: &str, is_error: bool, [start, middle, end]: [&[u8]; 3]) -> Vec<u8> {
+    let id_name: &[u8] = if id.is_empty() { b"" } else { br#","id":"# };
+    let name: &[u8] = if is_error { br#","error":"# } else { br#","result":"# };
+    [br#"{"jsonrpc":"2.0""#, id_name, id.as_bytes(), name, start, middle, end, b"}"].concat()
+}
+
+/// A response with an error of the sidecar's own.
+pub fn error(id: &str, code: i64, cause: &dyn Error) -> Vec<u8> {
+    let error = json!({"code": code, "message": format!("cstp-cache: {cause}")});
+    response(id, true, [error.to_string().as_bytes(), &[], &[]])
+}

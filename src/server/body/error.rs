@@ -1,0 +1,61 @@
+//! Why a request's body is refused.
+
+use std::{error::Error, iter};
+
+use http::StatusCode;
+use tonic::{Code, Status};
+
+use crate::{BoxError, budget::NoRoom, sidecar::cstp::Refusal};
+
+/// The most fields and list items in a gRPC message, at all depths together.
+pub const MAX_VALUES: usize = 32_768;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BodyError {
+    #[error("{}", Refusal::TooLarge)]
+    TooLarge,
+    #[error("the request's body broke off")]
+    Broken,
+    #[error("the request's body did not arrive in time (CSTP_QUERY_CACHE_CLIENT_TIMEOUT)")]
+    Slow,
+    #[error("other large requests have used up the 32 MiB that they share; try again")]
+    NoRoom,
+    #[error("the message has more than the limit of {MAX_VALUES} fields and list items")]
+    TooManyValues,
+}
+
+impl BodyError {
+    pub fn status(self) -> StatusCode {
+        match self {
+            Self::TooLarge | Self::TooManyValues => Refusal::TooLarge.status(),
+            Self::Broken => StatusCode::BAD_REQUEST,
+            Self::Slow => StatusCode::REQUEST_TIMEOUT,
+            Self::NoRoom => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+
+    pub(super) fn behind(error: BoxError) -> Self {
+        let error: &(dyn Error + 'static) = &*error;
+        let mut causes = iter::successors(Some(error), |&error| error.source());
+        causes.find_map(|cause| cause.downcast_ref().copied()).unwrap_or(Self::Broken)
+    }
+}
+
+impl From<BodyError> for Status {
+    fn from(error: BodyError) -> Self {
+        let code = match error {
+            BodyError::TooLarge | BodyError::TooManyValues | BodyError::NoRoom => {
+                Code::ResourceExhausted
+            }
+            BodyError::Broken => Code::Internal,
+            BodyError::Slow => Code::DeadlineExceeded,
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<NoRoom> for BodyError {
+    fn from(_: NoRoom) -> Self {
+        Self::NoRoom
+    }
+}

@@ -1,0 +1,239 @@
+//! The right to fetch an answer and store it.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{Engine, LookupOptions, State, View, rewording::Audit};
+use crate::{
+    cache::{Answer, Credential, Entry, FlightLeader, Key, ReadStamp, Tag, Time},
+    policy::{Keep, Read},
+    semantic::{Candidate, Phrase},
+    stats::{Status, Why},
+    tier::{
+        record::{Record, TimedRecord},
+        shared::{Claim, Commit, Committed},
+        sqlite::Change,
+    },
+};
+
+/// Equal reads wait for a lease. Dropping it unused sends them to try for themselves.
+pub struct Lease {
+    engine: Arc<Engine>,
+    key: Key,
+    credential: Option<Credential>,
+    found: EntrySpec,
+    /// It covers more tags than `found`.
+    not_found: EntrySpec,
+    leader: Option<FlightLeader>,
+    pub(super) why: Why,
+    pub(super) phrase: Option<Arc<Phrase>>,
+    pub(super) audit: Option<Audit>,
+    /// Set if the other replicas wait for this lease too.
+    claim: Option<Claim>,
+}
+
+/// How one kind of answer is stored.
+struct EntrySpec {
+    tags: Vec<Tag>,
+    stamp: Arc<ReadStamp>,
+    ttl: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NotStored {
+    #[error("a write or an invalidation overtook the lease")]
+    Invalidated,
+    #[error("the TTL, which counts from the start of the lease, has passed")]
+    Expired,
+    #[error("the value is larger than the cache, or a later one is stored")]
+    NoRoom,
+}
+
+impl Lease {
+    pub(super) fn begin(
+        engine: &Arc<Engine>,
+        state: &mut State,
+        read: &Read,
+        options: LookupOptions,
+        view: &View,
+        why: Why,
+    ) -> Box<Self> {
+        let now = engine.clock.now();
+        let mut spec = |tags: Vec<Tag>, ttl| {
+            let stamp = state.generations.stamp(&tags, now);
+            let stamp = match view {
+                Ok(seen) => stamp.under(seen.first(tags.len())),
+                Err(_) => stamp.voided(),
+            };
+            EntrySpec { tags, stamp: Arc::new(stamp), ttl }
+        };
+        let (found, not_found) =
+            (spec(read.tags.clone(), read.ttl), spec(read.all_tags(), read.negative_ttl));
+        let leader = state.flights.start(
+            read.key,
+            options.credential,
+            not_found.stamp.clone(),
+            read.ttl,
+            options.lease_time,
+        );
+        Box::new(Self {
+            engine: engine.clone(),
+            key: read.key,
+            credential: options.credential,
+            found,
+            not_found,
+            leader: Some(leader),
+            why,
+            phrase: None,
+            audit: None,
+            claim: None,
+        })
+    }
+
+    pub(super) fn claimed(mut self: Box<Self>, claim: Option<Claim>) -> Box<Self> {
+        self.claim = claim;
+        self
+    }
+
+    pub fn status(&self) -> Status {
+        Status::miss(self.why)
+    }
+
+    /// For callers that learn the TTL only with the answer. It still counts from the lease's start.
+    pub fn set_ttl(&mut self, ttl: Duration) {
+        (self.found.ttl, self.not_found.ttl) = (ttl, ttl);
+    }
+
+    /// Ends the lease as a policy has judged its answer.
+    pub async fn settle(self, keep: Keep, answer: Answer) {
+        match keep {
+            Keep::Store => drop(self.store(answer.into()).await),
+            Keep::FollowersOnly => self.pass_on(answer.into()),
+            Keep::Nobody => {}
+        }
+    }
+
+    /// Stores the answer if it is still fresh. The reads that waited get it in any case: they
+    /// joined before any write that invalidated it was answered.
+    pub async fn store(mut self, answer: Arc<Answer>) -> Result<(), NotStored> {
+        let engine = self.engine.clone();
+        let stored = {
+            let mut state = engine.state.lock();
+            let stored = self.insert(&mut state, &answer);
+            self.end_flight(&mut state, Some(answer.clone()));
+            stored
+        };
+        // If a write came between them, the two answers differ for that reason.
+        if let Some(audit) = self.audit.take().filter(|_| self.found.stamp.is_current()) {
+            engine.conclude(self.key, &audit, &answer);
+        }
+        self.publish(answer, stored?).await
+    }
+
+    /// Gives the answer to the reads that waited, and stores nothing.
+    pub fn pass_on(mut self, answer: Arc<Answer>) {
+        let engine = self.engine.clone();
+        let mut state = engine.state.lock();
+        self.end_flight(&mut state, Some(answer));
+        // What was stored is now known to be out of date.
+        if matches!(self.why, Why::Refresh | Why::TokenUnverified) {
+            state.store.supersede(&self.key, self.found.stamp.started(), engine.clock.now());
+            drop(state);
+            self.withdraw();
+            if let Some(sqlite) = &engine.sqlite {
+                sqlite.note(Change::Remove(self.key));
+            }
+        }
+    }
+
+    /// Whether another replica's answer to the same question would do.
+    pub(super) fn may_be_shared(&self) -> bool {
+        self.audit.is_none() && self.not_found.stamp.is_current()
+    }
+
+    fn spec(&self, answer: &Answer) -> &EntrySpec {
+        if answer.negative { &self.not_found } else { &self.found }
+    }
+
+    /// Returns the entry's deadline.
+    fn insert(&self, state: &mut State, answer: &Arc<Answer>) -> Result<Time, NotStored> {
+        let (now, EntrySpec { stamp, ttl, .. }) = (self.engine.clock.now(), self.spec(answer));
+        let expires = stamp.started() + *ttl;
+        if !stamp.is_current() {
+            return Err(NotStored::Invalidated);
+        }
+        if now >= expires {
+            state.store.supersede(&self.key, stamp.started(), now);
+            return Err(NotStored::Expired);
+        }
+        let entry = Entry { answer: answer.clone(), stamp: ReadStamp::clone(stamp), expires };
+        let moves = state.generations.moves();
+        state.store.insert(self.key, entry, moves, now).then_some(expires).ok_or(NotStored::NoRoom)
+    }
+
+    /// Makes a stored answer findable by rewordings, by other replicas, and after a restart.
+    async fn publish(&mut self, answer: Arc<Answer>, expires: Time) -> Result<(), NotStored> {
+        let (engine, phrase) =
+            (self.engine.clone(), self.phrase.take().filter(|_| !answer.negative));
+        let mut free_text = None;
+        if let (Some(semantic), Some(phrase)) = (&engine.semantic, &phrase) {
+            semantic.index.add(Candidate { key: self.key, phrase: phrase.clone() });
+            free_text = Some(semantic.save(phrase));
+        }
+        let unembedded = phrase
+            .as_ref()
+            .filter(|_| free_text.as_ref().is_some_and(|saved| saved.embedding.is_none()));
+
+        let EntrySpec { tags, stamp, .. } = self.spec(&answer);
+        let (tags, stamp) = (tags.clone(), stamp.clone());
+        let commit =
+            Commit { group: phrase.as_ref().map(|phrase| phrase.group), ..self.commit(&stamp) };
+        let record =
+            Record { key: self.key, answer, tags, versions: stamp.versions().clone(), free_text };
+        let timed = TimedRecord { record, born: stamp.started(), expires };
+        if engine.publish(&timed, &stamp, &commit).await == Committed::Invalidated {
+            engine.state.lock().store.discard(&self.key);
+            return Err(NotStored::Invalidated);
+        }
+        if let Some(phrase) = unembedded {
+            engine.embed_later(phrase, timed, stamp, commit);
+        }
+        Ok(())
+    }
+
+    /// What the shared tier needs to end this lease. It takes the claim with it.
+    fn commit(&mut self, stamp: &ReadStamp) -> Commit {
+        let credential = self.credential.filter(|_| self.engine.shared.is_some());
+        let accepted = credential.and_then(|credential| {
+            Some((credential, self.engine.state.lock().tokens.accepted(&credential)?))
+        });
+        let (versions, born) = (stamp.versions().clone(), stamp.started());
+        Commit { key: self.key, versions, born, group: None, claim: self.claim.take(), accepted }
+    }
+
+    /// Gives up the claim, and removes any older entry from the shared tier.
+    fn withdraw(&mut self) {
+        if let (Some(shared), Ok(runtime)) =
+            (self.engine.shared.clone(), tokio::runtime::Handle::try_current())
+        {
+            let commit = self.commit(&self.found.stamp.clone());
+            self.engine.tasks.spawn_on(async move { shared.commit(&commit, None).await }, &runtime);
+        }
+    }
+
+    fn end_flight(&mut self, state: &mut State, answer: Option<Arc<Answer>>) {
+        if let Some(leader) = self.leader.take() {
+            state.flights.end(leader, answer);
+        }
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let Some(leader) = self.leader.take() {
+            self.engine.state.lock().flights.end(leader, None);
+        }
+        if self.claim.is_some() {
+            self.withdraw();
+        }
+    }
+}

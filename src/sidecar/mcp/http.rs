@@ -1,0 +1,207 @@
+//! The way of an MCP request to a server that speaks streamable HTTP.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{Method, Response, StatusCode, Uri, header};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Begun, CallOptions, Exchange, Mcp,
+    events::{Events, Until},
+};
+use crate::{
+    BoxError,
+    cache::{Deadline, Effect, Time},
+    jsonrpc::{self, Message, Payload},
+    policy::mcp::{Caller, Policy, Topic, tags},
+    sidecar::{Sidecar, engine::Hit},
+    stats::Status,
+    upstream::{
+        self, Forwarded, Outgoing, RetryPolicy, Upstream, UpstreamError,
+        headers::cache_control,
+        mcp::{Endpoint, is_event_stream},
+    },
+};
+
+/// The longest wait for a server's tool list, and the least time between two tries.
+const TOOL_LIST_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct HttpProxy {
+    pub mcp: Arc<Mcp>,
+    pub endpoint: Endpoint,
+    pub upstream: Arc<Upstream>,
+    stop: CancellationToken,
+    next_tool_list: Mutex<Time>,
+}
+
+/// Who sends a request, and how.
+pub type Sender = (Caller, CallOptions);
+
+pub enum Reply {
+    /// The `result` to answer with. `echo` goes in its echo.
+    Hit {
+        hit: Hit,
+        echo: String,
+    },
+    Forwarded(Forwarded, Status),
+}
+
+impl HttpProxy {
+    /// Streams that never end by themselves end on `stop`.
+    pub fn new(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Result<Arc<Self>, BoxError> {
+        let settings = &sidecar.settings;
+        let endpoint = Endpoint::new(settings)?;
+        let is_upstream = settings.upstream.parse::<Uri>()?.authority() == endpoint.uri.authority();
+        let policy = Policy::new(settings.clone(), super::rules(settings)?, is_upstream);
+        let mcp = Arc::new(Mcp { sidecar: sidecar.clone(), policy });
+        let upstream = match is_upstream {
+            true => sidecar.upstream.clone(),
+            false => sidecar.upstream.for_another_server(settings, sidecar.clock.clone())?.into(),
+        };
+        let (stop, next_tool_list) = (stop.clone(), Mutex::default());
+        Ok(Arc::new(Self { mcp, endpoint, upstream, stop, next_tool_list }))
+    }
+
+    /// Answers or forwards a message, and returns its id as written too. `outgoing` makes the
+    /// caller's request with a given body, which a hit never needs.
+    pub async fn post(
+        self: &Arc<Self>,
+        body: &Bytes,
+        sender: Sender,
+        outgoing: impl Fn(Bytes) -> Outgoing,
+    ) -> (String, Reply) {
+        let message = Message::parse(body);
+        if self.mcp.policy.needs_identity(&message) {
+            Box::pin(self.fetch_tool_list(&outgoing)).await;
+        }
+        let call = self.mcp.classify(&message, body, &sender.0);
+        let (id, stateless) = (call.written_id.clone(), call.stateless);
+        let exchange = match self.mcp.begin(call, sender.1).await {
+            Begun::Forward(exchange) => exchange,
+            Begun::Hit { hit, echo } => return (id, Reply::Hit { hit, echo }),
+        };
+
+        // Without sessions, hanging up is how a client cancels, so the server has to see it.
+        let (status, outlives) = (exchange.status, exchange.is_write() && !stateless);
+        let until = match exchange.ends_by_itself() {
+            false => Until::HangUpOrStop(self.stop.clone()),
+            true if outlives => Until::Answered,
+            true => Until::HangUp,
+        };
+        let call =
+            Box::pin(self.clone().forward(outgoing(body.clone()), sender, Some(exchange), until));
+        let sent = if outlives { self.mcp.sidecar.detached(call).await } else { call.await };
+        (id, Reply::Forwarded(sent, status))
+    }
+
+    /// Forwards a request that carries no message.
+    pub async fn pass(self: &Arc<Self>, outgoing: Outgoing, sender: Sender) -> Forwarded {
+        self.clone().forward(outgoing, sender, None, Until::HangUpOrStop(self.stop.clone())).await
+    }
+
+    async fn forward(
+        self: Arc<Self>,
+        outgoing: Outgoing,
+        sender: Sender,
+        mut exchange: Option<Exchange>,
+        until: Until,
+    ) -> Forwarded {
+        let (upstream, method) = (&self.upstream, outgoing.method.clone());
+        let retry = match &exchange {
+            Some(exchange) if exchange.is_idempotent() => RetryPolicy::Idempotent,
+            Some(_) => RetryPolicy::Never,
+            // A stream that is slow to open says nothing of the server's health.
+            None => RetryPolicy::Probe,
+        };
+        let (asked, deadline) = (self.mcp.sidecar.clock.now(), upstream.deadline());
+        let opened = self.endpoint.open(upstream, outgoing, retry, deadline).await;
+        let effect = upstream::effect(&opened);
+        let (mut head, body) = match opened {
+            Ok(response) => response.into_parts(),
+            Err(failure) => return Err(give_up(exchange, effect, failure).await),
+        };
+        self.note_status(sender, method, asked, head.status).await;
+        let private = head.status != StatusCode::OK || cache_control(&head.headers, "no-store");
+        if let Some(exchange) = exchange.as_mut().filter(|_| private) {
+            exchange.keep_private();
+        }
+
+        // Some servers send a subscription under another type, and it has no end to wait for.
+        let endless = matches!(until, Until::HangUpOrStop(_))
+            && !head.headers.contains_key(header::CONTENT_LENGTH);
+        if is_event_stream(&head.headers) || endless && head.status == StatusCode::OK {
+            head.headers.remove(header::CONTENT_LENGTH);
+            return Ok(Response::from_parts(head, Events::relay(&self.mcp, body, exchange, until)));
+        }
+        let content = match self.endpoint.read(upstream, body, deadline).await {
+            Ok(content) => content,
+            Err(failure) => return Err(give_up(exchange, Effect::Unknown, failure).await),
+        };
+        if let Some(exchange) = exchange {
+            match content.whole().map(|body| Message::parse(body)) {
+                // Accepted, and so perhaps still running.
+                _ if head.status == StatusCode::ACCEPTED => exchange.ended(Effect::Unknown).await,
+                Some(Message::Response { payload, .. }) if head.status.is_success() => {
+                    exchange.answered(payload).await;
+                }
+                _ => exchange.ended(effect).await,
+            }
+        }
+        Ok(Response::from_parts(head, content))
+    }
+
+    /// Notes whether the server still accepts the caller's token and session.
+    async fn note_status(&self, sender: Sender, method: Method, asked: Time, status: StatusCode) {
+        let (Caller { session, .. }, CallOptions { credential, .. }) = sender;
+        let (engine, succeeded) = (&self.mcp.sidecar.engine, status.is_success());
+        let session_ended = session.is_some()
+            && (status == StatusCode::NOT_FOUND || method == Method::DELETE && succeeded);
+        let refused = session_ended || matches!(status.as_u16(), 401 | 403);
+        match credential {
+            Some(credential) if refused => engine.revoke(&credential),
+            Some(credential) if succeeded && method == Method::POST => {
+                engine.accept(credential, asked)
+            }
+            _ => {}
+        }
+        if session_ended {
+            self.mcp.invalidate(&[tags::session(session)]).await;
+        }
+    }
+
+    /// Asks for the tool list in the caller's session, when this process has missed its handshake.
+    async fn fetch_tool_list(&self, outgoing: impl Fn(Bytes) -> Outgoing) {
+        let Sidecar { clock, cstp, settings, .. } = &*self.mcp.sidecar;
+        {
+            let (mut next, now) = (self.next_tool_list.lock(), clock.now());
+            if now < *next || !settings.enabled {
+                return;
+            }
+            *next = now + TOOL_LIST_TIMEOUT;
+        }
+        let id = format!(r#""cstp-cache-{:016x}""#, fastrand::u64(..));
+        let call = outgoing(jsonrpc::request(id, "tools/list", "{}").into());
+        let deadline = Deadline::after(settings.timeout.min(TOOL_LIST_TIMEOUT));
+        if let Ok(response) = self.endpoint.ask(&self.upstream, call, deadline).await
+            && let Some(Payload::Result(result)) = Payload::parse(response.body())
+            && let Some(result) = result.object()
+        {
+            let stale = self.mcp.policy.learn(&Topic::Tools, &result, &cstp.categories);
+            self.mcp.invalidate(&stale).await;
+        }
+    }
+}
+
+async fn give_up(
+    exchange: Option<Exchange>,
+    effect: Effect,
+    failure: UpstreamError,
+) -> UpstreamError {
+    tracing::debug!("{failure}");
+    if let Some(exchange) = exchange {
+        exchange.ended(effect).await;
+    }
+    failure
+}
