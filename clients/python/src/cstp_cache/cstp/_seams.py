@@ -4,6 +4,7 @@ import importlib
 import inspect
 import sys
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 PACKAGE = "a2a.cstp"
@@ -94,10 +95,9 @@ def replace(module: Any, name: str, replacement: Any) -> None:
     """Replaces a function in its module, and in each one that has imported it by name."""
     original = getattr(module, name)
     for holder in list(sys.modules.values()):
-        # Not getattr, which would make a lazy module load.
-        names = object.__getattribute__(holder, "__dict__") if inspect.ismodule(holder) else {}
-        if names.get(name) is original:
-            names[name] = replacement
+        # Not a subclass: a look at a lazy module would load it.
+        if type(holder) is ModuleType and vars(holder).get(name) is original:
+            setattr(holder, name, replacement)
 
 
 def _find(seam: str) -> Any:
