@@ -20,6 +20,10 @@ pub struct Answer {
     pub echo: Option<Range<usize>>,
     /// What the work took, and so what a hit saves.
     pub cost: Duration,
+    /// How long it may go unused, in place of the store's own limit.
+    pub idle: Option<Duration>,
+    /// It takes free room only, and is evicted before any other.
+    pub low_priority: bool,
     /// The body in a front door's own encoding, made by the first hit that needs it.
     pub encoded: OnceLock<Bytes>,
     serial: u64,
@@ -34,6 +38,8 @@ impl Answer {
             negative: false,
             echo: None,
             cost,
+            idle: None,
+            low_priority: false,
             encoded: OnceLock::new(),
             serial: NEXT.fetch_add(1, Ordering::Relaxed),
         }
@@ -42,6 +48,10 @@ impl Answer {
     pub fn negative(mut self, negative: bool) -> Self {
         self.negative = negative;
         self
+    }
+
+    pub fn retained(self, idle: Option<Duration>, low_priority: bool) -> Self {
+        Self { idle, low_priority, ..self }
     }
 
     /// A range outside the body is ignored.

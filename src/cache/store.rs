@@ -151,8 +151,12 @@ impl Store {
             return false;
         }
         self.aliases.pop(&key);
+        let low_priority = entry.answer.low_priority;
         self.entries
             .put(key, Slot { entry, usage: Usage { used: now, hits: 0 }, touched: false, weight });
+        if low_priority {
+            self.entries.demote(&key);
+        }
         self.bytes += weight;
         self.inserts_since_purge += 1;
 
@@ -249,7 +253,11 @@ impl Store {
         match slot.check(self.capacity.idle, now) {
             Ok(()) => {
                 (slot.usage, slot.touched) = (Usage { used: now, hits: slot.usage.hits + 1 }, true);
-                Ok(slot.found(*key, now))
+                let found = slot.found(*key, now);
+                if found.answer.low_priority {
+                    self.entries.demote(key);
+                }
+                Ok(found)
             }
             Err(Absence::Suspended) => Err(Absence::Suspended),
             Err(death) => {
@@ -293,6 +301,7 @@ impl Store {
 
 impl Slot {
     fn check(&self, idle: Duration, now: Time) -> Result<(), Absence> {
+        let idle = self.entry.answer.idle.unwrap_or(idle);
         match self.entry.stamp.validity() {
             Validity::Invalidated => Err(Absence::Invalidated),
             _ if now >= self.entry.expires => Err(Absence::Expired),

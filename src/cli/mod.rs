@@ -45,7 +45,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the sidecar
-    Serve,
+    Serve(serve::Args),
     /// Cache for a local MCP server: put `cstp-cache mcp --` before its command
     Mcp(mcp::Args),
     /// List an MCP server's tools, with how each is cached and why
@@ -109,7 +109,7 @@ fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) 
         Command::Doctor(args) => block_on(doctor::run(args, &sources, settings)),
         Command::Config => config::run(&sources, settings),
         Command::Completions(args) => completions::run(&args, settings::with_flags(Cli::command())),
-        Command::Serve => block_on(serve::run(settings)),
+        Command::Serve(args) => block_on(serve::run(args, settings)),
         Command::Mcp(args) => block_on(mcp::run(args, &sources, settings)),
         Command::McpTools(args) => block_on(mcp_tools::run(args, settings)),
         Command::Demo(args) => block_on(demo::run(args, settings)),

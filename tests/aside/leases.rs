@@ -149,3 +149,53 @@ async fn a_switched_off_cache_gives_neither_hit_nor_lease() {
     let response = caller.lookup(&ask("things", "")).await;
     assert_eq!((outcome(&response), response.result), (Outcome::Bypass, None));
 }
+
+#[tokio::test]
+async fn a_release_that_passes_its_lookup_leaves_no_lease() {
+    let (_world, caller) = start(&[("lease_timeout", "1h")]).await;
+    let (request, id) = (ask("things", ""), "the id of a late lookup");
+    assert_refused(caller.release(id).await, Code::FailedPrecondition, "unknown");
+    let late = caller.lookup(&LookupRequest { lease_id: id.into(), ..request.clone() }).await;
+    assert_eq!(late.result, None);
+    caller.put(&request, "1").await;
+}
+
+#[tokio::test]
+async fn a_result_that_is_not_stored_names_its_cause() {
+    let (world, caller) = start(&[("lease_timeout", "1h")]).await;
+    let cause = async |lease: &str| {
+        let status = caller.store(value(lease, "1")).await.unwrap_err();
+        status.metadata().get("cstp-not-stored").unwrap().to_str().unwrap().to_owned()
+    };
+    let lease = caller.lease(&ask("things", "")).await;
+    caller.invalidate(Some(Target::All(true)), "").await.unwrap();
+    assert_eq!(cause(&lease).await, "NOT_STORED_INVALIDATED");
+    assert_eq!(cause(&lease).await, "NOT_STORED_NO_LEASE");
+    let lease = caller.lease(&ask("things", "")).await;
+    world.advance(30);
+    assert_eq!(cause(&lease).await, "NOT_STORED_EXPIRED");
+}
+
+#[tokio::test]
+async fn an_entry_may_have_its_own_idle_time() {
+    let (world, caller) = start(&[("ttl", "1h"), ("idle", "300")]).await;
+    let lasting = LookupRequest { idle_ms: Some(600e3), ..ask("lasting", "") };
+    let requests = [ask("things", ""), lasting];
+    caller.kept(&requests).await;
+    world.advance(599);
+    assert_eq!(caller.kept(&requests).await, [1]);
+    world.advance(600);
+    assert!(caller.kept(&requests).await.is_empty());
+}
+
+#[tokio::test]
+async fn entries_of_low_priority_take_free_room_and_evict_no_other() {
+    let (_world, caller) = start(&[("max", "3")]).await;
+    let usual = ["a", "b", "c"].map(|namespace| ask(namespace, ""));
+    let low = ["x", "y", "z"].map(|name| LookupRequest { low_priority: true, ..ask(name, "") });
+    caller.kept(&usual[..2]).await;
+    caller.kept(&low).await;
+    assert_eq!(caller.kept(&low).await, [0]);
+    assert_eq!(caller.kept(&usual).await, [0, 1]);
+    assert_eq!(caller.kept(&usual).await, [0, 1, 2]);
+}

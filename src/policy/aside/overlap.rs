@@ -5,13 +5,30 @@ use crate::{json::Json, policy::common_fraction};
 /// Comparing lists takes time in proportion to the square of this.
 const MAX_ROWS: usize = 256;
 
-/// The fraction of their rows that two JSON lists have in common. Other values are equal or not.
+/// The fraction of their rows that two JSON lists have in common, or the cosine of two packed vectors.
+/// Other values are equal or not.
 pub fn of_values(a: &[u8], b: &[u8]) -> Option<f32> {
     if a == b {
         return Some(1.0);
     }
+    if let Some((a, b)) = vector(a).zip(vector(b)).filter(|(a, b)| a.len() == b.len()) {
+        let dot = |a: &[f64], b: &[f64]| ndarray::aview1(a).dot(&ndarray::aview1(b));
+        let cosine = dot(&a, &b) / (dot(&a, &a) * dot(&b, &b)).sqrt();
+        return Some(if cosine > 0.0 { cosine.min(1.0) as f32 } else { 0.0 });
+    }
     let shared = rows(a).zip(rows(b)).and_then(|(a, b)| common_fraction(&a, &b));
     Some(shared.unwrap_or(0.0))
+}
+
+/// `f32:` or `f64:`, and then little-endian numbers.
+fn vector(value: &[u8]) -> Option<Vec<f64>> {
+    Some(match value.split_first_chunk()? {
+        (b"f32:", rest) => {
+            rest.as_chunks().0.iter().map(|x| f32::from_le_bytes(*x).into()).collect()
+        }
+        (b"f64:", rest) => rest.as_chunks().0.iter().map(|x| f64::from_le_bytes(*x)).collect(),
+        _ => return None,
+    })
 }
 
 /// The rows of a list, or of a search result. A row with an id is known by it, as scores vary.
@@ -35,5 +52,15 @@ mod tests {
         assert_eq!(overlap("[1,2,3,4]", "[4]"), Some(0.25));
         assert_eq!(overlap("not JSON", "not JSON"), Some(1.0));
         assert_eq!(overlap("yes", "no"), Some(0.0));
+    }
+
+    #[test]
+    fn packed_vectors_overlap_by_their_cosine() {
+        let short = |xs: [f32; 2]| [b"f32:", xs.map(f32::to_le_bytes).as_flattened()].concat();
+        let long = [b"f64:", [3.0, 4.0].map(f64::to_le_bytes).as_flattened()].concat();
+        assert_eq!(of_values(&short([1.0, 0.0]), &long), Some(0.6));
+        for unlike in [[-1.0, 0.0], [0.0, 0.0], [f32::NAN, 1.0]] {
+            assert_eq!(of_values(&short(unlike), &long), Some(0.0));
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use prost::Message;
 use prost_reflect::{DescriptorPool, MessageDescriptor};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, metadata::MetadataValue};
 
 use super::{decisions, transcode};
 use crate::{
@@ -20,7 +20,7 @@ use crate::{
     server::access,
     sidecar::{
         Sidecar,
-        aside::{LeaseError, LeaseOptions, LookupResult, Stored, WorkResult},
+        aside::{LeaseError, LeaseOptions, LookupResult, NotStored, Stored, WorkResult},
     },
 };
 
@@ -110,6 +110,8 @@ impl Cache for CacheService {
             id: &request.lease_id,
             lease: duration("lease_ms", request.lease_ms)?,
             wait: duration("wait_ms", request.wait_ms)?,
+            idle: duration("idle_ms", request.idle_ms)?,
+            low_priority: request.low_priority,
         };
         let (status, found) = self.sidecar.look_aside(&question, options).await?;
         let result = match found {
@@ -165,10 +167,17 @@ impl From<Invalid> for Status {
 
 impl From<LeaseError> for Status {
     fn from(error: LeaseError) -> Self {
-        match error {
-            LeaseError::Invalid(invalid) => invalid.into(),
-            _ => Self::failed_precondition(error.to_string()),
-        }
+        let cause = match error {
+            LeaseError::Invalid(invalid) => return invalid.into(),
+            LeaseError::NoLease => proto::NotStored::NoLease,
+            LeaseError::NotStored(NotStored::Invalidated) => proto::NotStored::Invalidated,
+            LeaseError::NotStored(NotStored::Expired) => proto::NotStored::Expired,
+            LeaseError::NotStored(NotStored::NoRoom) => proto::NotStored::NoRoom,
+        };
+        let mut status = Self::failed_precondition(error.to_string());
+        let name = MetadataValue::from_static(cause.as_str_name());
+        status.metadata_mut().insert("cstp-not-stored", name);
+        status
     }
 }
 

@@ -4,11 +4,18 @@ use std::{
     collections::{BTreeSet, HashMap},
     hash::{BuildHasher, RandomState},
     sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
 };
 
+use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::{cache::Time, policy::aside::StoreRules, sidecar::engine::Lease};
+use super::LEASE_ID_BYTES;
+use crate::{
+    cache::{Time, lru},
+    policy::aside::StoreRules,
+    sidecar::engine::Lease,
+};
 
 /// Past this many, a miss gets no lease.
 const MAX_LEASES: usize = 4096;
@@ -22,10 +29,12 @@ pub struct Leases {
     issued: AtomicU64,
 }
 
-#[derive(Default)]
 struct Table {
     held: HashMap<String, Granted>,
     by_end: BTreeSet<(Time, String)>,
+    /// Ids that were released while not held. A caller who has given up on a lookup releases its
+    /// id, and that call can pass the lookup, whose lease nobody would then end.
+    released: LruCache<String, ()>,
 }
 
 pub struct Granted {
@@ -33,6 +42,8 @@ pub struct Granted {
     pub rules: StoreRules,
     pub granted: Time,
     pub ends: Time,
+    pub idle: Option<Duration>,
+    pub low_priority: bool,
 }
 
 impl Leases {
@@ -47,10 +58,11 @@ impl Leases {
         self.live(now).held.contains_key(id)
     }
 
-    /// False if the table is full or the id is taken.
+    /// False if the table is full, or the id is taken or has been released already.
     pub fn grant(&self, id: &str, held: Granted) -> bool {
         let mut table = self.live(held.granted);
-        let fits = table.held.len() < MAX_LEASES && !table.held.contains_key(id);
+        let wanted = table.released.pop(id).is_none();
+        let fits = wanted && table.held.len() < MAX_LEASES && !table.held.contains_key(id);
         if fits {
             table.by_end.insert((held.ends, id.to_owned()));
             table.held.insert(id.to_owned(), held);
@@ -59,10 +71,17 @@ impl Leases {
     }
 
     pub fn take(&self, id: &str, now: Time) -> Option<Granted> {
+        self.live(now).remove(id)
+    }
+
+    /// Like [`Self::take`], but an id that is not held yet will not be granted.
+    pub fn release(&self, id: &str, now: Time) -> Option<Granted> {
         let mut table = self.live(now);
-        let (id, held) = table.held.remove_entry(id)?;
-        table.by_end.remove(&(held.ends, id));
-        Some(held)
+        let held = table.remove(id);
+        if held.is_none() && LEASE_ID_BYTES.contains(&id.len()) {
+            table.released.put(id.to_owned(), ());
+        }
+        held
     }
 
     fn live(&self, now: Time) -> MutexGuard<'_, Table> {
@@ -73,5 +92,19 @@ impl Leases {
             }
         }
         table
+    }
+}
+
+impl Table {
+    fn remove(&mut self, id: &str) -> Option<Granted> {
+        let (id, held) = self.held.remove_entry(id)?;
+        self.by_end.remove(&(held.ends, id));
+        Some(held)
+    }
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self { held: HashMap::new(), by_end: BTreeSet::new(), released: lru(MAX_LEASES) }
     }
 }

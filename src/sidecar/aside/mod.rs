@@ -9,9 +9,10 @@ use tokio::time::timeout;
 
 use self::leases::Granted;
 pub use self::leases::Leases;
+pub use super::engine::NotStored;
 use super::{
     Sidecar,
-    engine::{Lookup, LookupOptions, NotStored},
+    engine::{Lookup, LookupOptions},
 };
 use crate::{
     cache::Answer,
@@ -42,6 +43,9 @@ pub struct LeaseOptions<'a> {
     pub id: &'a str,
     pub lease: Option<Duration>,
     pub wait: Option<Duration>,
+    /// These two are for the entry that ends the lease. See [`Answer`].
+    pub idle: Option<Duration>,
+    pub low_priority: bool,
 }
 
 /// The result of a caller's work.
@@ -112,7 +116,7 @@ impl Sidecar {
     ) -> Result<Stored, LeaseError> {
         result.check(self.settings.max_bytes)?;
         let now = self.clock.now();
-        let Granted { mut lease, rules, granted, .. } =
+        let Granted { mut lease, rules, granted, idle, low_priority, .. } =
             self.leases.take(id, now).ok_or(LeaseError::NoLease)?;
         let cost = cost.unwrap_or(now.since(granted));
         let negative =
@@ -134,12 +138,12 @@ impl Sidecar {
             return Ok(Stored::No("the TTL is zero"));
         }
         lease.set_ttl(ttl);
-        lease.store(answer.into()).await?;
+        lease.store(answer.retained(idle, low_priority).into()).await?;
         Ok(Stored::Yes)
     }
 
     pub fn release(&self, id: &str) -> Result<(), LeaseError> {
-        self.leases.take(id, self.clock.now()).map(drop).ok_or(LeaseError::NoLease)
+        self.leases.release(id, self.clock.now()).map(drop).ok_or(LeaseError::NoLease)
     }
 
     /// Drops what a CSTP write made around the sidecar may have changed.
@@ -176,8 +180,8 @@ impl Sidecar {
         };
         let id = if options.id.is_empty() { self.leases.new_id() } else { options.id.to_owned() };
         let (status, granted) = (lease.status(), self.clock.now());
-        match self.leases.grant(&id, Granted { lease, rules, granted, ends: granted + lease_time })
-        {
+        let (LeaseOptions { idle, low_priority, .. }, ends) = (options, granted + lease_time);
+        match self.leases.grant(&id, Granted { lease, rules, granted, ends, idle, low_priority }) {
             true => (status, LookupResult::Lease(id)),
             false => (Status::bypass(Why::NotCached), LookupResult::Bypass),
         }
