@@ -1,4 +1,4 @@
-"""Every test runs against the real binary."""
+"""Every test runs against the real binary: $CSTP_CACHE_BIN, or else target/debug/cstp-cache."""
 
 import json
 import os
@@ -15,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("CSTP_CACHE_BIN") or ROOT / "target/debug/cstp-cache").resolve()
 #: Turns a hang into a failure. No test depends on how long anything takes.
 PATIENCE = 60
+NO_EXPIRY = ["--ttl=1h", "--negative-ttl=1h", "--idle=1h", "--lease-timeout=10m"]
 
 
 class Sidecar:
@@ -24,7 +25,7 @@ class Sidecar:
         self.start()
 
     def start(self):
-        flags = ["--log-format=json", "--ttl=1h", "--lease-timeout=10m", *self.flags]
+        flags = ["--log-format=json", *NO_EXPIRY, *self.flags]
         if not any(flag.startswith("--listen") for flag in flags):
             flags.append(f"--listen={self.address or '127.0.0.1:0'}")
         self.process = subprocess.Popen([BINARY, "serve", *flags], stderr=subprocess.PIPE)

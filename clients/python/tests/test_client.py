@@ -6,8 +6,8 @@ import tempfile
 import grpc
 import pytest
 import trustme
-from conftest import BINARY, PATIENCE
-from cstp_cache import AsyncClient, CacheError, Client, Embedding
+from conftest import BINARY, NO_EXPIRY, PATIENCE
+from cstp_cache import AsyncClient, CacheError, Client, Embedding, NotStored
 
 
 def round_trip(client):
@@ -18,7 +18,7 @@ def round_trip(client):
 @pytest.fixture
 def demo():
     """The address of a sidecar in front of the sample backend."""
-    command = [BINARY, "demo", "--serve", "--listen=127.0.0.1:0"]
+    command = [BINARY, "demo", "--serve", "--listen=127.0.0.1:0", *NO_EXPIRY]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             found = (re.search(r"sidecar is at http://([\d.:]+),", line) for line in process.stdout)
@@ -41,6 +41,21 @@ def test_a_lease_ends_with_a_value_a_negative_result_or_nothing(client):
     lease = client.lookup("things", {"n": 3}).lease
     assert (client.release(lease), client.release(lease)) == (True, False)
     assert client.metrics()["by_namespace"]["things"] == {"hits": 2, "misses": 3, "bypassed": 0}
+
+
+def test_a_result_that_is_not_stored_has_a_cause(sidecar, client):
+    def cause(namespace="things", value=b"1", **options):
+        return client.store(client.lookup(namespace).lease, value, **options).cause
+
+    assert cause(ttl=1e-9) is NotStored.EXPIRED
+    assert cause("queryDecisions", b'{"error": "down"}') is NotStored.NOT_CACHEABLE
+    lease = client.lookup("things").lease
+    client.invalidate(all=True)
+    assert client.store(lease, b"1").cause is NotStored.INVALIDATED
+    assert client.store(lease, b"1").cause is NotStored.NO_LEASE
+    assert cause() is None
+    sidecar.stop()
+    assert client.store(lease, b"1").cause is NotStored.UNAVAILABLE
 
 
 def test_bad_input_raises_with_its_cause(client):

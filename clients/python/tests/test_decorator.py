@@ -223,6 +223,14 @@ def test_a_result_that_a_write_overtook_is_not_kept(client):
     assert len(calls) == 2
 
 
+@pytest.mark.parametrize("option", ["ttl", "lease_time"])
+def test_a_result_that_comes_too_late_is_warned_of_once(client, caplog, option):
+    run, calls = counted(client, **{option: 1e-9})
+    assert (run(), run(), len(calls)) == ("value", "value", 2)
+    [warning] = warnings(caplog)
+    assert "may need a longer lease_time or ttl" in warning
+
+
 def test_writes_drop_only_the_category_that_was_named(client):
     calls = []
 

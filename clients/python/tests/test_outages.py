@@ -78,6 +78,16 @@ def test_a_frozen_sidecar_is_waited_for_once_and_keeps_no_lease(sidecar, caplog)
         until(lambda: hits(run, calls))
 
 
+def test_a_release_that_passes_the_lookup_it_gave_up_on_leaves_no_lease(client):
+    """A thawed sidecar finds both calls waiting, and may take them in either order."""
+    session = client._session
+    lookup = next(steps := session.lookup(session.question("things", None)))
+    assert not client.release(lookup.request.lease_id)
+    assert not session.transport.call(lookup).lease
+    steps.close()
+    assert client.lookup("things").lease
+
+
 @pytest.mark.parametrize("lost", [1, 300])
 def test_a_lost_notice_is_made_up_for_in_the_background(sidecar, client, lost):
     link, state = Link(sidecar.address), ["old"]
@@ -95,6 +105,7 @@ def test_a_lost_notice_is_made_up_for_in_the_background(sidecar, client, lost):
         assert (own(), other()) == ("new", "old")
         link.up = True
         until(lambda: other() == "new")
+        until(lambda: writer.lookup("sent only once nothing is queued").lease)
         # Too many to remember are made up for by dropping everything.
         assert hits(unrelated, calls) == (lost == 1)
 

@@ -111,6 +111,17 @@ def test_each_write_shows_in_the_next_search_and_costs_no_search_embedding(serve
     assert server.provider.searches().count("anything") == 1
 
 
+def test_a_reindex_evicts_no_search(load, serve, monkeypatch):
+    monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", serve("--max=5").address)
+    server = plugged(load())
+    for n in range(10):
+        server.record(f"decision {n}")
+    for _ in range(3):
+        server.titles()
+        server.call("reindex")
+    assert server.provider.searches() == ["anything"]
+
+
 def test_calibration_hits_until_the_decision_store_is_written(server):
     def calibration(**filters):
         return server.call("getCalibration", filters=filters)
@@ -169,7 +180,8 @@ def test_equal_searches_at_once_share_one_embedding(server):
     assert server.provider.searches() == ["anything"]
 
 
-def test_a_write_that_failed_may_still_land(load):
+def test_a_write_that_failed_may_still_land(load, monkeypatch):
+    monkeypatch.setattr(cstp._writes, "QUARANTINE", float("inf"))
     server = load()
     upsert, late = server.index.upsert, []
 
@@ -263,8 +275,6 @@ def test_a_records_embedding_starts_beside_its_search(server):
 
 def test_nothing_is_embedded_for_a_record_that_is_not_made(server):
     server.provider.embed.calls.clear()
-    evaluations = server.module("preaction_service").evaluate_guardrails.__wrapped__
-    assert not server.run(evaluations({"stakes": "high", "confidence": 0.1})).result().allowed
     risky = action("risky", stakes="high", confidence=0.1)
     assert not server.call("preAction", action=risky)["allowed"]
     assert server.call("preAction", action=action("a look"), options=NO_RECORD)["allowed"]
@@ -277,17 +287,10 @@ def test_guardrails_and_a_language_model_are_each_asked_once(load):
 
     server = load()
     service, bridges = server.module("preaction_service"), server.module("bridge_abstractors")
-    service.evaluate_guardrails = counting(guardrails := Gate(service.evaluate_guardrails))
+    service.evaluate_guardrails = (guardrails := Gate(service.evaluate_guardrails)).__call__
     bridges.BRIDGE_MODE, bridges.llm_bridge = "llm", Gate(no_bridge)
     assert plugged(server).call("preAction", action=action("rotate keys"))["decisionId"]
     assert (len(guardrails.calls), len(bridges.llm_bridge.calls)) == (1, 1)
-
-
-def counting(gate):
-    async def function(*args):
-        return await gate(*args)
-
-    return function
 
 
 def test_a_wrong_prediction_changes_nothing(server, monkeypatch):

@@ -10,7 +10,7 @@ cache.notify_write("recordDecision", {"category": "process"})
 
 from ._client import AsyncClient, Client
 from ._codecs import BytesCodec, Codec, JsonCodec
-from ._types import CacheError, CacheInfo, Embedding, Key, Lookup, Reply, Stored
+from ._types import CacheError, CacheInfo, Embedding, Key, Lookup, NotStored, Reply, Stored
 
 __all__ = [
     "AsyncClient",
@@ -23,6 +23,7 @@ __all__ = [
     "JsonCodec",
     "Key",
     "Lookup",
+    "NotStored",
     "Reply",
     "Stored",
 ]

@@ -2,6 +2,7 @@
 of protobuf."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, struct_pb2
 
-from ._types import CacheError, CacheInfo
+from ._types import CacheError, CacheInfo, NotStored
 
 
 @dataclass(frozen=True)
@@ -72,12 +73,19 @@ def info(message: Any) -> CacheInfo:
 
 def error(failure: grpc.RpcError) -> CacheError:
     call: Any = failure
-    detail = dict(call.trailing_metadata() or ()).get("cstp-error-bin")
+    return failed(call.code().name, call.details() or "", dict(call.trailing_metadata() or ()))
+
+
+def failed(code: str, message: str, trailers: Mapping[str, Any]) -> CacheError:
+    detail = trailers.get("cstp-error-bin")
     try:
         detail = detail and json.loads(detail)
     except ValueError:
         detail = None
-    return CacheError(call.code().name, call.details() or "", detail)
+    failure = CacheError(code, message, detail)
+    cause = trailers.get("cstp-not-stored", "").removeprefix("NOT_STORED_")
+    failure._not_stored = NotStored.__members__.get(cause)
+    return failure
 
 
 def is_refusal(failure: CacheError) -> bool:

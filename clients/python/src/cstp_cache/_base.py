@@ -10,8 +10,8 @@ import grpc
 from ._codecs import Codec, JsonCodec
 from ._decorator import Arguments, Cached, Names, Options
 from ._session import Session, names
+from ._transport import Transport, bearer
 from ._types import Embedding, Params
-from ._wire import Wire, bearer
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: A `Reply`, or a coroutine that gives one.
@@ -53,7 +53,7 @@ class Base(ABC, Generic[R]):
         bearer(token)
         self._token = token
         self._session = Session(
-            Wire(address, admin_token or variable("_ADMIN_TOKEN"), credentials),
+            Transport(address, admin_token or variable("_ADMIN_TOKEN"), credentials),
             enabled=switch() if enabled is None else enabled,
             tenant=tenant,
             timeout=timeout,
@@ -76,8 +76,19 @@ class Base(ABC, Generic[R]):
         keep: Callable[[Any], bool] | None = None,
         codec: Codec | None = None,
         name: str | None = None,
+        idle: float | None = None,
+        low_priority: bool = False,
     ) -> Callable[[F], F]:
         """Caches a plain or async function, keyed on its bound arguments with defaults applied.
+
+        Arguments may be JSON's types, tuples, sets, bytes, enums, dataclasses, pydantic models,
+        classes, dates and times, UUIDs, decimals, fractions, paths and IP addresses. Types stay
+        apart: `1`, `1.0`, `True` and `"1"` are four keys. The order of a dict does not count. Any
+        other object, such as a method's `self`, needs a `__cache_key__()` that returns one of
+        these; or else the function just runs, and one warning says why.
+
+        A function is known by its module, name and code, so an edit starts afresh. A closure, a
+        bound method or a partial needs a `name` to share entries with other processes.
 
         `tenant`, `tags` and `versions` may be functions of the arguments, given as a dict.
 
@@ -85,16 +96,18 @@ class Base(ABC, Generic[R]):
             namespace: One of the six CSTP read names, which CSTP writes drop, or any other.
             text: The argument that is free text, for which case, spacing and wording may vary.
             category: The argument that limits a CSTP read to one category of decisions.
-            ignore: Arguments that have no bearing on the value, such as `self`.
+            ignore: Arguments that have no bearing on the value, such as a connection.
             tenant: A path such as "acme/eu".
             tags: What the value depends on, for `invalidate`.
-            versions: Of whatever else decides the value.
+            versions: Of whatever else decides the value, such as globals and functions called.
             embedding: Embeds the text, in place of the sidecar's model. It runs on every call.
             ttl: Seconds.
             lease_time: Seconds that the function may take, if over the sidecar's lease time-out.
             keep: Says whether a result may be stored.
-            codec: Default: JSON.
+            codec: Default: JSON. A value that does not come back from it unchanged is not stored.
             name: Functions of one name share entries. Unset, no two functions do.
+            idle: Seconds for which an unused entry stays, in place of the sidecar's setting.
+            low_priority: The entries take free room only, and are evicted before all others.
         """
         if not isinstance(namespace, str):
             raise TypeError('cached needs a namespace, as in @client.cached("tools")')
@@ -112,6 +125,8 @@ class Base(ABC, Generic[R]):
             keep=keep,
             codec=codec or JsonCodec(),
             name=name,
+            idle=idle,
+            low_priority=low_priority,
         )
 
         def decorate(function: F) -> F:

@@ -11,7 +11,7 @@ from ._base import Base
 from ._types import Embedding, Key, Lookup, Params, Reply, Stored
 
 
-class Asked(TypedDict, total=False):
+class LookupOptions(TypedDict, total=False):
     """The rest of a lookup. Times are in seconds."""
 
     text: str | None
@@ -22,6 +22,8 @@ class Asked(TypedDict, total=False):
     category: str | None
     ttl: float | None
     lease_time: float | None
+    idle: float | None
+    low_priority: bool
 
 
 class Target(TypedDict, total=False):
@@ -41,11 +43,11 @@ class Client(Base[Reply]):
     """Safe to share between threads, and to use after a fork."""
 
     def lookup(
-        self, namespace: str, params: Params | None = None, **asked: Unpack[Asked]
+        self, namespace: str, params: Params | None = None, **options: Unpack[LookupOptions]
     ) -> Lookup:
         """A hit, a lease, or neither if the call is not cached or the sidecar is down."""
         session = self._session
-        return session.wire.run(session.lookup(session.question(namespace, params, **asked)))
+        return session.transport.run(session.lookup(session.question(namespace, params, **options)))
 
     def store(
         self,
@@ -57,17 +59,17 @@ class Client(Base[Reply]):
         cost: float | None = None,
     ) -> Stored:
         """Ends a lease with a value, or the reason why there is none. Times are in seconds."""
-        return self._session.wire.run(self._session.store(lease, value, negative, ttl, cost))
+        return self._session.transport.run(self._session.store(lease, value, negative, ttl, cost))
 
     def release(self, lease: str) -> bool:
         """Ends a lease with no result. False if it had ended, or the sidecar is down."""
-        return self._session.wire.run(self._session.release(lease))
+        return self._session.transport.run(self._session.release(lease))
 
     def notify_write(
         self, method: str, params: Params | None = None, *, tenant: str | None = None
     ) -> bool:
         """Reports a CSTP write. Never raises. False if the notice has to be delivered later."""
-        return self._session.wire.run(self._session.notify_write(method, params, tenant))
+        return self._session.transport.run(self._session.notify_write(method, params, tenant))
 
     @contextlib.contextmanager
     def writing(
@@ -81,11 +83,11 @@ class Client(Base[Reply]):
 
     def invalidate(self, **target: Unpack[Target]) -> int | None:
         """How many entries were dropped, or None if it has to be delivered later."""
-        return self._session.wire.run(self._session.invalidate(dict(target)))
+        return self._session.transport.run(self._session.invalidate(dict(target)))
 
     def metrics(self) -> dict[str, Any]:
         """The `cache` object of `cstp.getMetrics`."""
-        return self._session.wire.run(self._session.metrics())
+        return self._session.transport.run(self._session.metrics())
 
     def call(
         self,
@@ -96,7 +98,7 @@ class Client(Base[Reply]):
         timeout: float = 60.0,
     ) -> Reply:
         steps = self._session.call(method, params, token or self._token, timeout)
-        return self._session.wire.run(steps)
+        return self._session.transport.run(steps)
 
     def close(self) -> None:
         """Tries once more to deliver lost notices. Decorated functions then run uncached."""
@@ -113,10 +115,10 @@ class AsyncClient(Base[Coroutine[Any, Any, Reply]]):
     """`Client` with methods to await. It is tied to no event loop."""
 
     async def lookup(
-        self, namespace: str, params: Params | None = None, **asked: Unpack[Asked]
+        self, namespace: str, params: Params | None = None, **options: Unpack[LookupOptions]
     ) -> Lookup:
-        question = self._session.question(namespace, params, **asked)
-        return await self._session.wire.run_async(self._session.lookup(question))
+        question = self._session.question(namespace, params, **options)
+        return await self._session.transport.run_async(self._session.lookup(question))
 
     async def store(
         self,
@@ -128,16 +130,16 @@ class AsyncClient(Base[Coroutine[Any, Any, Reply]]):
         cost: float | None = None,
     ) -> Stored:
         steps = self._session.store(lease, value, negative, ttl, cost)
-        return await self._session.wire.run_async(steps)
+        return await self._session.transport.run_async(steps)
 
     async def release(self, lease: str) -> bool:
-        return await self._session.wire.run_async(self._session.release(lease))
+        return await self._session.transport.run_async(self._session.release(lease))
 
     async def notify_write(
         self, method: str, params: Params | None = None, *, tenant: str | None = None
     ) -> bool:
         steps = self._session.notify_write(method, params, tenant)
-        return await self._session.wire.run_async(steps)
+        return await self._session.transport.run_async(steps)
 
     @contextlib.asynccontextmanager
     async def writing(
@@ -149,10 +151,10 @@ class AsyncClient(Base[Coroutine[Any, Any, Reply]]):
             await self.notify_write(method, params, tenant=tenant)
 
     async def invalidate(self, **target: Unpack[Target]) -> int | None:
-        return await self._session.wire.run_async(self._session.invalidate(dict(target)))
+        return await self._session.transport.run_async(self._session.invalidate(dict(target)))
 
     async def metrics(self) -> dict[str, Any]:
-        return await self._session.wire.run_async(self._session.metrics())
+        return await self._session.transport.run_async(self._session.metrics())
 
     async def call(
         self,
@@ -163,7 +165,7 @@ class AsyncClient(Base[Coroutine[Any, Any, Reply]]):
         timeout: float = 60.0,
     ) -> Reply:
         steps = self._session.call(method, params, token or self._token, timeout)
-        return await self._session.wire.run_async(steps)
+        return await self._session.transport.run_async(steps)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._session.close)

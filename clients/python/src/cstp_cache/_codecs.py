@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 from ._keys import to_json
 
+_SCALARS = frozenset({type(None), str, int, float, bool})
+
 
 class Codec(Protocol):
     def encode(self, value: Any, /) -> bytes: ...
@@ -35,7 +37,7 @@ class BytesCodec:
         return data
 
 
-def encode_faithfully(codec: Codec, value: Any) -> bytes:
+def encode_checked(codec: Codec, value: Any) -> bytes:
     """Raises unless a hit would return an equal value, of the same types throughout."""
     data = codec.encode(value)
     if not isinstance(data, bytes):
@@ -49,11 +51,14 @@ def _same(a: Any, b: Any) -> bool:
     kind: Any = type(a)
     if kind is not type(b):
         return False
-    if a is None or kind in (str, int, float, bool):
+    if kind in _SCALARS:
         return bool(a == b)
     if isinstance(a, dict):
-        return _same(list(a.items()), list(b.items()))
+        return _same(list(a), list(b)) and _same(list(a.values()), list(b.values()))
     if isinstance(a, list | tuple):
+        kinds = list(map(type, a))
+        if _SCALARS.issuperset(kinds):  # Such as a vector, for which one call an item is slow.
+            return a == b and kinds == list(map(type, b))
         return len(a) == len(b) and all(map(_same, a, b))
     if dataclasses.is_dataclass(kind):
         return all(_same(getattr(a, f.name), getattr(b, f.name)) for f in dataclasses.fields(a))

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _keys
-from ._codecs import Codec, encode_faithfully
+from ._codecs import Codec, encode_checked
 from ._session import Session, names
-from ._types import Embedding
-from ._wire import Steps
+from ._transport import Steps
+from ._types import Embedding, NotStored
 
 #: The questions whose leases this thread or task holds.
 _HELD: ContextVar[tuple[bytes, ...]] = ContextVar("cstp_cache_held", default=())
@@ -39,10 +39,12 @@ class Options:
     keep: Callable[[Any], bool] | None
     codec: Codec
     name: str | None
+    idle: float | None
+    low_priority: bool
 
 
 @dataclass
-class Attempt:
+class Call:
     """One call of the function: a hit, a lease or neither."""
 
     hit: bool = False
@@ -52,25 +54,25 @@ class Attempt:
     cost: float = 0.0
 
 
-class Work:
+class LeaseScope:
     """Surrounds the function's run. Not a generator, which would write to its exceptions."""
 
-    def __init__(self, session: Session, attempt: Attempt) -> None:
+    def __init__(self, session: Session, call: Call) -> None:
         self._session = session
-        self._attempt = attempt
+        self._call = call
         self._held = _HELD.get()
         self._started = time.perf_counter()
 
     def __enter__(self) -> None:
-        if self._attempt.lease is not None:
-            _HELD.set((*self._held, self._attempt.question))
+        if self._call.lease is not None:
+            _HELD.set((*self._held, self._call.question))
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        self._attempt.cost = time.perf_counter() - self._started
-        if self._attempt.lease is not None:
+        self._call.cost = time.perf_counter() - self._started
+        if self._call.lease is not None:
             _HELD.set(self._held)
             if failure is not None:
-                self._session.abandon(self._attempt.lease)
+                self._session.release_later(self._call.lease)
 
 
 class Cached:
@@ -89,60 +91,60 @@ class Cached:
                 raise TypeError(f"{self._label} has no argument named {name!r}")
 
     def wrapper(self) -> Callable[..., Any]:
-        function, session, wire = self._function, self._session, self._session.wire
+        function, session, transport = self._function, self._session, self._session.transport
 
         def plain(*args: Any, **kwargs: Any) -> Any:
-            attempt = wire.run(self._before(args, kwargs))
-            if attempt.hit:
-                return attempt.value
-            with Work(session, attempt):
+            call = transport.run(self._before(args, kwargs))
+            if call.hit:
+                return call.value
+            with LeaseScope(session, call):
                 value = function(*args, **kwargs)
-            wire.run(self._after(attempt, value))
+            transport.run(self._after(call, value))
             return value
 
         async def awaited(*args: Any, **kwargs: Any) -> Any:
-            attempt = await wire.run_async(self._before(args, kwargs))
-            if attempt.hit:
-                return attempt.value
-            with Work(session, attempt):
+            call = await transport.run_async(self._before(args, kwargs))
+            if call.hit:
+                return call.value
+            with LeaseScope(session, call):
                 value = await function(*args, **kwargs)
-            await wire.run_async(self._after(attempt, value))
+            await transport.run_async(self._after(call, value))
             return value
 
         is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
         return functools.wraps(function)(awaited if is_async else plain)
 
-    def _before(self, args: tuple[Any, ...], kwargs: Arguments) -> Steps[Attempt]:
+    def _before(self, args: tuple[Any, ...], kwargs: Arguments) -> Steps[Call]:
         try:
             bound = self._signature.bind(*args, **kwargs)
         except TypeError:
-            return Attempt()  # The function reports this best itself.
+            return Call()  # The function reports this best itself.
         bound.apply_defaults()
-        with self._failing_open("a call"):
+        with self._fail_open("a call"):
             question = self._question(bound.arguments)
             asked, held = question.SerializeToString(), _HELD.get()
             if asked in held:
-                return Attempt()
+                return Call()
             # A lease holder never waits long, or two of them could wait for each other.
-            found = yield from self._session.lookup(question, patient=not held)
+            found = yield from self._session.lookup(question, long_wait=not held)
             if found.value is not None:
-                return Attempt(hit=True, value=self._options.codec.decode(found.value))
-            return Attempt(lease=found.lease, question=asked)
-        return Attempt()
+                return Call(hit=True, value=self._options.codec.decode(found.value))
+            return Call(lease=found.lease, question=asked)
+        return Call()
 
-    def _after(self, attempt: Attempt, value: Any) -> Steps[None]:
-        if attempt.lease is None:
+    def _after(self, call: Call, value: Any) -> Steps[None]:
+        if call.lease is None:
             return
         options = self._options
-        with self._failing_open("a result"):
+        with self._fail_open("a result"):
             if options.keep is None or options.keep(value):
-                data = encode_faithfully(options.codec, value)
-                stored = yield from self._session.store(attempt.lease, data, cost=attempt.cost)
-                if "timed out" in stored.reason or "has passed" in stored.reason:
+                data = encode_checked(options.codec, value)
+                stored = yield from self._session.store(call.lease, data, cost=call.cost)
+                if stored.cause in (NotStored.NO_LEASE, NotStored.EXPIRED):
                     topic = f"{self._label} may need a longer lease_time or ttl"
                     self._session.health.warn_once(topic, stored.reason)
                 return
-        yield from self._session.release(attempt.lease)
+        yield from self._session.release(call.lease)
 
     def _question(self, arguments: Arguments) -> Any:
         options = self._options
@@ -169,10 +171,12 @@ class Cached:
             category=string(options.category),
             ttl=options.ttl,
             lease_time=options.lease_time,
+            idle=options.idle,
+            low_priority=options.low_priority,
         )
 
     @contextlib.contextmanager
-    def _failing_open(self, what: str) -> Iterator[None]:
+    def _fail_open(self, what: str) -> Iterator[None]:
         try:
             yield
         except Exception as problem:  # noqa: BLE001 - codecs and callbacks may raise anything

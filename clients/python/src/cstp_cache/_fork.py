@@ -6,10 +6,10 @@ import threading
 from ._types import CacheError
 
 #: The longest that a fork waits for the calls in flight.
-PATIENCE = 2.0
+FORK_TIMEOUT = 2.0
 
 
-class Gate:
+class ForkLock:
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._calls: set[object] = set()
@@ -33,7 +33,7 @@ class Gate:
     def before_fork(self) -> None:
         with self._changed:
             self._forks += 1
-            self._changed.wait_for(lambda: not self._calls, PATIENCE)
+            self._changed.wait_for(lambda: not self._calls, FORK_TIMEOUT)
 
     def in_parent(self) -> None:
         with self._changed:
@@ -45,8 +45,10 @@ class Gate:
         self._changed, self._calls, self._forks = threading.Condition(), set(), 0
 
 
-GATE = Gate()
+FORK_LOCK = ForkLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=GATE.before_fork, after_in_parent=GATE.in_parent, after_in_child=GATE.in_child
+        before=FORK_LOCK.before_fork,
+        after_in_parent=FORK_LOCK.in_parent,
+        after_in_child=FORK_LOCK.in_child,
     )

@@ -9,13 +9,13 @@ from collections import deque
 
 from . import _api
 from ._api import Rpc
+from ._transport import Transport
 from ._types import CacheError
-from ._wire import Wire
 
 log = logging.getLogger("cstp_cache")
 
 RETRY_SECONDS = 0.25
-MAX_OWED = 256
+MAX_QUEUED = 256
 MAX_WARNINGS = 256
 
 
@@ -23,16 +23,16 @@ class Health:
     """After a failure, calls leave the sidecar alone. One thread tries it instead, and delivers
     the notices that were lost before it lets them back."""
 
-    def __init__(self, wire: Wire, timeout: float) -> None:
-        self._wire = wire
-        self._everything = Rpc(_api.INVALIDATE, _api.INVALIDATE.request(all=True), timeout)
+    def __init__(self, transport: Transport, timeout: float) -> None:
+        self._transport = transport
+        self._invalidate_all = Rpc(_api.INVALIDATE, _api.INVALIDATE.request(all=True), timeout)
         # The sidecar answers this with an error, having checked the token and changed nothing.
         self._probe = Rpc(_api.RELEASE, _api.RELEASE.request(), timeout)
         self._down = False
         self._warned_of_outage = False
         self._warned: set[str] = set()
         self._notices: deque[Rpc] = deque()
-        self._releases: deque[Rpc] = deque(maxlen=MAX_OWED)
+        self._releases: deque[Rpc] = deque(maxlen=MAX_QUEUED)
         self._reset_threading()
         _ALL.add(self)
 
@@ -43,7 +43,7 @@ class Health:
             return False
         return True
 
-    def settled(self) -> bool:
+    def is_flushed(self) -> bool:
         """Whether the sidecar has heard of every write."""
         return self.usable() or not self._notices
 
@@ -58,7 +58,7 @@ class Health:
             message = (
                 "the cstp-cache sidecar at %s is not usable, so calls run uncached for now (%s)"
             )
-            log.warning(message, self._wire.address, failure)
+            log.warning(message, self._transport.address, failure)
         self._wake()
 
     def warn_once(self, topic: str, problem: object) -> None:
@@ -68,30 +68,30 @@ class Health:
             self._warned.add(topic)
         log.warning("%s: %s", topic, problem)
 
-    def owe(self, rpc: Rpc) -> None:
+    def enqueue(self, rpc: Rpc) -> None:
         """Has a write notice, an invalidation or a release sent in the background."""
         with self._lock:
             if rpc.method is _api.RELEASE:
                 self._releases.append(rpc)
-            elif len(self._notices) < MAX_OWED:
+            elif len(self._notices) < MAX_QUEUED:
                 self._notices.append(rpc)
             else:
                 # A new queue, so that a call being sent just now does not count for this one.
-                self._notices = deque([self._everything])
+                self._notices = deque([self._invalidate_all])
         self._wake()
 
     def close(self) -> None:
-        """Stops the thread, after a last try to deliver what is owed."""
+        """Stops the thread, after a last try to deliver what is queued."""
         if self._closed.is_set():
             return
         self._closed.set()
-        if not self._settle() and self._notices:
+        if not self._flush() and self._notices:
             message = "%d write notices were not delivered; entries may be stale until their TTL"
             log.warning(message, len(self._notices))
         self._down = True
 
     def _reset_threading(self) -> None:
-        # Re-entrant, as the collector may close a conversation, which then owes, at any point.
+        # Re-entrant, as the collector may close an operation, which then enqueues, at any point.
         self._lock = threading.RLock()
         self._closed = threading.Event()
         self._working = False
@@ -114,7 +114,7 @@ class Health:
 
     def _work(self) -> None:
         while not self._closed.is_set():
-            if self._settle() and (not self._down or self._send(self._probe)):
+            if self._flush() and (not self._down or self._send(self._probe)):
                 with self._lock:
                     self._down = False
                     if not self._notices and not self._releases:
@@ -123,29 +123,29 @@ class Health:
             else:
                 self._closed.wait(RETRY_SECONDS)
 
-    def _settle(self) -> bool:
-        """Sends what is owed. A call stays owed until it is answered."""
+    def _flush(self) -> bool:
+        """Sends what is queued. A call stays queued until it is answered."""
         while True:
             with self._lock:
-                owed = self._notices or self._releases
-                if not owed:
+                queue = self._notices or self._releases
+                if not queue:
                     return True
-                rpc = owed[0]
+                rpc = queue[0]
             if not self._send(rpc):
                 return False
             with self._lock:
-                if owed and owed[0] is rpc:
-                    owed.popleft()
+                if queue and queue[0] is rpc:
+                    queue.popleft()
 
     def _send(self, rpc: Rpc) -> bool:
         try:
-            self._wire.call(rpc)
+            self._transport.call(rpc)
         except CacheError as failure:
             if not _api.is_refusal(failure):
                 return False
-            if rpc.method is not _api.RELEASE and rpc is not self._everything:
+            if rpc.method is not _api.RELEASE and rpc is not self._invalidate_all:
                 self.warn_once("a late notice was refused, so every entry is dropped", failure)
-                return self._send(self._everything)
+                return self._send(self._invalidate_all)
         return True
 
 

@@ -1,4 +1,4 @@
-"""Every conversation with the sidecar, written once for the plain and the async client."""
+"""Every operation on the sidecar, written once for the plain and the async client."""
 
 import json
 import os
@@ -8,8 +8,8 @@ from typing import Any
 from . import _api, _keys
 from ._api import Rpc, millis
 from ._health import Health
-from ._types import CacheError, Embedding, Lookup, Params, Reply, Stored
-from ._wire import Steps, Wire, bearer
+from ._transport import Steps, Transport, bearer
+from ._types import CacheError, Embedding, Lookup, NotStored, Params, Reply, Stored
 
 #: A lookup first waits this long for a lease holder. Only a sidecar that then answers "busy", and
 #: so is not frozen, gets the long wait.
@@ -18,10 +18,10 @@ FIRST_WAIT = 0.1
 
 class Session:
     def __init__(
-        self, wire: Wire, *, enabled: bool, tenant: str, timeout: float, max_wait: float
+        self, transport: Transport, *, enabled: bool, tenant: str, timeout: float, max_wait: float
     ) -> None:
-        self.wire = wire
-        self.health = Health(wire, timeout)
+        self.transport = transport
+        self.health = Health(transport, timeout)
         self.enabled = enabled
         self._tenant = tenant
         self._timeout = timeout
@@ -40,6 +40,8 @@ class Session:
         category: str | None = None,
         ttl: float | None = None,
         lease_time: float | None = None,
+        idle: float | None = None,
+        low_priority: bool = False,
     ) -> Any:
         return _api.LOOKUP.request(
             namespace=namespace,
@@ -52,10 +54,12 @@ class Session:
             category=category,
             ttl_ms=millis(ttl),
             lease_ms=millis(lease_time),
+            idle_ms=millis(idle),
+            low_priority=low_priority,
         )
 
-    def lookup(self, question: Any, *, patient: bool = True) -> Steps[Lookup]:
-        for wait in (FIRST_WAIT, self._max_wait) if patient else (FIRST_WAIT,):
+    def lookup(self, question: Any, *, long_wait: bool = True) -> Steps[Lookup]:
+        for wait in (FIRST_WAIT, self._max_wait) if long_wait else (FIRST_WAIT,):
             if not self._usable():
                 break
             lease = os.urandom(16).hex()
@@ -89,10 +93,10 @@ class Session:
         except CacheError as refusal:
             if refusal.code != "FAILED_PRECONDITION":
                 raise
-            return Stored(False, refusal.message)
+            return Stored(False, refusal.message, refusal._not_stored or NotStored.UNKNOWN)
         if reply is None:
-            return Stored(False, "the sidecar is not usable")
-        return Stored(reply.stored, reply.reason)
+            return Stored(False, "the sidecar is not usable", NotStored.UNAVAILABLE)
+        return Stored(reply.stored, reply.reason, None if reply.stored else NotStored.NOT_CACHEABLE)
 
     def release(self, lease: str) -> Steps[bool]:
         try:
@@ -100,10 +104,10 @@ class Session:
         except CacheError:
             return False
 
-    def abandon(self, lease: str) -> None:
+    def release_later(self, lease: str) -> None:
         """Releases a lease in the background."""
         if self.enabled:
-            self.health.owe(self._release(lease))
+            self.health.enqueue(self._release(lease))
 
     def notify_write(self, method: str, params: Params | None, tenant: str | None) -> Steps[bool]:
         if not self.enabled:
@@ -111,12 +115,12 @@ class Session:
         # The write has happened, so nothing here may raise. A notice that says less drops more.
         try:
             fields = {"method": method, "tenant": self._tenant_or_own(tenant)}
-            request = _api.NOTIFY_WRITE.request(**fields, params_json=_outline(params))
+            request = _api.NOTIFY_WRITE.request(**fields, params_json=_summary(params))
             return (yield from self._deliver(_api.NOTIFY_WRITE, request)) is not None
         except (CacheError, TypeError, ValueError) as refusal:
             self.health.warn_once("a write notice was refused, so all CSTP entries go", refusal)
-        sweeping = _api.NOTIFY_WRITE.request(method="reindex")
-        return (yield from self._deliver(_api.NOTIFY_WRITE, sweeping)) is not None
+        reindex = _api.NOTIFY_WRITE.request(method="reindex")
+        return (yield from self._deliver(_api.NOTIFY_WRITE, reindex)) is not None
 
     def invalidate(self, target: dict[str, Any]) -> Steps[int | None]:
         tenant = target.pop("tenant", None)
@@ -137,7 +141,7 @@ class Session:
         self, method: str, params: Params | None, token: str | None, timeout: float
     ) -> Steps[Reply]:
         metadata = bearer(token)
-        if not (self.enabled and self.health.settled()):
+        if not (self.enabled and self.health.is_flushed()):
             metadata += (("cache-control", "no-store"),)
         name = method if "." in method else f"cstp.{method}"
         request = _api.CALL.request(method=name, params_json=_keys.to_json(dict(params or {})))
@@ -150,7 +154,7 @@ class Session:
 
     def close(self) -> None:
         self.health.close()
-        self.wire.close()
+        self.transport.close()
 
     def _usable(self) -> bool:
         return self.enabled and self.health.usable()
@@ -164,20 +168,20 @@ class Session:
     def _end(self, lease: str, rpc: Rpc) -> Steps[Any]:
         if self._usable():
             return (yield from self._try(rpc, if_lost=lease))
-        self.abandon(lease)
+        self.release_later(lease)
         return None
 
     def _deliver(self, method: _api.Method, request: Any) -> Steps[Any]:
         rpc = Rpc(method, request, self._timeout)
         if self._usable():
             return (yield from self._try(rpc, if_lost=rpc))
-        self.health.owe(rpc)
+        self.health.enqueue(rpc)
         return None
 
     def _try(self, rpc: Rpc, if_lost: Rpc | str) -> Steps[Any]:
         """The reply, or None if the sidecar is not usable. Raises if it refuses the request.
 
-        With no answer, even by cancellation, `if_lost` is owed: a call, or a lease's release.
+        With no answer, even by cancellation, `if_lost` is queued: a call, or a lease's release.
         """
         lost = True
         try:
@@ -191,7 +195,7 @@ class Session:
             return None
         finally:
             if lost:
-                self.health.owe(self._release(if_lost) if isinstance(if_lost, str) else if_lost)
+                self.health.enqueue(self._release(if_lost) if isinstance(if_lost, str) else if_lost)
         self.health.succeeded()
         return reply
 
@@ -201,15 +205,15 @@ def names(given: Iterable[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _outline(params: Params | None) -> bytes:
+def _summary(params: Params | None) -> bytes:
     """A write's parameters without long texts and objects, which no rule reads."""
 
-    def outline(value: Any, depth: int) -> Any:
+    def shorten(value: Any, depth: int) -> Any:
         if isinstance(value, dict) and depth:
-            return {k: outline(v, depth - 1) for k, v in value.items() if type(k) is str}
+            return {k: shorten(v, depth - 1) for k, v in value.items() if type(k) is str}
         if value is None or type(value) in (bool, int) or type(value) is str and len(value) <= 512:
             return value
         # Neither absent nor a name, so the sidecar assumes the worst of it.
         return True
 
-    return _keys.to_json(outline(dict(params or {}), 2))
+    return _keys.to_json(shorten(dict(params or {}), 2))

@@ -1,10 +1,29 @@
 """What calls take and return."""
 
+import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 Params = Mapping[str, Any]
+
+
+class NotStored(enum.Enum):
+    """Why a result was not stored."""
+
+    #: The lease is unknown, used or timed out.
+    NO_LEASE = enum.auto()
+    #: A write or an invalidation overtook the lease.
+    INVALIDATED = enum.auto()
+    #: The TTL, which counts from the start of the lease, has passed.
+    EXPIRED = enum.auto()
+    NO_ROOM = enum.auto()
+    #: Results of its kind are never kept.
+    NOT_CACHEABLE = enum.auto()
+    #: The sidecar is down.
+    UNAVAILABLE = enum.auto()
+    #: The sidecar gave no cause that this client knows.
+    UNKNOWN = enum.auto()
 
 
 class CacheError(Exception):
@@ -16,6 +35,7 @@ class CacheError(Exception):
         self.message = message
         #: The backend's JSON-RPC error object, if a read-through call got one.
         self.detail = detail
+        self._not_stored: NotStored | None = None
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
@@ -51,10 +71,11 @@ class Lookup:
 
 @dataclass(frozen=True)
 class Stored:
-    """True if the result was stored. If it was not, `reason` says why."""
+    """True if the result was stored. If it was not, `cause` says why, and `reason` in words."""
 
     stored: bool
     reason: str = ""
+    cause: NotStored | None = field(default=None, compare=False)
 
     def __bool__(self) -> bool:
         return self.stored

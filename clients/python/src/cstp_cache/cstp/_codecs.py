@@ -2,21 +2,25 @@
 
 import dataclasses
 import json
-from array import array
+import struct
 from typing import Any
 
 
 class VectorCodec:
-    """Four bytes a number where that loses nothing, or else eight. The first byte says which."""
+    """Four bytes a number where that loses nothing, or else eight.
+
+    The sidecar knows this form, and audits a semantic match by the cosine of its vectors.
+    """
 
     def encode(self, vector: list[float], /) -> bytes:
-        numbers = array("f", vector)
-        if numbers.tolist() != vector:
-            numbers = array("d", vector)
-        return numbers.typecode.encode() + numbers.tobytes()
+        short = b"f32:" + struct.pack(f"<{len(vector)}f", *vector)
+        if self.decode(short) == vector:
+            return short
+        return b"f64:" + struct.pack(f"<{len(vector)}d", *vector)
 
     def decode(self, data: bytes, /) -> list[float]:
-        return array("f" if data[:1] == b"f" else "d", data[1:]).tolist()
+        code, size = {b"f32:": ("f", 4), b"f64:": ("d", 8)}[data[:4]]
+        return list(struct.unpack(f"<{(len(data) - 4) // size}{code}", data[4:]))
 
 
 class DataclassCodec:

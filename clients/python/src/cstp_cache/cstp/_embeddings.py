@@ -38,13 +38,15 @@ def install(server: Server, client: AsyncClient) -> None:
         ignore="provider",
         versions=lambda arguments: _model(arguments["provider"]),
         ttl=TTL,
+        idle=TTL,
         keep=bool,
         codec=VectorCodec(),
         name="embed",
     )
     for_search = cached("searchEmbedding", text="text")(_embed)
-    # A stored vector must be that of the very text, so this one is not free text.
-    exactly = cached("indexEmbedding")(_embed)
+    # A stored vector must be that of the very text, so this one is not free text. It seldom
+    # repeats, and a reindex must not evict the searches.
+    exactly = cached("indexEmbedding", low_priority=True)(_embed)
 
     async def for_index(provider: Any, text: str) -> list[float]:
         return await (_prefetch.take(text) or exactly(provider, text))

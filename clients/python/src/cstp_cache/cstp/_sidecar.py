@@ -1,6 +1,5 @@
 """A sidecar of the server's own, on a private Unix socket. It is restarted if it ends."""
 
-import atexit
 import contextlib
 import os
 import shutil
@@ -12,6 +11,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 from .._types import CacheError
 
@@ -21,6 +21,8 @@ START_WAIT = 10.0
 FIRST_BACKOFF, MAX_BACKOFF = 0.1, 30.0
 #: A socket's path may have about 100 bytes.
 MAX_FOLDER_BYTES = 60
+#: Ctrl-C then reaches the server alone, and the system hangs up on a sidecar that is left stopped.
+_OWN_GROUP: dict[str, Any] = {"process_group": 0} if sys.version_info >= (3, 11) else {}
 
 
 class SidecarError(Exception):
@@ -61,14 +63,13 @@ class PrivateSidecar:
         # These are meant for a listener on the network, such as a proxy's in the same environment.
         for name in ("CSTP_QUERY_CACHE_TLS_CERT", "CSTP_QUERY_CACHE_TLS_KEY"):
             environment.pop(name, None)
-        process = subprocess.Popen(
-            [self._binary, "serve", f"--listen={self.address}"],
+        return subprocess.Popen(
+            [self._binary, "serve", "--supervised", f"--listen={self.address}"],
             env=environment,
-            stdin=subprocess.PIPE,
+            stdin=subprocess.PIPE,  # It closes however this process ends.
             stdout=subprocess.DEVNULL,  # The server's may carry MCP.
+            **_OWN_GROUP,
         )
-        atexit.register(process.terminate)
-        return process
 
     def _make_folder(self) -> None:
         """Again at each restart, as a cleaner of temporary files may have removed it."""

@@ -66,6 +66,10 @@ async def update(params, agent_id):
     return {"indexed": await index(params["id"])}
 
 
+async def think(params, agent_id):
+    return {"success": await get_decision_store().update_fields(params["id"], note=params["text"])}
+
+
 async def review(params, agent_id):
     await get_decision_store().update_outcome(params["id"], params["outcome"])
     return {"reindexed": await index(params["id"])}
@@ -86,6 +90,7 @@ def register_methods(dispatcher):
         "recordDecision": record,
         "getDecision": get,
         "updateDecision": update,
+        "recordThought": think,
         "reviewDecision": review,
         "reindex": reindex,
     }.items():
