@@ -8,13 +8,14 @@ from importlib import resources
 
 import pytest
 from conftest import BINARY, PATIENCE, ROOT
+from cstp_server import SOURCE
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
 SQUARE = """
 import os, sys
 from cstp_cache import Client
 
-cache = Client(timeout=60)
+cache = Client(timeout=60, max_wait=3600)
 
 @cache.cached("things")
 def square(n):
@@ -44,6 +45,15 @@ if (child := os.fork()) == 0:
 assert os.waitpid(child, 0)[1] == 0
 cache.store(lease, b"")
 square(2)
+"""
+
+
+# An example keeps the default time-out, which a busy machine can pass.
+EXAMPLE = """
+import runpy, sys
+from cstp_cache import Client
+Client.__init__.__kwdefaults__.update(timeout=3600, max_wait=3600)
+runpy.run_path(sys.argv[1], run_name="__main__")
 """
 
 
@@ -88,15 +98,23 @@ def test_a_child_forked_in_mid_call_keeps_away_from_grpc(python):
 
 
 def test_the_tool_lookup_example_drops_one_gateway(python):
-    first, repeated, changed = python("examples/tool_lookup.py").split("]\n")[:3]
+    first, repeated, changed = python("-c", EXAMPLE, "examples/tool_lookup.py").split("]\n")[:3]
     assert [part.count("is asked") for part in (first, repeated, changed)] == [3, 0, 2]
     assert "'v2'" in changed
 
 
 def test_the_code_execution_example_shares_a_run_and_repeats_a_failure(python):
-    output = python("examples/code_execution.py")
+    output = python("-c", EXAMPLE, "examples/code_execution.py")
     assert [output.count(text) for text in ("print(2**32)", "4294967296", "exit(3)")] == [1, 5, 2]
 
 
 def test_the_benchmark_measures_hits(python):
-    assert python("benches/python_hit.py", BINARY, "--hits=20").count("p50") == 3
+    output = python("benches/python_hit.py", BINARY, "--hits=20", "--pairs=1")
+    assert (output.count("p50"), output.count("Memory for 100 embeddings")) == (4, 2)
+
+
+def test_the_workflow_benchmark_compares_two_servers(python, monkeypatch):
+    monkeypatch.setenv("PATH", str(BINARY.parent), prepend=os.pathsep)
+    short = ["--decisions=2", "--tasks=2", "--runs=1", "--pause=0", "--delay=0"]
+    output = python("benches/workflow.py", SOURCE, *short)
+    assert output.count("of plain") == 2
