@@ -132,6 +132,20 @@ impl<'a> Payload<'a> {
         let Self::Error(error) = self else { return None };
         error.object()?.get("code")?.raw().parse().ok()
     }
+
+    /// Whether it may turn the caller away. Servers and gateways have no common code for that, so
+    /// any error does that is not known to mean something else.
+    pub fn may_refuse_token(self) -> bool {
+        let is_other_fault = |code| matches!(code, PARSE_ERROR | -32603..=INVALID_REQUEST | -32008..=-32002 | NO_ANSWER);
+        matches!(self, Self::Error(_)) && !self.error_code().is_some_and(is_other_fault)
+    }
+
+    /// Whether the call is over. An error with a code of its sender's own may be a gateway's
+    /// time-out, or the answer to a cancellation.
+    pub fn is_final(self) -> bool {
+        let is_standard = |code| matches!(code, PARSE_ERROR | -32603..=INVALID_REQUEST);
+        matches!(self, Self::Result(_)) || self.error_code().is_some_and(is_standard)
+    }
 }
 
 /// A request. `id` and `params` are JSON.

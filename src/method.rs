@@ -24,6 +24,8 @@ pub enum Kind {
     /// An update or a review.
     Amend,
     Thought,
+    /// Marks a stored decision, which a lookup of it shows on YAML storage.
+    Preserve,
     ResetCircuit,
     /// May change any answer.
     Sweeping,
@@ -45,7 +47,7 @@ const METHODS: [(&str, Kind); 34] = [
     ("attributeOutcomes", Kind::Sweeping),
     ("reindex", Kind::Sweeping),
     ("checkGuardrails", Kind::Harmless),
-    ("setPreserve", Kind::Harmless),
+    ("setPreserve", Kind::Preserve),
     ("linkDecisions", Kind::Harmless),
     ("ingestEvidence", Kind::Harmless),
     ("linkEvidence", Kind::Harmless),

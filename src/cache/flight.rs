@@ -85,6 +85,10 @@ impl Flights {
 }
 
 impl Flight {
+    pub fn started(&self) -> Time {
+        self.stamp.started()
+    }
+
     /// `None` if the leader failed, was refused or went away.
     pub async fn answer(mut self) -> Option<Arc<Answer>> {
         self.result.wait_for(Option::is_some).await.ok()?.clone()

@@ -128,7 +128,7 @@ fn ever_new_tokens_push_out_the_oldest_admissions() {
         tokens.accept(credential(n), now);
     }
     assert_eq!(
-        (0..50_000).filter(|n| tokens.is_accepted(&credential(*n), SECOND, now)).count(),
+        (0..50_000).filter(|n| tokens.is_accepted(&credential(*n), "", SECOND, now)).count(),
         16_384
     );
 }

@@ -5,7 +5,6 @@ use std::{
     io,
     os::unix::process::ExitStatusExt,
     process::{ExitCode, ExitStatus},
-    sync::Arc,
     time::Duration,
 };
 
@@ -61,7 +60,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     };
 
     let policy = Policy::new(sidecar.settings.clone(), rules, false);
-    let wrapper = Wrapper::new(Arc::new(Mcp { sidecar: sidecar.clone(), policy }), input);
+    let wrapper = Wrapper::new(Mcp::new(sidecar.clone(), policy), input);
     let mut relaying = tokio::spawn({
         let wrapper = wrapper.clone();
         async move { wrapper.serve_server(output).await }

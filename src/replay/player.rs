@@ -79,9 +79,10 @@ impl Player<'_> {
             uri: uri.clone(),
             headers,
             body: step.body(recorded).into(),
+            circuit: None,
         };
         let started = Clock::default().now();
-        let response = self.client.send(&call, RetryPolicy::Probe, self.client.deadline()).await?;
+        let response = self.client.send(&call, RetryPolicy::Never, self.client.deadline()).await?;
         let took = Clock::default().now().since(started);
         if response.status() == StatusCode::UNAUTHORIZED {
             return Err(format!(

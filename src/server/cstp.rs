@@ -80,8 +80,9 @@ async fn probe(sidecar: &Sidecar, uri: &Uri, incoming: &HeaderMap) -> Reply<'sta
         uri,
         headers: headers::forwarded(incoming),
         body: Bytes::new(),
+        circuit: None,
     };
     let forwarded =
-        sidecar.upstream.send(&call, RetryPolicy::Probe, sidecar.upstream.deadline()).await;
+        sidecar.upstream.send(&call, RetryPolicy::Never, sidecar.upstream.deadline()).await;
     Reply { id: "null", status: Status::bypass(Why::NotCached), body: forwarded.into() }
 }

@@ -1,10 +1,18 @@
-//! Stops calling a backend that keeps failing, and tries one call a cool-down until it answers.
+//! Spares the backend the calls that keep failing, and no others.
+//!
+//! Each caller has a circuit for each method or tool, so one's failures take nothing from another.
+//! While the backend cannot be reached at all, calls are still tried, as it may be back at any
+//! moment and a try costs it nothing, but they are not retried.
 
 use std::time::Duration;
 
+use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::cache::{Clock, Time};
+use crate::cache::{Clock, Key, Time, lru};
+
+/// A circuit that is forgotten is closed.
+const MAX_FAILING: usize = 4096;
 
 pub struct Breaker {
     threshold: usize,
@@ -13,47 +21,78 @@ pub struct Breaker {
     state: Mutex<State>,
 }
 
-enum State {
-    Closed { failures: usize },
-    Open { next_try: Time },
+struct State {
+    /// Calls in a row that found no connection.
+    unreachable: usize,
+    failing: LruCache<Key, Circuit>,
+    /// Until when some circuit refuses calls.
+    open_until: Time,
+}
+
+#[derive(Default)]
+struct Circuit {
+    failures: usize,
+    next_try: Time,
+}
+
+/// What a call showed of the backend.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Health {
+    Answered,
+    Failed,
+    Unreachable,
 }
 
 impl Breaker {
     pub fn new(threshold: usize, cooldown: Duration, clock: Clock) -> Self {
-        Self { threshold, cooldown, clock, state: Mutex::new(State::Closed { failures: 0 }) }
+        let state =
+            State { unreachable: 0, failing: lru(MAX_FAILING), open_until: Time::default() };
+        Self { threshold, cooldown, clock, state: Mutex::new(state) }
     }
 
-    /// Whether a call may go. A trial call that is cancelled costs only one more cool-down.
-    pub fn allows(&self) -> bool {
-        let State::Open { next_try } = &mut *self.state.lock() else { return true };
-        let now = self.clock.now();
-        let due = now >= *next_try;
+    /// Whether a call may go. An open circuit lets one through each cool-down.
+    pub fn allows(&self, circuit: &Key) -> bool {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        let open = state.failing.get_mut(circuit).filter(|it| it.failures >= self.threshold);
+        let Some(circuit) = open else { return true };
+        let due = now >= circuit.next_try;
         if due {
-            *next_try = now + self.cooldown;
+            circuit.next_try = now + self.cooldown;
         }
         due
     }
 
-    pub fn record(&self, succeeded: bool) {
-        let mut state = self.state.lock();
-        *state = match (&*state, succeeded) {
-            (State::Closed { .. }, true) => State::Closed { failures: 0 },
-            (State::Closed { failures }, false) if failures + 1 < self.threshold => {
-                State::Closed { failures: failures + 1 }
+    pub fn is_unreachable(&self) -> bool {
+        self.state.lock().unreachable >= self.threshold
+    }
+
+    pub fn record(&self, circuit: Key, health: Health) {
+        let state = &mut *self.state.lock();
+        state.unreachable = if health == Health::Unreachable { state.unreachable + 1 } else { 0 };
+        match health {
+            Health::Answered => drop(state.failing.pop(&circuit)),
+            Health::Unreachable if state.unreachable == self.threshold => {
+                tracing::warn!(failures = self.threshold, "the backend is unreachable");
             }
-            (State::Closed { .. }, false) => {
-                tracing::warn!(failures = self.threshold, "circuit breaker opened");
-                State::Open { next_try: self.clock.now() + self.cooldown }
+            Health::Unreachable => {}
+            Health::Failed => {
+                let circuit = state.failing.get_or_insert_mut(circuit, Circuit::default);
+                circuit.failures += 1;
+                circuit.next_try = self.clock.now() + self.cooldown;
+                if circuit.failures >= self.threshold {
+                    state.open_until = circuit.next_try;
+                }
+                if circuit.failures == self.threshold {
+                    tracing::warn!(
+                        failures = self.threshold,
+                        "circuit breaker opened for one caller's method"
+                    );
+                }
             }
-            (State::Open { .. }, true) => {
-                tracing::info!("circuit breaker closed");
-                State::Closed { failures: 0 }
-            }
-            (State::Open { .. }, false) => return,
-        };
+        }
     }
 
     pub fn is_open(&self) -> bool {
-        matches!(*self.state.lock(), State::Open { .. })
+        self.is_unreachable() || self.clock.now() < self.state.lock().open_until
     }
 }

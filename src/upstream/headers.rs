@@ -1,5 +1,7 @@
 //! Which headers cross the sidecar.
 
+use std::time::Duration;
+
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 /// Headers that follow a call for tracing, and cannot change its answer.
@@ -43,7 +45,9 @@ pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
         token.set_sensitive(true);
         headers.insert(header::AUTHORIZATION, token);
     }
-    for (name, value) in incoming.iter().filter(|(name, _)| is_tracing(name)) {
+    // Another cache further on must hear that the caller wants a fresh answer.
+    let passes = |name| is_tracing(name) || name == header::CACHE_CONTROL || name == header::PRAGMA;
+    for (name, value) in incoming.iter().filter(|(name, _)| passes(name)) {
         headers.append(name, value.clone());
     }
     headers
@@ -61,13 +65,64 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
-/// Whether `Cache-Control` holds this directive.
-pub fn cache_control(headers: &HeaderMap, directive: &str) -> bool {
-    directives(headers, &header::CACHE_CONTROL).any(|given| given.eq_ignore_ascii_case(directive))
+/// What a request's or a reply's headers allow a cache, by RFC 9111.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CacheControl {
+    pub no_store: bool,
+    pub private: bool,
+    /// The oldest answer that a request takes, or how long a reply stays fresh. `no-cache` is zero.
+    pub max_age: Option<Duration>,
 }
 
-pub fn wants_refresh(headers: &HeaderMap) -> bool {
-    cache_control(headers, "no-cache") || cache_control(headers, "max-age=0")
+impl CacheControl {
+    pub fn of(headers: &HeaderMap) -> Self {
+        let mut control = Self::default();
+        for directive in
+            directives(headers, &header::CACHE_CONTROL).chain(directives(headers, &header::PRAGMA))
+        {
+            let (name, value) = directive.split_once('=').unwrap_or((directive, ""));
+            match name.trim().to_ascii_lowercase().as_str() {
+                "no-store" => control.no_store = true,
+                "private" => control.private = true,
+                "no-cache" => control.limit(Duration::ZERO),
+                "max-age" | "s-maxage" => control.limit(seconds(value)),
+                _ => {}
+            }
+        }
+        control
+    }
+
+    /// Also minds what a reply says of its age and its end.
+    pub fn of_reply(headers: &HeaderMap) -> Self {
+        let mut control = Self::of(headers);
+        let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+        if let (None, Some(expires)) = (control.max_age, text(header::EXPIRES)) {
+            let date = |text| httpdate::parse_http_date(text).ok();
+            let sent = text(header::DATE).and_then(date);
+            let life =
+                date(expires).zip(sent).and_then(|(end, sent)| end.duration_since(sent).ok());
+            control.limit(life.unwrap_or_default());
+        }
+        if directives(headers, &header::VARY).any(|name| name == "*") {
+            control.limit(Duration::ZERO);
+        }
+        let age = text(header::AGE).map(seconds).unwrap_or_default();
+        Self { max_age: control.max_age.map(|most| most.saturating_sub(age)), ..control }
+    }
+
+    /// Whether no stored answer will do, or this reply will do for nobody else.
+    pub fn no_cache(self) -> bool {
+        self.max_age == Some(Duration::ZERO)
+    }
+
+    fn limit(&mut self, most: Duration) {
+        self.max_age = Some(self.max_age.map_or(most, |given| given.min(most)));
+    }
+}
+
+/// What cannot be read counts as zero.
+fn seconds(text: &str) -> Duration {
+    Duration::from_secs(text.trim().trim_matches('"').parse().unwrap_or(0))
 }
 
 fn directives<'a>(

@@ -52,7 +52,7 @@ impl Endpoint {
         };
         let query = self.uri.query().into_iter().chain(query).collect::<Vec<_>>().join("&");
         let uri = self.at(&path, Some(&query)).unwrap_or_else(|| self.uri.clone());
-        Outgoing { method, uri, headers, body }
+        Outgoing { method, uri, headers, body, circuit: None }
     }
 
     /// Another path on the same server.
@@ -110,7 +110,7 @@ impl Endpoint {
         deadline: Deadline,
     ) -> Result<Response<Bytes>, UpstreamError> {
         let (head, body) =
-            self.open(upstream, call, RetryPolicy::Probe, deadline).await?.into_parts();
+            self.open(upstream, call, RetryPolicy::Never, deadline).await?.into_parts();
         let response = match is_event_stream(&head.headers) {
             true => self.within(upstream, deadline, first_response(body)).await?,
             false => {
@@ -143,8 +143,7 @@ impl Endpoint {
     }
 
     fn error(&self, failure: Failure) -> UpstreamError {
-        let backend = self.uri.authority().map(ToString::to_string).unwrap_or_default();
-        UpstreamError { backend, failure }
+        UpstreamError::new(&self.uri, failure)
     }
 }
 

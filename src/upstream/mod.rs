@@ -25,9 +25,12 @@ use hyper_util::{
 use tokio::time::sleep;
 
 pub use self::body::Content;
-use self::{breaker::Breaker, limit::ConcurrencyLimit};
+use self::{
+    breaker::{Breaker, Health},
+    limit::ConcurrencyLimit,
+};
 use crate::{
-    cache::{Clock, Deadline, Effect},
+    cache::{Clock, Deadline, Effect, Key},
     config::Settings,
     stats::{Counter, Stats},
 };
@@ -55,6 +58,9 @@ pub struct Outgoing {
     pub uri: Uri,
     pub headers: HeaderMap,
     pub body: Bytes,
+    /// Names the caller and its method for the breaker. With `None` the call goes past it, as a
+    /// health check must.
+    pub circuit: Option<Key>,
 }
 
 /// How a call may be sent.
@@ -63,8 +69,6 @@ pub enum RetryPolicy {
     Never,
     /// It has no effect, so it is sent again if no answer comes.
     Idempotent,
-    /// Once, and past the breaker: a health check must show the backend as it is.
-    Probe,
 }
 
 pub type Forwarded = Result<Response<Content>, UpstreamError>;
@@ -81,7 +85,9 @@ pub struct UpstreamError {
 pub enum Failure {
     #[error("is unreachable: {0}")]
     Unreachable(String),
-    #[error("is unavailable: its last calls failed, so the circuit breaker is open")]
+    #[error(
+        "is unavailable: this caller's last calls of this kind failed, so the circuit breaker is open"
+    )]
     BreakerOpen,
     #[error("is overloaded: the queue of calls waiting for it is full or too slow")]
     Overloaded,
@@ -133,6 +139,16 @@ impl Upstream {
         self.breaker.is_open()
     }
 
+    /// The error of a call that was not sent, as its time was over.
+    pub fn timed_out(&self, call: &Outgoing) -> UpstreamError {
+        UpstreamError::new(&call.uri, Failure::TimedOut(self.timeout))
+    }
+
+    /// Whether most places are free, so that work nobody waits for would hold up no caller.
+    pub fn is_quiet(&self) -> bool {
+        self.limit.is_mostly_free()
+    }
+
     /// Makes a call and reads its reply.
     pub async fn send(&self, call: &Outgoing, retry: RetryPolicy, deadline: Deadline) -> Forwarded {
         self.guarded(call, retry, deadline, body::read).await
@@ -157,19 +173,19 @@ impl Upstream {
     ) -> Result<Response<B>, UpstreamError> {
         let fail = |failure| {
             self.stats.count(Counter::BackendFailures);
-            let backend = call.uri.authority().map(ToString::to_string).unwrap_or_default();
-            UpstreamError { backend, failure }
+            UpstreamError::new(&call.uri, failure)
         };
         let place = deadline.run(self.limit.enter()).await;
         let _place = place.flatten().ok_or_else(|| fail(Failure::Overloaded))?;
         if deadline.left().is_zero() {
             return Err(fail(Failure::TimedOut(self.timeout)));
         }
-        if retry != RetryPolicy::Probe && !self.breaker.allows() {
+        if call.circuit.is_some_and(|circuit| !self.breaker.allows(&circuit)) {
             return Err(fail(Failure::BreakerOpen));
         }
 
-        let retries = if retry == RetryPolicy::Idempotent { self.retries } else { 0 };
+        let may_retry = retry == RetryPolicy::Idempotent && !self.breaker.is_unreachable();
+        let retries = if may_retry { self.retries } else { 0 };
         let mut tried = 0;
         let outcome = loop {
             let attempt = deadline.run(self.attempt(call, &read)).await;
@@ -184,15 +200,14 @@ impl Upstream {
             sleep(pause).await;
         };
 
-        if retry != RetryPolicy::Probe {
-            // Some malformed calls get a 500 from a healthy server, but no well-formed read does.
-            let sick = |status: StatusCode| match retry {
-                RetryPolicy::Idempotent => {
-                    status.is_server_error() && status != StatusCode::LOOP_DETECTED
-                }
-                _ => is_gateway_failure(status),
+        if let Some(circuit) = call.circuit {
+            // A 500 is an answer: one bad input gets it from a healthy server.
+            let health = match &outcome {
+                Ok(reply) if !is_gateway_failure(reply.status()) => Health::Answered,
+                Err(Failure::Unreachable(_)) => Health::Unreachable,
+                _ => Health::Failed,
             };
-            self.breaker.record(outcome.as_ref().is_ok_and(|reply| !sick(reply.status())));
+            self.breaker.record(circuit, health);
         }
         outcome.map_err(fail)
     }
@@ -236,6 +251,10 @@ impl Upstream {
 }
 
 impl UpstreamError {
+    fn new(uri: &Uri, failure: Failure) -> Self {
+        Self { backend: uri.authority().map(ToString::to_string).unwrap_or_default(), failure }
+    }
+
     /// The HTTP status that reports it.
     pub fn status(&self) -> StatusCode {
         match self.failure {
@@ -246,15 +265,16 @@ impl UpstreamError {
     }
 }
 
-/// What a write did, going by how its call ended.
+/// What a write did, going by how its call ended and not by the reply's body.
 pub fn effect<B>(outcome: &Result<Response<B>, UpstreamError>) -> Effect {
-    match outcome.as_ref().map(Response::status).map_err(|error| &error.failure) {
-        Ok(StatusCode::UNAUTHORIZED) => Effect::None,
-        // A proxy gave up on the server, which may still be at work.
-        Ok(StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT) => Effect::Unknown,
+    match outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(|error| &error.failure) {
+        Ok(401) => Effect::None,
+        // It is still running, or a gateway gave up on a server that may be at work.
+        Ok(202 | 408 | 432..=499 | 500..) | Err(Failure::TimedOut(_) | Failure::Broken(_)) => {
+            Effect::Unknown
+        }
         Ok(_) => Effect::Done,
         Err(Failure::Unreachable(_) | Failure::BreakerOpen | Failure::Overloaded) => Effect::None,
-        Err(Failure::TimedOut(_) | Failure::Broken(_)) => Effect::Unknown,
     }
 }
 

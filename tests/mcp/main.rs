@@ -1,6 +1,7 @@
 //! The MCP doors, end to end.
 
 mod cstp;
+mod faults;
 mod mock;
 mod policy_file;
 mod session;

@@ -1,6 +1,8 @@
 //! The backend client: retries, the breaker, limits and loops.
 
-use cstp_cache::internal::{Clock, Server, Settings, proto::GetCalibrationRequest};
+use cstp_cache::internal::{
+    Clock, SampleBackend, SampleOptions, Server, Settings, proto::GetCalibrationRequest,
+};
 use serde_json::json;
 use tokio::net::TcpSocket;
 
@@ -21,12 +23,14 @@ async fn a_read_is_retried_and_a_guardrail_check_is_not() {
 
 #[tokio::test]
 async fn an_open_breaker_spares_the_backend_serves_hits_and_recovers() {
-    let world = World::with(&[("retries", "0"), ("breaker_failures", "3")]).await;
-    world.alice.search("warm").await;
-    for _ in 0..3 {
-        world.relay.fail("getCalibration", 503);
-        world.alice.call("getCalibration", "{}").await;
+    let changes = [("retries", "0"), ("breaker_failures", "3"), ("quarantine", "0")];
+    let world = World::with(&changes).await;
+    for method in ["getCalibration", "reindex"].repeat(3) {
+        world.relay.fail(method, 503);
+        world.alice.call(method, "{}").await;
     }
+    world.alice.search("warm").await;
+    assert_eq!(world.metric("breaker_open"), true);
     world.relay.take_names();
     assert!(
         world
@@ -73,6 +77,46 @@ async fn one_callers_malformed_requests_do_not_open_the_breaker() {
         );
     }
     world.bob.search("cache").await.result();
+}
+
+#[tokio::test]
+async fn the_breaker_takes_nothing_from_another_caller_method_or_door() {
+    let world = World::with(&[("breaker_failures", "2"), ("retries", "0")]).await;
+    for _ in 0..3 {
+        world.relay.fail("queryDecisions", 500);
+        assert_eq!(world.alice.search("half an emoji").await.status, 500);
+        world.relay.fail("ping", 503);
+        world.alice.post("/mcp", r#"{"jsonrpc":"2.0","id":1,"method":"ping"}"#).await;
+    }
+    world.alice.search("a whole emoji").await.result();
+
+    for _ in 0..2 {
+        world.relay.fail("getCalibration", 504);
+        world.alice.call("getCalibration", "{}").await;
+    }
+    let calibrate = async |client: &Client| {
+        client.decisions().get_calibration(client.grpc(GetCalibrationRequest::default())).await
+    };
+    assert!(calibrate(&world.alice).await.unwrap_err().message().contains("breaker is open"));
+    world.alice.record("Writes go on", "process").await;
+    calibrate(&world.bob).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_backend_that_is_back_gets_the_very_next_call() {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let url = format!("http://{}", socket.local_addr().unwrap());
+    let server = sidecar(&url, &[("breaker_failures", "1")], &Clock::manual()).await;
+    let client = Client::new(&server.url(), Some(token(0)));
+    for _ in 0..2 {
+        assert_eq!(client.search("cache").await.status, 502);
+    }
+    let metrics = server.sidecar.snapshot().to_json();
+    assert_eq!((&metrics["breaker_open"], &metrics["retries"]), (&json!(true), &json!(2)));
+
+    let _backend = SampleBackend::start(socket.listen(8).unwrap(), SampleOptions::default());
+    client.search("cache").await.result();
 }
 
 #[tokio::test]

@@ -59,7 +59,7 @@ async fn each_write_drops_what_it_can_change_and_no_more() {
         ),
         ("resetCircuit", json!({"scope": "none"}), &["context"]),
         ("checkGuardrails", json!({"action": {"description": "Deploy"}}), &[]),
-        ("setPreserve", json!({"decisionId": id}), &[]),
+        ("setPreserve", json!({"decisionId": id}), &["list", "other list", "decision"]),
         ("attributeOutcomes", json!({"project": "none"}), &all),
         ("fromTheFuture", json!({}), &all),
     ];
@@ -160,6 +160,75 @@ async fn after_a_write_times_out_its_tags_stay_uncached_for_a_while() {
     assert_eq!(twice(json!({"filters": {"category": "security"}})).await, EXACT);
     world.advance(60);
     assert_eq!(twice(json!({})).await, EXACT);
+}
+
+#[tokio::test]
+async fn a_write_that_a_gateway_gave_up_on_may_land_later() {
+    let timeout = r#"{"jsonrpc":"2.0","id":1,"error":{"code":-32000,"message":"timed out"}}"#;
+    let statuses = [202, 408, 499, 500, 503, 520, 524].map(|status| (status, ""));
+    for (status, body) in statuses.into_iter().chain([(200, timeout), (503, timeout)]) {
+        let world = World::start().await;
+        let list = async || world.alice.call("listDecisions", "{}").await;
+        world.relay.next("recordDecision", Step::Answer(None, status, body.to_owned()));
+        world.bob.call("recordDecision", json!({"decision": "Late"})).await;
+        list().await;
+        let id = world.backend.direct().record("Late", "process").await;
+        assert!(list().await.text.contains(&id), "after a {status}");
+        world.advance(60);
+        assert_eq!([list().await.cache(), list().await.cache()], [MISS, EXACT]);
+    }
+}
+
+#[tokio::test]
+async fn a_preserve_mark_drops_the_lookup_of_its_decision() {
+    let world = World::start().await;
+    let (id, other) =
+        (world.alice.record("Keep", "process").await, world.alice.record("Other", "process").await);
+    let lookup = async |id: &str| world.alice.call("getDecision", json!({"id": id})).await;
+    for params in [json!({"decisionId": id}), json!({"decision_id": id}), json!({"id": id})] {
+        lookup(&id).await;
+        lookup(&other).await;
+        world.bob.call("setPreserve", params).await;
+        assert_eq!([lookup(&id).await.cache(), lookup(&other).await.cache()], [MISS, EXACT]);
+    }
+    world.bob.call("setPreserve", json!({"decisionId": id[..6]})).await;
+    assert_eq!(lookup(&id).await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn a_reply_is_reused_only_as_long_as_its_headers_allow() {
+    let world = World::start().await;
+    let read = async || world.alice.call("getCalibration", "{}").await;
+    let controls = ["no-cache", "max-age=0", "public, S-MaxAge=\"0\"", "private=\"x\""];
+    let others = [("pragma", "no-cache"), ("expires", "0"), ("vary", "*")];
+    for (name, value) in controls.map(|value| ("cache-control", value)).into_iter().chain(others) {
+        world.relay.next("getCalibration", Step::AddHeader(name, value));
+        assert_eq!(read().await.cache(), MISS, "before {name}: {value}");
+    }
+    world.relay.next("getCalibration", Step::AddHeader("cache-control", "max-age=5"));
+    assert_eq!([read().await.cache(), read().await.cache()], [MISS, EXACT]);
+    world.advance(5);
+    assert_eq!(read().await.cache(), MISS);
+}
+
+#[tokio::test]
+async fn a_callers_wish_for_a_fresh_answer_is_obeyed_and_passed_on() {
+    let world = World::start().await;
+    world.alice.call("getCalibration", "{}").await;
+    for (name, value, expected) in [
+        ("cache-control", "no-cache", MISS),
+        ("pragma", "no-cache", MISS),
+        ("cache-control", "max-age=2", MISS),
+        ("cache-control", "max-age=3", EXACT),
+    ] {
+        world.advance(3);
+        world.relay.take_names();
+        assert_eq!(
+            world.alice.with(name, value).call("getCalibration", "{}").await.cache(),
+            expected
+        );
+        assert!(world.relay.seen().iter().all(|seen| seen.headers[name] == value));
+    }
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! Never someone else's answer.
 
+use cstp_cache::internal::proto::QueryDecisionsRequest;
 use serde_json::json;
 
 use crate::support::*;
@@ -24,7 +25,7 @@ async fn a_token_gets_hits_only_once_the_backend_has_accepted_it() {
 }
 
 #[tokio::test]
-async fn hits_do_not_renew_a_tokens_admission() {
+async fn hits_do_not_renew_a_tokens_acceptance() {
     let world = World::start().await;
     world.accept_all().await;
     world.advance(20);
@@ -45,6 +46,65 @@ async fn a_refused_token_loses_its_hits_at_once_and_its_write_drops_nothing() {
     world.bob.call("reindex", "{}").await;
     assert_eq!(world.alice.search("cache").await.cache(), EXACT);
     assert_eq!(world.bob.search("cache").await.cache(), MISS);
+}
+
+fn error(status: u16, code: i64) -> Step {
+    let reply = json!({"jsonrpc": "2.0", "id": 1, "error": {"code": code, "message": "no"}});
+    Step::Answer(None, status, reply.to_string())
+}
+
+#[tokio::test]
+async fn only_a_real_result_accepts_a_token() {
+    for step in [error(200, -32001), error(200, -32602), Step::Answer(None, 200, "<html>".into())] {
+        let world = World::start().await;
+        world.alice.search("cache").await;
+        world.relay.next("listGuardrails", step);
+        world.bob.call("listGuardrails", "{}").await;
+        assert_eq!(world.bob.search("cache").await.cache(), MISS);
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_for_one_method_outlasts_results_for_others() {
+    for refusal in [error(403, -32000), error(200, -32001), error(200, 403)] {
+        let world = World::start().await;
+        world.accept_all().await;
+        world.relay.next("queryDecisions", refusal.clone());
+        world.bob.search("cache").await;
+        world.advance(1);
+        world.alice.search("cache").await;
+        for expected in [MISS, EXACT] {
+            assert_eq!(world.bob.call("getCalibration", "{}").await.cache(), expected);
+        }
+
+        world.relay.next("queryDecisions", refusal);
+        let search =
+            world.bob.grpc(QueryDecisionsRequest { query: "cache".into(), ..Default::default() });
+        world.bob.decisions().query_decisions(search).await.unwrap_err();
+        world.advance(1);
+        for expected in [MISS, EXACT] {
+            assert_eq!(world.bob.search("cache").await.cache(), expected, "it is let in again");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_slow_result_does_not_undo_a_later_refusal() {
+    let world = World::start().await;
+    world.accept_all().await;
+    let gate = world.relay.hold_reply("queryDecisions");
+    let slow = world.bob.spawn("queryDecisions", json!({"query": "cache"}));
+    gate.arrived().await;
+    world.advance(1);
+    for method in ["listGuardrails", "queryDecisions", "queryDecisions"] {
+        world.relay.fail(method, 401);
+    }
+    world.bob.call("listGuardrails", "{}").await;
+    assert_eq!(world.bob.search("cache").await.status, 401, "it joins no older call");
+    gate.open();
+    slow.await.unwrap().result();
+    assert_eq!(world.bob.search("cache").await.status, 401);
+    assert_eq!(world.alice.search("cache").await.cache(), EXACT);
 }
 
 #[tokio::test]

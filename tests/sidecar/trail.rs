@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use cstp_cache::internal::proto::RecordDecisionRequest;
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -40,13 +41,21 @@ async fn a_decision_recorded_after_hits_is_the_same_as_without_the_cache() {
     assert!(expected.0.as_array().unwrap().len() > 1 && expected.1.len() == 5, "{expected:?}");
 
     for (method, params) in &reads {
-        world.alice.call(method, params).await;
-        for _ in 0..2 {
-            assert_eq!(world.bob.call(method, params).await.cache(), EXACT);
-        }
+        world.carol.call(method, params).await;
+        let replays = world.metric("replays").as_u64().unwrap();
+        assert_eq!(world.bob.call(method, params).await.cache(), EXACT);
+        world.reaches("replays", replays + 1).await;
+        assert_eq!(world.bob.call(method, params).await.cache(), EXACT);
     }
-    assert_eq!(record(&world, &world.bob, "tooling").await, expected);
-    assert_eq!(world.metric("replays"), 4);
+    let (links, inputs) = record(&world, &world.bob, "tooling").await;
+    // A `preAction` hit is replayed as a plain search, which has another label and longer summaries.
+    let ids = |links: &Value| -> Vec<Value> {
+        links.as_array().unwrap().iter().map(|link| json!([link["id"], link["distance"]])).collect()
+    };
+    let relabelled: BTreeSet<_> =
+        expected.1.iter().map(|line| line.replace("hybrid", "semantic")).collect();
+    assert_eq!((ids(&links), inputs), (ids(&expected.0), relabelled));
+    assert_eq!((world.metric("replays"), world.relay.count("preAction")), (json!(4), 1));
 }
 
 #[tokio::test]
@@ -55,20 +64,25 @@ async fn only_hits_that_the_server_has_not_seen_since_the_last_record_are_replay
     world.accept_all().await;
     let search = json!({"query": "keys", "filters": {"category": "security"}});
     let replayed = async |client: &Client| {
-        world.relay.take_names();
         client.record("Something else", "process").await;
-        world.relay.count("queryDecisions")
+        let mut seen = world.relay.seen();
+        let token = seen.pop().unwrap().headers["authorization"].clone();
+        let own = seen.iter().rev().filter(|seen| seen.headers["authorization"] == token);
+        own.take_while(|seen| seen.name != "recordDecision")
+            .filter(|seen| seen.name == "queryDecisions")
+            .count()
     };
     for _ in 0..2 {
         world.alice.call("queryDecisions", &search).await;
     }
+    world.relay.take_names();
     assert_eq!(replayed(&world.alice).await, 0, "the server saw her first one");
     for client in [&world.alice, &world.bob] {
         assert_eq!(client.call("queryDecisions", &search).await.cache(), EXACT);
     }
     assert_eq!(replayed(&world.carol).await, 0, "she had no hit");
     assert_eq!(replayed(&world.alice).await, 1, "her record took the first one");
-    assert_eq!(world.relay.seen()[0].headers["authorization"], format!("Bearer {}", token(0)));
+    assert_eq!(world.relay.count("queryDecisions"), 1, "a token that never recorded costs nothing");
     assert_eq!(replayed(&world.alice).await, 0, "each is replayed once");
     world.advance(300);
     assert_eq!(replayed(&world.bob).await, 0, "the server would have forgotten it");
@@ -102,9 +116,9 @@ async fn a_scoped_or_refused_record_leaves_the_trail_for_the_next() {
         world.relay.fail(method, 401);
     }
     world.bob.call("recordDecision", json!({"decision": "Refused"})).await;
-    world.relay.take_names();
     world.bob.record("Accepted", "process").await;
-    assert_eq!(world.relay.take_names(), ["queryDecisions", "recordDecision"]);
+    let names = world.relay.take_names();
+    assert_eq!(names[names.len() - 4..], ["queryDecisions", "recordDecision"].repeat(2));
 }
 
 #[tokio::test]
@@ -157,4 +171,71 @@ async fn with_the_trail_off_nothing_is_replayed() {
     world.bob.search("keys").await;
     world.bob.record("No trail", "process").await;
     assert_eq!(world.relay.count("queryDecisions"), 1);
+}
+
+/// A world in which Bob has recorded before, and Alice has just searched for "keys".
+async fn after_a_record(changes: &[(&str, &str)]) -> World {
+    let world = World::with(changes).await;
+    world.bob.record("An earlier decision", "process").await;
+    world.alice.search("keys").await;
+    world.relay.take_names();
+    world
+}
+
+#[tokio::test]
+async fn a_token_that_records_has_its_hits_replayed_before_it_next_does() {
+    let world = after_a_record(&[]).await;
+    assert_eq!(world.bob.search("keys").await.cache(), EXACT);
+    world.reaches("replays", 1).await;
+    assert_eq!(world.bob.search("keys").await.cache(), EXACT);
+    world.bob.record("No wait", "process").await;
+    assert_eq!(world.relay.take_names(), ["queryDecisions", "recordDecision"]);
+}
+
+#[tokio::test]
+async fn a_record_waits_for_a_replay_that_is_still_running_and_the_rest_keep_their_order() {
+    let world = after_a_record(&[]).await;
+    let gate = world.relay.hold_request("queryDecisions");
+    for spelling in ["keys", "Keys", "KEYS"] {
+        assert_eq!(world.bob.search(spelling).await.cache(), EXACT);
+    }
+    gate.arrived().await;
+    let record = world.bob.spawn("recordDecision", json!({"decision": "After all three"}));
+    world.carol.call("listGuardrails", "{}").await.result();
+    assert_eq!(world.relay.count("recordDecision"), 0);
+    gate.open();
+    assert_eq!(record.await.unwrap().result()["deliberation_inputs_count"], 3);
+    let seen = world.relay.seen();
+    let searches = seen.iter().filter(|seen| seen.name == "queryDecisions");
+    assert_eq!(
+        searches.map(|seen| seen.params()["query"].take()).collect::<Vec<_>>(),
+        ["keys", "Keys", "KEYS"]
+    );
+}
+
+#[tokio::test]
+async fn a_background_replay_takes_no_place_that_callers_may_need() {
+    let world = after_a_record(&[("concurrency", "1")]).await;
+    assert_eq!(world.bob.search("keys").await.cache(), EXACT);
+    world.carol.call("listGuardrails", "{}").await.result();
+    world.bob.record("It is replayed all the same", "process").await;
+    assert_eq!(world.relay.take_names(), ["listGuardrails", "queryDecisions", "recordDecision"]);
+}
+
+#[tokio::test]
+async fn a_write_is_not_sent_once_its_caller_has_given_up_waiting_for_replays() {
+    let world = World::start().await;
+    world.accept_all().await;
+    world.alice.search("keys").await;
+    world.bob.search("keys").await;
+    let gate = world.relay.hold_request("queryDecisions");
+    let record = RecordDecisionRequest { decision: "Too late".into(), ..Default::default() };
+    let mut record = world.bob.grpc(record);
+    record.metadata_mut().insert("grpc-timeout", "1S".parse().unwrap());
+    world.bob.decisions().record_decision(record).await.unwrap_err();
+    // A round trip later, the sidecar's own timer for the deadline has fired too.
+    world.carol.call("listGuardrails", "{}").await.result();
+    gate.open();
+    world.server.shutdown().await;
+    assert_eq!(world.relay.count("recordDecision"), 0);
 }

@@ -45,6 +45,8 @@ pub enum Step {
     HoldReply(Gate),
     /// Answer without the backend, after the gate if there is one.
     Answer(Option<Gate>, u16, String),
+    /// Forward, and add a header to the reply.
+    AddHeader(&'static str, &'static str),
     /// Forward, then answer with this status instead.
     ApplyAndFail(u16),
     /// Close the connection without forwarding.
@@ -176,6 +178,10 @@ impl Relay {
                 }
                 answer(status, body)
             }
+            Some(Step::AddHeader(name, value)) => forward.await.map(|mut reply| {
+                reply.headers_mut().insert(name, value.parse().unwrap());
+                reply
+            }),
             Some(Step::ApplyAndFail(status)) => {
                 forward.await.and_then(|_| answer(status, String::new()))
             }

@@ -102,7 +102,7 @@ async fn send(
     body: String,
 ) -> Result<Response<Bytes>, BoxError> {
     let headers = headers::forwarded(headers);
-    let call = Outgoing { method, uri: url.parse()?, headers, body: body.into() };
-    let reply = upstream.send(&call, RetryPolicy::Probe, upstream.deadline()).await?;
+    let call = Outgoing { method, uri: url.parse()?, headers, body: body.into(), circuit: None };
+    let reply = upstream.send(&call, RetryPolicy::Never, upstream.deadline()).await?;
     Ok(reply.map(|content| content.whole().cloned().unwrap_or_default()))
 }

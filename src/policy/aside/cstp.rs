@@ -57,7 +57,7 @@ pub fn of_write(name: &str, params: &Object, tenant: &str, categories: &Categori
         Kind::Amend => {
             [tags::of_amendment(id.as_deref(), categories), any_category_of(tenant)].concat()
         }
-        Kind::Thought => tags::of_thought(id.as_deref()),
+        Kind::Thought | Kind::Preserve => tags::of_thought(id.as_deref()),
         _ => Vec::new(),
     });
     touched.sort_unstable();

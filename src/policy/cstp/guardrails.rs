@@ -1,4 +1,4 @@
-//! Joins the stored search of a `preAction` with a live guardrail check.
+//! Splits a `preAction` into its search, which is stored, and its guardrail check, which is live.
 
 use crate::json::{self, Json, Object};
 use crate::jsonrpc;
@@ -10,6 +10,20 @@ const BREAKER_DETAILS: [&str; 4] = ["type", "state", "failureRate", "resetAt"];
 pub fn check_request(pre_action: &[u8]) -> Option<String> {
     let action = Object::parse(pre_action)?.object("params")?.get("action")?.raw();
     Some(jsonrpc::request(1, "cstp.checkGuardrails", format_args!(r#"{{"action":{action}}}"#)))
+}
+
+/// The `queryDecisions` request that makes the search of a `preAction` request, and no more.
+pub fn search_request(pre_action: &[u8]) -> Option<String> {
+    let params = Object::parse(pre_action)?.object("params")?;
+    let (action, options) =
+        (params.object("action")?, params.object("options").unwrap_or_default());
+    let (query, category) =
+        (action.get("description")?.raw(), action.get("category").unwrap_or(Json::NULL).raw());
+    let limit =
+        options.get("queryLimit").or_else(|| options.get("query_limit")).map_or("5", Json::raw);
+    let params =
+        format!(r#"{{"query":{query},"limit":{limit},"filters":{{"category":{category}}}}}"#);
+    Some(jsonrpc::request(1, "cstp.queryDecisions", params))
 }
 
 /// The stored result with the check's verdict in place of its own. `None` if there is no verdict.

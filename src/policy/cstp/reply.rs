@@ -13,14 +13,18 @@ use crate::{
 const DECISIONS_HEADING: &str = "\n### Relevant Decisions\n";
 const BREAKERS_HEADING: &str = "\n### Circuit Breakers\n";
 
+/// Whether the server looked at its data for the caller: it gave a result, or "not found".
+pub fn is_answer(payload: Payload) -> bool {
+    let Payload::Error(error) = payload else { return true };
+    let message = error.object().and_then(|error| error.string("message"));
+    payload.error_code() == Some(INVALID_PARAMS) && message.is_some_and(|text| is_not_found(&text))
+}
+
 pub fn judge(method: ReadMethod, params: &Object, payload: Payload) -> Keep {
     let id = params.first_truthy(&["id", "decision_id"]).and_then(Json::string);
     match payload {
-        Payload::Error(error) => {
-            let message = error.object().and_then(|error| error.string("message"));
-            let unknown = method == ReadMethod::Decision
-                && payload.error_code() == Some(INVALID_PARAMS)
-                && message.is_some_and(|message| is_not_found(&message));
+        Payload::Error(_) => {
+            let unknown = method == ReadMethod::Decision && is_answer(payload);
             if unknown && id.is_some_and(|id| is_full_id(&id)) { Keep::Store } else { Keep::Nobody }
         }
         Payload::Result(result) => {

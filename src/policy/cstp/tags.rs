@@ -112,6 +112,12 @@ pub fn of_write(kind: Kind, params: &Object, categories: &Categories) -> Vec<Tag
             }
             _ => Vec::new(),
         },
+        Kind::Preserve => {
+            let id =
+                params.first_truthy(&["decisionId", "decision_id", "id"]).and_then(Json::string);
+            // The server takes a prefix here too.
+            of_thought(id.as_deref().filter(|id| super::reply::is_full_id(id)))
+        }
         Kind::ResetCircuit => vec![method(ReadMethod::SessionContext)],
         Kind::Sweeping => vec![EVERYTHING],
         Kind::Read(_) | Kind::LiveRead | Kind::Harmless => Vec::new(),
@@ -129,7 +135,7 @@ pub fn of_amendment(id: Option<&str>, categories: &Categories) -> Vec<Tag> {
     [vec![UNFILTERED, category, NOT_FOUND], of_lookups(id)].concat()
 }
 
-/// A thought added to a stored decision. `None` stands for any decision.
+/// A thought or a mark added to a stored decision. `None` stands for any decision.
 pub fn of_thought(id: Option<&str>) -> Vec<Tag> {
     [vec![method(ReadMethod::List)], of_lookups(id)].concat()
 }

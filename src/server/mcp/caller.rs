@@ -3,11 +3,11 @@
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::{
-    cache::{Credential, Key},
+    cache::Key,
     policy::mcp::Caller,
-    sidecar::mcp::CallOptions,
+    sidecar::mcp::{CallOptions, http::credential},
     upstream::{
-        headers::{cache_control, is_tracing, strip_hop_by_hop, wants_refresh},
+        headers::{CacheControl, is_tracing, strip_hop_by_hop},
         mcp::{SESSION, VERSION},
     },
 };
@@ -62,12 +62,10 @@ pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, CallOption
         session: (!session.is_empty()).then(|| Key::of(&session)),
         routing: Key::of(&routing),
     };
-    // With the session in it, one that the server does not know gets nothing that others share.
-    let token = [caller.owner.0, caller.session.map(|session| session.0).unwrap_or_default()];
+    let control = CacheControl::of(headers);
     let options = CallOptions {
-        credential: Some(Credential::new("mcp", token.as_flattened())),
-        refresh: wants_refresh(headers),
-        no_store: cache_control(headers, "no-store") || !accepts_json(headers),
+        credential: Some(credential(caller.owner, caller.session)),
+        control: CacheControl { no_store: control.no_store || !accepts_json(headers), ..control },
     };
     (caller, options)
 }

@@ -84,9 +84,14 @@ impl Door {
         let Some(uri) = self.0.endpoint.at(uri.path(), uri.query()) else {
             return StatusCode::NOT_FOUND.into_response();
         };
-        let call =
-            Outgoing { method, uri, headers: caller::forwarded(&headers), body: Bytes::new() };
-        let sent = upstream.send(&call, RetryPolicy::Probe, upstream.deadline()).await;
+        let call = Outgoing {
+            method,
+            uri,
+            headers: caller::forwarded(&headers),
+            body: Bytes::new(),
+            circuit: None,
+        };
+        let sent = upstream.send(&call, RetryPolicy::Never, upstream.deadline()).await;
         reply::forwarded(sent, "null", Status::bypass(Why::NotCached))
     }
 

@@ -1,9 +1,10 @@
 //! A CSTP JSON-RPC call, from the gRPC or the JSON-RPC door to its reply.
 
 mod read;
+mod replay;
 mod write;
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
@@ -18,10 +19,13 @@ use crate::{
     jsonrpc::Payload,
     policy::{
         Label,
-        cstp::{Call, Plan},
+        cstp::{Call, Plan, reply},
     },
     stats::{Status, Why},
-    upstream::{Content, Forwarded, Outgoing, RetryPolicy, UpstreamError, headers},
+    upstream::{
+        Content, Forwarded, Outgoing, RetryPolicy, UpstreamError,
+        headers::{self, CacheControl},
+    },
 };
 
 /// The largest request body.
@@ -64,6 +68,7 @@ pub enum Refusal {
 struct Request {
     outgoing: Outgoing,
     credential: Credential,
+    method: Cow<'static, str>,
 }
 
 impl Sidecar {
@@ -78,7 +83,7 @@ impl Sidecar {
         if self.upstream.is_own(headers) {
             return Reply { id: id.raw(), ..self.refuse(Refusal::Loop) };
         }
-        let request = || self.request(body.clone(), headers, credential);
+        let request = || self.request(body.clone(), headers, credential, &label);
 
         let mut text = "";
         let (status, body) = match plan {
@@ -109,7 +114,7 @@ impl Sidecar {
         Refusal::check(body)?;
         let caller = credential(token.unwrap_or_default());
         let why = match self.cstp.classify(body, &caller).plan {
-            Plan::Read(question) => match self.bypass_reason(&question, &HeaderMap::new()) {
+            Plan::Read(question) => match self.bypass_reason(&question, CacheControl::default()) {
                 Some(why) => why,
                 None => {
                     return Ok(self.engine.explain(&question.read, token.map(|_| caller)).await);
@@ -140,12 +145,18 @@ impl Sidecar {
         Reply { id, status, body: ReplyBody::Answer { hit, text: "" } }
     }
 
-    fn request(&self, body: Bytes, headers: &HeaderMap, credential: Credential) -> Request {
-        let headers = headers::forwarded(headers);
-        Request {
-            outgoing: Outgoing { method: Method::POST, uri: self.endpoint.clone(), headers, body },
-            credential,
-        }
+    fn request(
+        &self,
+        body: Bytes,
+        headers: &HeaderMap,
+        credential: Credential,
+        label: &Label,
+    ) -> Request {
+        let (uri, headers, method) =
+            (self.endpoint.clone(), headers::forwarded(headers), label.name.clone());
+        let circuit = Some(credential.for_method(&method).0);
+        let outgoing = Outgoing { method: Method::POST, uri, headers, body, circuit };
+        Request { outgoing, credential, method }
     }
 
     /// Forwards a call that the cache has no part in. One that has an effect outlives its caller.
@@ -163,13 +174,18 @@ impl Sidecar {
     ) -> Forwarded {
         let asked = self.clock.now();
         let forwarded = self.upstream.send(&request.outgoing, retry, deadline).await;
-        match forwarded.as_ref().map(Response::status) {
-            Ok(StatusCode::OK) => self.engine.accept(request.credential, asked),
-            Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
-                self.engine.revoke(&request.credential)
+        match (forwarded.as_ref().map(Response::status), payload(&forwarded)) {
+            (Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN), _) => {
+                self.engine.refuse(&request.credential).await
             }
-            Ok(_) => {}
-            Err(error) => tracing::debug!("{error}"),
+            (_, Some(payload)) if payload.may_refuse_token() => {
+                self.engine.refuse(&request.credential).await
+            }
+            (_, Some(payload)) if reply::is_answer(payload) => {
+                self.engine.accept(request.credential, &request.method, asked)
+            }
+            (Err(error), _) => tracing::debug!("{error}"),
+            _ => {}
         }
         forwarded
     }
@@ -196,10 +212,10 @@ impl Refusal {
 
 impl Request {
     /// Another call by the same caller.
-    fn with_body(&self, body: Bytes) -> Self {
-        let mut request = self.clone();
-        request.outgoing.body = body;
-        request
+    fn another(&self, method: &'static str, body: Bytes) -> Self {
+        let circuit = Some(self.credential.for_method(method).0);
+        let outgoing = Outgoing { body, circuit, ..self.outgoing.clone() };
+        Self { outgoing, credential: self.credential, method: method.into() }
     }
 }
 

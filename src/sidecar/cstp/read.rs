@@ -18,10 +18,7 @@ use crate::{
         engine::{Hit, Lease, Lookup, LookupOptions},
     },
     stats::{Counter, Status, Why},
-    upstream::{
-        RetryPolicy,
-        headers::{cache_control, wants_refresh},
-    },
+    upstream::{RetryPolicy, headers::CacheControl},
 };
 
 /// What a fetch needs of its question, which it may outlive.
@@ -40,22 +37,30 @@ impl Sidecar {
         headers: &HeaderMap,
         credential: Credential,
     ) -> (Status, ReplyBody<'a>) {
-        let request = || self.request(body.clone(), headers, credential);
+        let request = || self.request(body.clone(), headers, credential, &question.read.label);
         let pass = || Box::pin(self.pass(request(), retry(question.method)));
-        if let Some(why) = self.bypass_reason(question, headers) {
+        let control = CacheControl::of(headers);
+        if let Some(why) = self.bypass_reason(question, control) {
             return (Status::bypass(why), pass().await.into());
         }
 
         let deadline = self.upstream.deadline();
-        let refresh = wants_refresh(headers);
         let options = LookupOptions {
             credential: Some(credential),
-            refresh,
+            refresh: control.no_cache(),
             lease_time: self.settings.timeout,
         };
-        let hit = match self.engine.lookup(&question.read, options).await {
-            Lookup::Hit(hit) => hit,
-            Lookup::Miss(lease) => {
+        let hit = match self
+            .engine
+            .lookup_within(&question.read, options, control.max_age, deadline)
+            .await
+        {
+            Some(Lookup::Hit(hit)) => hit,
+            None => {
+                let late = self.upstream.timed_out(&request().outgoing);
+                return (Status::miss(Why::InFlight), ReplyBody::Failed(late));
+            }
+            Some(Lookup::Miss(lease)) => {
                 let fetch = Fetch {
                     method: question.method,
                     trail_line: question.trail_line,
@@ -73,7 +78,7 @@ impl Sidecar {
             }
         };
 
-        if !self.note_hit(question, &hit, body, credential) {
+        if !self.note_hit(question, &hit, body, credential, request) {
             return (Status::miss(Why::TrailFull), pass().await.into());
         }
         if question.method == ReadMethod::PreAction {
@@ -82,33 +87,16 @@ impl Sidecar {
         (hit.status, ReplyBody::Answer { hit, text: question.text })
     }
 
-    pub(super) fn bypass_reason(&self, question: &CstpRead, headers: &HeaderMap) -> Option<Why> {
+    pub(super) fn bypass_reason(&self, question: &CstpRead, control: CacheControl) -> Option<Why> {
         match () {
             () if !self.settings.enabled => Some(Why::Disabled),
-            () if cache_control(headers, "no-store") => Some(Why::NoStore),
+            () if control.no_store => Some(Why::NoStore),
             () if question.read.ttl.is_zero() => Some(Why::NotCached),
             () => None,
         }
     }
 
-    /// Notes a hit for the caller's trail. False if the server has to see it now instead.
-    fn note_hit(
-        &self,
-        question: &CstpRead,
-        hit: &Hit,
-        body: &[u8],
-        credential: Credential,
-    ) -> bool {
-        let (Some(trails), Some(line), false) =
-            (&self.trails, question.trail_line, hit.answer.negative)
-        else {
-            return true;
-        };
-        let idempotent = retry(question.method) == RetryPolicy::Idempotent;
-        trails.note_hit(credential, line, hit.answer.serial(), body, idempotent, self.clock.now())
-    }
-
-    async fn fetch(&self, fetch: Fetch, lease: Box<Lease>) -> Forwarded {
+    async fn fetch(&self, fetch: Fetch, mut lease: Box<Lease>) -> Forwarded {
         let credential = fetch.request.credential;
         let trail = self.trails.as_ref().zip(fetch.trail_line);
         let epoch = trail.and_then(|(trails, _)| trails.epoch(credential));
@@ -120,7 +108,13 @@ impl Sidecar {
         if let (Some((trails, line)), Some(epoch), false) = (trail, epoch, answer.negative) {
             trails.forwarded(&credential, epoch, line, answer.serial(), asked);
         }
-        lease.settle(keep, answer).await;
+        let control = forwarded.as_ref().map(|reply| CacheControl::of_reply(reply.headers()));
+        if let Some(control) =
+            control.ok().filter(|it| !(it.no_store || it.private || it.no_cache()))
+        {
+            lease.cap_ttl(control.max_age.unwrap_or(Duration::MAX));
+            lease.settle(keep, answer).await;
+        }
         forwarded
     }
 
@@ -130,10 +124,7 @@ impl Sidecar {
         forwarded: &Forwarded,
         cost: Duration,
     ) -> Option<(Keep, Answer)> {
-        let headers = forwarded.as_ref().ok()?.headers();
-        let payload = payload(forwarded).filter(|_| {
-            !cache_control(headers, "no-store") && !cache_control(headers, "private")
-        })?;
+        let payload = payload(forwarded)?;
         let params =
             Object::parse(&fetch.request.outgoing.body)?.object("params").unwrap_or_default();
         let answer = match payload {
@@ -159,8 +150,13 @@ impl Sidecar {
         if let Some(check) = guardrails::check_request(&request.outgoing.body) {
             self.stats.count(Counter::GuardrailChecks);
             let asked = self.clock.now();
-            let checked =
-                self.forward(&request.with_body(check.into()), RetryPolicy::Never, deadline).await;
+            let checked = self
+                .forward(
+                    &request.another("checkGuardrails", check.into()),
+                    RetryPolicy::Never,
+                    deadline,
+                )
+                .await;
             if let Some(Payload::Result(verdict)) = payload(&checked)
                 && let Some(joined) = guardrails::join(&hit.answer.body, verdict)
             {

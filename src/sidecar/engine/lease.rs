@@ -103,6 +103,12 @@ impl Lease {
         (self.found.ttl, self.not_found.ttl) = (ttl, ttl);
     }
 
+    /// For an answer whose sender allows it less than the TTL.
+    pub fn cap_ttl(&mut self, most: Duration) {
+        (self.found.ttl, self.not_found.ttl) =
+            (self.found.ttl.min(most), self.not_found.ttl.min(most));
+    }
+
     /// Ends the lease as a policy has judged its answer.
     pub async fn settle(self, keep: Keep, answer: Answer) {
         match keep {

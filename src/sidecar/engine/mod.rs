@@ -25,8 +25,8 @@ pub use self::{
 };
 use crate::{
     cache::{
-        Absence, AcceptedTokens, Answer, Capacity, Clock, Credential, Flight, Flights, Found,
-        Generations, Key, Store, Time, Versions,
+        Absence, AcceptedTokens, Answer, Capacity, Clock, Credential, Deadline, Flight, Flights,
+        Found, Generations, Key, Store, Time, Versions,
     },
     config::Settings,
     policy::Read,
@@ -174,17 +174,36 @@ impl Engine {
         }
     }
 
-    /// Notes that the backend accepted a credential in a call sent at `asked`.
-    pub fn accept(&self, credential: Credential, asked: Time) {
-        let is_news = self.state.lock().tokens.accept(credential, asked);
+    /// Like [`Self::lookup`], for a caller who takes no answer older than `max_age`, and waits for
+    /// other callers only until `deadline`. `None` if that passes.
+    pub async fn lookup_within(
+        self: &Arc<Self>,
+        read: &Read,
+        mut options: LookupOptions,
+        max_age: Option<Duration>,
+        deadline: Deadline,
+    ) -> Option<Lookup> {
+        loop {
+            match deadline.run(self.lookup(read, options)).await? {
+                Lookup::Hit(hit) if max_age.is_some_and(|most| hit.status.age > most) => {
+                    options.refresh = true;
+                }
+                lookup => return Some(lookup),
+            }
+        }
+    }
+
+    /// Notes that the backend gave a real result for a call of `method` that was sent at `asked`.
+    pub fn accept(&self, credential: Credential, method: &str, asked: Time) {
+        let is_news = self.state.lock().tokens.accept_for(credential, method, asked);
         if is_news {
             self.publish_acceptance(credential, Some(asked));
         }
     }
 
     /// Notes that the backend refused a credential.
-    pub fn revoke(&self, credential: &Credential) {
-        self.state.lock().tokens.revoke(credential);
+    pub async fn refuse(&self, credential: &Credential) {
+        self.state.lock().tokens.refuse(*credential, self.clock.now());
         self.publish_acceptance(*credential, None);
     }
 
@@ -281,7 +300,10 @@ impl Engine {
             },
         };
         let seen = view.as_ref().ok().filter(|_| may_wait);
-        match seen.and_then(|seen| state.flights.find(read.key, unverified, seen, now)) {
+        let flight = seen.and_then(|seen| state.flights.find(read.key, unverified, seen, now));
+        // The success of a call from before a refusal says nothing of the token now.
+        let refused = unverified.and_then(|credential| state.tokens.refused(&credential));
+        match flight.filter(|flight| refused.is_none_or(|refused| flight.started() > refused)) {
             Some(flight) => Step::Wait(flight),
             None => Step::Fetch(Lease::begin(self, &mut state, read, options, view, why)),
         }
@@ -296,7 +318,9 @@ impl State {
         read: &Read,
         now: Time,
     ) -> Option<Credential> {
-        credential.filter(|credential| !self.tokens.is_accepted(credential, read.ttl, now))
+        credential.filter(|credential| {
+            !self.tokens.is_accepted(credential, &read.label.name, read.ttl, now)
+        })
     }
 }
 

@@ -1,11 +1,12 @@
 //! A message on its way to the server, and what is done when its reply comes.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use super::Mcp;
 use crate::{
-    cache::{Effect, Time},
+    cache::{Credential, Effect, Key, Time},
     jsonrpc::{Id, Payload},
+    policy::Label,
     policy::mcp::{
         Topic,
         reply::{self, Shape},
@@ -22,6 +23,10 @@ pub struct Exchange {
     pub id: Option<Id>,
     pub status: Status,
     pub(super) topic: Topic,
+    pub(super) label: Label,
+    pub(super) credential: Option<Credential>,
+    /// How long the server allows its answer to be reused.
+    pub(super) max_age: Option<Duration>,
     pub(super) asked: Time,
     pub(super) role: Role,
 }
@@ -47,6 +52,11 @@ impl Exchange {
         matches!(self.role, Role::Read(_, Shape::Hinted | Shape::Cstp(_)))
     }
 
+    /// Names its caller and its tool or method, for the breaker.
+    pub fn circuit(&self) -> Option<Key> {
+        self.credential.map(|credential| credential.for_method(&self.label.name).0)
+    }
+
     /// Keeps the reply from anyone else. The reads that wait for it go on by themselves.
     pub fn keep_private(&mut self) {
         if matches!(self.role, Role::Read(..)) {
@@ -55,9 +65,21 @@ impl Exchange {
     }
 
     pub async fn answered(mut self, payload: Payload<'_>) {
-        let Payload::Result(result) = payload else { return self.ended(Effect::Done).await };
+        let Payload::Result(result) = payload else {
+            if let Some(credential) = self.credential.filter(|_| payload.may_refuse_token()) {
+                self.mcp.sidecar.engine.refuse(&credential).await;
+            }
+            let effect =
+                if payload.is_final() || !self.is_write() { Effect::Done } else { Effect::Unknown };
+            return self.ended(effect).await;
+        };
         let (mcp, members) = (self.mcp.clone(), result.object().unwrap_or_default());
         let (sidecar, categories) = (&mcp.sidecar, &mcp.sidecar.cstp.categories);
+        if let Some(credential) =
+            self.credential.filter(|_| members.first_truthy(&["isError"]).is_none())
+        {
+            sidecar.engine.accept(credential, &self.label.name, self.asked);
+        }
         mcp.invalidate(&mcp.policy.learn(&self.topic, &members, categories)).await;
 
         match std::mem::replace(&mut self.role, Role::Pass) {
@@ -67,18 +89,23 @@ impl Exchange {
                 if let Some(hint) = kept.hint {
                     lease.set_ttl(hint.min(sidecar.settings.ttl));
                 }
+                lease.cap_ttl(self.max_age.unwrap_or(Duration::MAX));
                 lease.settle(kept.keep, kept.answer).await;
             }
             Role::Write(guard) if reply::is_task(&members) => guard.finish(Effect::Unknown).await,
-            Role::Write(guard) => guard.finish(Effect::Done).await,
-            Role::Pass => self.ended(Effect::Done).await,
+            role => Self { role, ..self }.ended(Effect::Done).await,
         }
     }
 
     /// Ends it without a result that could be read.
     pub async fn ended(self, effect: Effect) {
         match self.role {
-            Role::Write(guard) => guard.finish(effect).await,
+            Role::Write(guard) => {
+                let cancelled =
+                    self.id.and_then(|id| self.mcp.cancelled.lock().pop(&(self.credential, id)));
+                let may_go_on = effect == Effect::Done && cancelled.is_some();
+                guard.finish(if may_go_on { Effect::Unknown } else { effect }).await;
+            }
             _ if self.topic == Topic::Task && effect == Effect::Done => {
                 self.mcp.drop_everything().await
             }

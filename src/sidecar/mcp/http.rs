@@ -13,15 +13,15 @@ use super::{
 };
 use crate::{
     BoxError,
-    cache::{Deadline, Effect, Time},
+    cache::{Credential, Deadline, Effect, Key, Time},
     jsonrpc::{self, Message, Payload},
     policy::mcp::{Caller, Policy, Topic, tags},
     sidecar::{Sidecar, engine::Hit},
     stats::Status,
     upstream::{
         self, Forwarded, Outgoing, RetryPolicy, Upstream, UpstreamError,
-        headers::cache_control,
-        mcp::{Endpoint, is_event_stream},
+        headers::CacheControl,
+        mcp::{Endpoint, SESSION, is_event_stream},
     },
 };
 
@@ -55,7 +55,7 @@ impl HttpProxy {
         let endpoint = Endpoint::new(settings)?;
         let is_upstream = settings.upstream.parse::<Uri>()?.authority() == endpoint.uri.authority();
         let policy = Policy::new(settings.clone(), super::rules(settings)?, is_upstream);
-        let mcp = Arc::new(Mcp { sidecar: sidecar.clone(), policy });
+        let mcp = Mcp::new(sidecar.clone(), policy);
         let upstream = match is_upstream {
             true => sidecar.upstream.clone(),
             false => sidecar.upstream.for_another_server(settings, sidecar.clock.clone())?.into(),
@@ -72,7 +72,10 @@ impl HttpProxy {
         sender: Sender,
         outgoing: impl Fn(Bytes) -> Outgoing,
     ) -> (String, Reply) {
-        let message = Message::parse(body);
+        let (message, deadline) = (Message::parse(body), self.upstream.deadline());
+        if let Some(id) = message.cancels() {
+            self.mcp.cancelled.lock().put((sender.1.credential, id), ());
+        }
         if self.mcp.policy.needs_identity(&message) {
             Box::pin(self.fetch_tool_list(&outgoing)).await;
         }
@@ -90,42 +93,57 @@ impl HttpProxy {
             true if outlives => Until::Answered,
             true => Until::HangUp,
         };
-        let call =
-            Box::pin(self.clone().forward(outgoing(body.clone()), sender, Some(exchange), until));
+        let call = Box::pin(self.clone().forward(
+            outgoing(body.clone()),
+            sender,
+            Some(exchange),
+            until,
+            deadline,
+        ));
         let sent = if outlives { self.mcp.sidecar.detached(call).await } else { call.await };
         (id, Reply::Forwarded(sent, status))
     }
 
     /// Forwards a request that carries no message.
     pub async fn pass(self: &Arc<Self>, outgoing: Outgoing, sender: Sender) -> Forwarded {
-        self.clone().forward(outgoing, sender, None, Until::HangUpOrStop(self.stop.clone())).await
+        let until = Until::HangUpOrStop(self.stop.clone());
+        self.clone().forward(outgoing, sender, None, until, self.upstream.deadline()).await
     }
 
     async fn forward(
         self: Arc<Self>,
-        outgoing: Outgoing,
+        mut outgoing: Outgoing,
         sender: Sender,
         mut exchange: Option<Exchange>,
         until: Until,
+        deadline: Deadline,
     ) -> Forwarded {
         let (upstream, method) = (&self.upstream, outgoing.method.clone());
         let retry = match &exchange {
             Some(exchange) if exchange.is_idempotent() => RetryPolicy::Idempotent,
-            Some(_) => RetryPolicy::Never,
-            // A stream that is slow to open says nothing of the server's health.
-            None => RetryPolicy::Probe,
+            _ => RetryPolicy::Never,
         };
-        let (asked, deadline) = (self.mcp.sidecar.clock.now(), upstream.deadline());
+        outgoing.circuit = exchange.as_ref().and_then(Exchange::circuit);
         let opened = self.endpoint.open(upstream, outgoing, retry, deadline).await;
         let effect = upstream::effect(&opened);
         let (mut head, body) = match opened {
             Ok(response) => response.into_parts(),
             Err(failure) => return Err(give_up(exchange, effect, failure).await),
         };
-        self.note_status(sender, method, asked, head.status).await;
-        let private = head.status != StatusCode::OK || cache_control(&head.headers, "no-store");
-        if let Some(exchange) = exchange.as_mut().filter(|_| private) {
-            exchange.keep_private();
+        self.note_status(sender, method, head.status).await;
+        if let Some(exchange) = &mut exchange {
+            let mut control = CacheControl::of_reply(&head.headers);
+            // The SDKs mark every event stream `no-cache`, to keep proxies from holding it back.
+            control.max_age.take_if(|most| most.is_zero() && is_event_stream(&head.headers));
+            exchange.max_age = control.max_age;
+            // A handshake's result accepts the token in the session that it opens.
+            if let (Topic::Handshake, Some(id)) = (&exchange.topic, head.headers.get(SESSION)) {
+                let session = Key::of(&[SESSION.as_bytes(), id.as_bytes()]);
+                exchange.credential = Some(credential(sender.0.owner, Some(session)));
+            }
+            if head.status != StatusCode::OK || control.no_store || control.no_cache() {
+                exchange.keep_private();
+            }
         }
 
         // Some servers send a subscription under another type, and it has no end to wait for.
@@ -141,10 +159,17 @@ impl HttpProxy {
         };
         if let Some(exchange) = exchange {
             match content.whole().map(|body| Message::parse(body)) {
-                // Accepted, and so perhaps still running.
-                _ if head.status == StatusCode::ACCEPTED => exchange.ended(Effect::Unknown).await,
-                Some(Message::Response { payload, .. }) if head.status.is_success() => {
+                Some(Message::Response { payload, .. })
+                    if head.status.is_success() && effect == Effect::Done =>
+                {
                     exchange.answered(payload).await;
+                }
+                // It was taken and not answered, and so may still be running.
+                _ if head.status.is_success()
+                    && exchange.is_write()
+                    && content.whole().is_some_and(Bytes::is_empty) =>
+                {
+                    exchange.ended(Effect::Unknown).await
                 }
                 _ => exchange.ended(effect).await,
             }
@@ -152,19 +177,15 @@ impl HttpProxy {
         Ok(Response::from_parts(head, content))
     }
 
-    /// Notes whether the server still accepts the caller's token and session.
-    async fn note_status(&self, sender: Sender, method: Method, asked: Time, status: StatusCode) {
+    /// Notes that the server refuses the caller's token, or has ended its session.
+    async fn note_status(&self, sender: Sender, method: Method, status: StatusCode) {
         let (Caller { session, .. }, CallOptions { credential, .. }) = sender;
         let (engine, succeeded) = (&self.mcp.sidecar.engine, status.is_success());
         let session_ended = session.is_some()
             && (status == StatusCode::NOT_FOUND || method == Method::DELETE && succeeded);
         let refused = session_ended || matches!(status.as_u16(), 401 | 403);
-        match credential {
-            Some(credential) if refused => engine.revoke(&credential),
-            Some(credential) if succeeded && method == Method::POST => {
-                engine.accept(credential, asked)
-            }
-            _ => {}
+        if let Some(credential) = credential.filter(|_| refused) {
+            engine.refuse(&credential).await;
         }
         if session_ended {
             self.mcp.invalidate(&[tags::session(session)]).await;
@@ -192,6 +213,14 @@ impl HttpProxy {
             self.mcp.invalidate(&stale).await;
         }
     }
+}
+
+/// With the session in it, one that the server does not know gets nothing that others share.
+pub fn credential(owner: Key, session: Option<Key>) -> Credential {
+    Credential::new(
+        "mcp",
+        [owner.0, session.map(|session| session.0).unwrap_or_default()].as_flattened(),
+    )
 }
 
 async fn give_up(

@@ -11,6 +11,9 @@ pub mod stdio;
 
 use std::sync::Arc;
 
+use lru::LruCache;
+use parking_lot::Mutex;
+
 pub use self::exchange::Exchange;
 use self::exchange::Role;
 use super::{
@@ -18,17 +21,22 @@ use super::{
     engine::{Hit, Lookup, LookupOptions},
 };
 use crate::{
-    cache::{Credential, Tag},
+    cache::{Credential, Deadline, Tag, lru},
     config::{ConfigError, Settings, read_toml},
-    jsonrpc::Message,
+    jsonrpc::{Id, Message},
     policy::mcp::{Call, Caller, Plan, Policy, Rules},
     stats::{Status, Why},
+    upstream::headers::CacheControl,
 };
+
+const MAX_CANCELLED: usize = 4096;
 
 /// One MCP server behind the sidecar.
 pub struct Mcp {
     pub sidecar: Arc<Sidecar>,
     pub policy: Policy,
+    /// The latest calls that their clients cancelled. A server may finish such a write unseen.
+    cancelled: Mutex<LruCache<(Option<Credential>, Id), ()>>,
 }
 
 /// What a transport adds to a call.
@@ -36,8 +44,7 @@ pub struct Mcp {
 pub struct CallOptions {
     /// `None` if the transport has only one caller.
     pub credential: Option<Credential>,
-    pub refresh: bool,
-    pub no_store: bool,
+    pub control: CacheControl,
 }
 
 pub enum Begun {
@@ -57,6 +64,10 @@ pub fn rules(settings: &Settings) -> Result<Rules, ConfigError> {
 }
 
 impl Mcp {
+    pub fn new(sidecar: Arc<Sidecar>, policy: Policy) -> Arc<Self> {
+        Arc::new(Self { sidecar, policy, cancelled: Mutex::new(lru(MAX_CANCELLED)) })
+    }
+
     pub fn classify(&self, message: &Message, bytes: &[u8], caller: &Caller) -> Call {
         self.policy.classify(message, bytes, caller, &self.sidecar.cstp.categories)
     }
@@ -77,20 +88,28 @@ impl Mcp {
                 (bypass(Why::NotCached), Role::Pass)
             }
             Plan::Read(_) if !settings.enabled => (bypass(Why::Disabled), Role::Pass),
-            Plan::Read(_) if options.no_store => (bypass(Why::NoStore), Role::Pass),
+            Plan::Read(_) if options.control.no_store => (bypass(Why::NoStore), Role::Pass),
             Plan::Read(question) if question.read.ttl.is_zero() => {
                 (bypass(Why::NotCached), Role::Pass)
             }
             Plan::Read(question) => {
-                let CallOptions { credential, refresh, .. } = options;
-                let lookup = LookupOptions { credential, refresh, lease_time: settings.timeout };
-                match engine.lookup(&question.read, lookup).await {
-                    Lookup::Hit(hit) => {
+                let CallOptions { credential, control } = options;
+                let lookup = LookupOptions {
+                    credential,
+                    refresh: control.no_cache(),
+                    lease_time: settings.timeout,
+                };
+                // The rest is for its own call: a slow tool may well answer on a stream that opens at once.
+                let deadline = Deadline::after(settings.timeout * 9 / 10);
+                match engine.lookup_within(&question.read, lookup, control.max_age, deadline).await
+                {
+                    None => (count(Status::miss(Why::InFlight), &question.text), Role::Pass),
+                    Some(Lookup::Hit(hit)) => {
                         count(hit.status, &question.text);
                         let echo = question.shape.echo(&hit.answer, hit.status.age, &question.text);
                         return Begun::Hit { hit, echo };
                     }
-                    Lookup::Miss(lease) => {
+                    Some(Lookup::Miss(lease)) => {
                         (count(lease.status(), &question.text), Role::Read(lease, question.shape))
                     }
                 }
@@ -101,6 +120,9 @@ impl Mcp {
             id: call.id,
             status,
             topic: call.topic,
+            label: call.label,
+            credential: options.credential,
+            max_age: None,
             asked: clock.now(),
             role,
         })

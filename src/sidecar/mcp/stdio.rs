@@ -99,10 +99,8 @@ impl Wrapper {
             let call = self.mcp.classify(&message, &line, &CALLER);
             let may_wait = matches!(call.plan, Plan::Read(_));
             let (id, mcp) = (call.written_id.clone(), self.mcp.clone());
-            let options = CallOptions {
-                no_store: self.waiting.len() >= MAX_PENDING,
-                ..CallOptions::default()
-            };
+            let mut options = CallOptions::default();
+            options.control.no_store = self.waiting.len() >= MAX_PENDING;
             let mut beginning = Box::pin(async move { mcp.begin(call, options).await });
 
             // Messages keep their order, but for a read that has to wait.

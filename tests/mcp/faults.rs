@@ -1,0 +1,101 @@
+//! A server or a gateway that refuses, hangs, gives up or forbids reuse.
+
+use http::StatusCode;
+use serde_json::json;
+
+use crate::{
+    mock::{Rig, content, response},
+    session::{Session, text, tool_call},
+    support::{EXACT, MISS},
+};
+
+const JSON: (&str, &str) = ("content-type", "application/json");
+
+fn error(code: i64) -> String {
+    json!({"jsonrpc": "2.0", "id": 1, "error": {"code": code, "message": "no"}}).to_string()
+}
+
+async fn twice(session: &Session) -> [String; 2] {
+    [session.status("get_a").await, session.status("get_a").await]
+}
+
+#[tokio::test]
+async fn a_refusal_inside_a_200_ends_a_tokens_hits_until_that_tool_answers_it() {
+    let rig = Rig::start().await;
+    let ann = rig.session().await;
+    assert_eq!(twice(&ann).await, [MISS, EXACT]);
+    rig.mock.next("get_b", ([JSON], error(-32001)));
+    ann.status("get_b").await;
+    rig.advance(1);
+    ann.request("ping", "{}").await.result();
+    assert_eq!(twice(&ann).await, [MISS, EXACT]);
+}
+
+#[tokio::test]
+async fn a_write_that_a_gateway_gave_up_on_is_quarantined() {
+    for (status, body) in [
+        (408, String::new()),
+        (503, String::new()),
+        (524, String::new()),
+        (200, error(-32000)),
+        (204, String::new()),
+    ] {
+        let rig = Rig::start().await;
+        let ann = rig.session().await;
+        rig.mock.next("create_a", (StatusCode::from_u16(status).unwrap(), [JSON], body));
+        ann.status("create_a").await;
+        rig.advance(1);
+        assert_eq!(twice(&ann).await, [MISS, MISS], "after a {status}");
+        rig.advance(60);
+        assert_eq!(twice(&ann).await, [MISS, EXACT]);
+    }
+}
+
+#[tokio::test]
+async fn a_cancelled_write_is_quarantined_however_the_server_answers() {
+    let failed = response(json!({"content": [], "isError": true}));
+    for answer in [error(0), error(-32603), failed] {
+        let rig = Rig::start().await;
+        let (ann, feed) = (rig.session().await, rig.mock.stream("create_a"));
+        let mut write = ann.stream(Some(tool_call("create_a", "{}"))).await;
+        ann.post(
+            r#"{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":1}}"#,
+        )
+        .await;
+        feed.send(answer);
+        write.event().await.unwrap();
+        rig.advance(1);
+        assert_eq!(twice(&ann).await, [MISS, MISS]);
+        rig.advance(60);
+        assert_eq!(twice(&ann).await, [MISS, EXACT]);
+    }
+}
+
+#[tokio::test]
+async fn a_json_reply_is_reused_as_its_headers_allow_and_a_stream_despite_no_cache() {
+    let rig = Rig::start().await;
+    let ann = rig.session().await;
+    for control in ["no-cache", "max-age=0", "max-age=5"] {
+        rig.mock.next("get_a", ([JSON, ("cache-control", control)], response(content("same"))));
+        assert_eq!(ann.status("get_a").await, MISS);
+    }
+    assert_eq!(ann.status("get_a").await, EXACT);
+    rig.advance(5);
+    let headers =
+        [("content-type", "text/event-stream"), ("cache-control", "no-cache, no-transform")];
+    rig.mock.next("get_a", (headers, format!("data: {}\n\n", response(content("same")))));
+    assert_eq!(twice(&ann).await, [MISS, EXACT]);
+}
+
+#[tokio::test]
+async fn a_tool_that_keeps_failing_takes_nothing_from_the_others() {
+    let rig = Rig::with(&[("breaker_failures", "2"), ("retries", "0")]).await;
+    let ann = rig.session().await;
+    for _ in 0..2 {
+        rig.mock.next("get_slow", StatusCode::GATEWAY_TIMEOUT);
+        ann.status("get_slow").await;
+    }
+    assert!(ann.call("get_slow", "{}").await.error_message().contains("circuit breaker is open"));
+    assert_eq!(text(&ann.call("get_a", "{}").await), "1");
+    rig.session().await.call("get_slow", "{}").await.result();
+}
