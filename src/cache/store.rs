@@ -22,6 +22,8 @@ pub struct Store {
     aliases: LruCache<Key, Alias>,
     capacity: Capacity,
     bytes: usize,
+    /// Held elsewhere, but counted against the capacity.
+    reserved: usize,
     removals: Removals,
     inserts_since_purge: usize,
     moves_at_purge: u64,
@@ -98,6 +100,7 @@ impl Store {
             aliases: super::lru(capacity.entries * ALIASES_PER_ENTRY),
             capacity,
             bytes: 0,
+            reserved: 0,
             removals: Removals::default(),
             inserts_since_purge: 0,
             moves_at_purge: 0,
@@ -147,7 +150,7 @@ impl Store {
             self.discard(&key);
         }
         self.supersede(&key, entry.stamp.started(), now);
-        if weight > self.capacity.bytes || self.entries.contains(&key) {
+        if weight + self.reserved > self.capacity.bytes || self.entries.contains(&key) {
             return false;
         }
         self.aliases.pop(&key);
@@ -218,6 +221,23 @@ impl Store {
         }
     }
 
+    /// Replaces the answer with this `serial`, or with `None` removes its entry as out of date.
+    pub fn revise(&mut self, key: &Key, serial: u64, answer: Option<Arc<Answer>>, now: Time) {
+        let Some(slot) = self.entries.peek_mut(key).filter(|slot| slot.serial() == serial) else {
+            return;
+        };
+        let Some(answer) = answer else { return self.discard(key) };
+        let (old, new) = (slot.entry.answer.body.len(), answer.body.len());
+        (slot.entry.answer, slot.weight) = (answer, slot.weight + new - old);
+        self.bytes = self.bytes + new - old;
+        self.evict(now);
+    }
+
+    pub fn reserve(&mut self, bytes: usize, now: Time) {
+        self.reserved = bytes;
+        self.evict(now);
+    }
+
     /// Removes every dead entry.
     pub fn purge(&mut self, now: Time) {
         let idle = self.capacity.idle;
@@ -233,7 +253,7 @@ impl Store {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes + self.reserved
     }
 
     pub fn removals(&self) -> Removals {
@@ -272,7 +292,7 @@ impl Store {
     }
 
     fn is_over(&self) -> bool {
-        self.entries.len() > self.capacity.entries || self.bytes > self.capacity.bytes
+        self.entries.len() > self.capacity.entries || self.bytes() > self.capacity.bytes
     }
 
     fn evict(&mut self, now: Time) {

@@ -22,6 +22,7 @@ pub enum Why {
     Reworded,
     InFlight,
     Absent(Absence),
+    TooFewRows,
     TokenUnverified,
     RedisDown,
     Refresh,
@@ -91,6 +92,7 @@ impl Why {
             Self::Absent(Absence::Idle) => "the stored answer was unused for the idle window",
             Self::Absent(Absence::Invalidated) => "a write dropped the stored answer",
             Self::Absent(Absence::Suspended) => "a write that may change the answer is in flight",
+            Self::TooFewRows => "the stored search is sure of fewer rows than are asked for",
             Self::TokenUnverified => "the backend has not accepted this token within the TTL",
             Self::RedisDown => {
                 "Redis is unavailable or just back, so other replicas may have written"
