@@ -5,10 +5,9 @@ use std::{env, error::Error, fs, path::PathBuf};
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let mut compiler = protox::Compiler::new(["proto"])?;
-    compiler
-        .include_imports(true)
-        .include_source_info(true)
-        .open_files(["cstp/cache/v1/decisions.proto", "cstp/cache/v1/cache.proto"])?;
+    compiler.include_imports(true).include_source_info(true).open_files(
+        ["decisions", "cache", "vectors"].map(|name| format!("cstp/cache/v1/{name}.proto")),
+    )?;
     tonic_prost_build::configure()
         .bytes(".cstp.cache.v1")
         .build_transport(false)

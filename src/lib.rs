@@ -12,6 +12,7 @@
 //! | `sidecar` | The way of a call: the pipeline, and the deliberation trail |
 //! | `cache` | Keys, entries, generations and flights, with no I/O |
 //! | `semantic` | The guard, the model and the audits |
+//! | `vector` | Nearest-neighbour entries, and the log of writes that patches them |
 //! | `tier` | Redis and SQLite |
 //! | `upstream` | The backend client: limit, breaker and retries |
 //! | `json`, `jsonrpc`, `method`, `budget` | What the layers above have in common |
@@ -35,6 +36,7 @@ mod sidecar;
 mod stats;
 mod tier;
 mod upstream;
+mod vector;
 
 pub use cli::run;
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
 HERE = Path(__file__).resolve().parent
-FILES = [f"cstp/cache/v1/{name}.proto" for name in ("info", "cache", "decisions")]
+FILES = [f"cstp/cache/v1/{name}.proto" for name in ("info", "cache", "vectors", "decisions")]
 
 
 def describe() -> FileDescriptorSet:
-    """The API as the client uses it: all of `Cache`, and `Decisions.Call`."""
+    """The API as the client uses it: all of `Cache` and `Vectors`, and `Decisions.Call`."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "api.binpb")
         protoc = [sys.executable, "-m", "grpc_tools.protoc"]

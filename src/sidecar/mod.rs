@@ -6,6 +6,7 @@ pub mod cstp;
 pub mod engine;
 pub mod mcp;
 mod trail;
+pub mod vector;
 
 use std::{sync::Arc, time::Duration};
 
@@ -34,6 +35,7 @@ pub struct Sidecar {
     pub tasks: TaskTracker,
     endpoint: http::Uri,
     leases: aside::Leases,
+    vectors: vector::Vectors,
     /// `None` if the trail is off.
     trails: Option<Trails>,
 }
@@ -47,6 +49,7 @@ impl Sidecar {
             cstp: policy::cstp::Policy::new(settings.clone()),
             tasks: TaskTracker::new(),
             leases: aside::Leases::default(),
+            vectors: vector::Vectors::new(&settings),
             endpoint: format!("{}/cstp", settings.upstream).parse()?,
             trails: (settings.enabled && settings.trail).then(|| Trails::new(settings.max)),
             settings,
@@ -75,6 +78,7 @@ impl Sidecar {
         loop {
             tokio::time::sleep((self.settings.idle / 2).max(Duration::from_millis(50))).await;
             self.engine.sweep();
+            self.sweep_logs();
             self.engine.tidy_file();
             if let Some(trails) = &self.trails {
                 trails.sweep(self.clock.now());

@@ -6,6 +6,7 @@ mod leases;
 mod meaning;
 #[path = "../support/mod.rs"]
 mod support;
+mod vectors;
 mod writes;
 
 use cstp_cache::internal::proto::{

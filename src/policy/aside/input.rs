@@ -38,6 +38,11 @@ impl Invalid {
     pub fn new(field: &'static str, problem: impl Into<String>) -> Self {
         Self { field, problem: problem.into() }
     }
+
+    /// The same problem, in another field.
+    pub fn of(self, field: &'static str) -> Self {
+        Self { field, ..self }
+    }
 }
 
 impl<'a> Tenant<'a> {

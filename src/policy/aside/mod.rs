@@ -4,6 +4,7 @@ pub mod cstp;
 mod input;
 mod overlap;
 mod target;
+pub mod vector;
 
 use std::time::Duration;
 

@@ -29,20 +29,20 @@ pub struct CacheService {
     metrics: MessageDescriptor,
 }
 
-type Answered<T> = Result<Response<T>, Status>;
+pub type Answered<T> = Result<Response<T>, Status>;
 
 impl CacheService {
     pub fn new(sidecar: Arc<Sidecar>, descriptors: &DescriptorPool) -> Result<Self, BoxError> {
         let metrics = descriptors.get_message_by_name("cstp.cache.v1.GetMetricsResponse");
         Ok(Self { sidecar, metrics: metrics.ok_or("no GetMetricsResponse message")? })
     }
+}
 
-    /// The message of a request that passes the admin check.
-    fn authorized<T>(&self, request: Request<T>) -> Result<T, Status> {
-        let (metadata, _, message) = request.into_parts();
-        access::admin(&self.sidecar.settings, &metadata.into_headers())?;
-        Ok(message)
-    }
+/// The message of a request that passes the admin check.
+pub fn authorized<T>(sidecar: &Sidecar, request: Request<T>) -> Result<T, Status> {
+    let (metadata, _, message) = request.into_parts();
+    access::admin(&sidecar.settings, &metadata.into_headers())?;
+    Ok(message)
 }
 
 #[tonic::async_trait]
@@ -60,7 +60,7 @@ impl Cache for CacheService {
         request: Request<InvalidateRequest>,
     ) -> Answered<InvalidateResponse> {
         use invalidate_request::Target as Given;
-        let request = self.authorized(request)?;
+        let request = authorized(&self.sidecar, request)?;
         let target = match &request.target {
             None => Target::Tenant,
             Some(Given::All(all)) => Target::All(*all),
@@ -83,14 +83,14 @@ impl Cache for CacheService {
         &self,
         request: Request<NotifyWriteRequest>,
     ) -> Answered<NotifyWriteResponse> {
-        let notice = self.authorized(request)?;
+        let notice = authorized(&self.sidecar, request)?;
         self.sidecar.notify_write(&notice.method, &notice.params_json, &notice.tenant).await?;
         Ok(Response::new(NotifyWriteResponse {}))
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answered<LookupResponse> {
         use lookup_response::Result as Sent;
-        let request = self.authorized(request)?;
+        let request = authorized(&self.sidecar, request)?;
         let question = AsideRead {
             namespace: &request.namespace,
             tenant: &request.tenant,
@@ -125,7 +125,7 @@ impl Cache for CacheService {
     }
 
     async fn store(&self, request: Request<StoreRequest>) -> Answered<StoreResponse> {
-        let request = self.authorized(request)?;
+        let request = authorized(&self.sidecar, request)?;
         let result = match request.result {
             Some(store_request::Result::Value(value)) => WorkResult::Value(value),
             Some(store_request::Result::Negative(reason)) => WorkResult::Negative(reason),
@@ -140,12 +140,12 @@ impl Cache for CacheService {
     }
 
     async fn release(&self, request: Request<ReleaseRequest>) -> Answered<ReleaseResponse> {
-        self.sidecar.release(&self.authorized(request)?.lease)?;
+        self.sidecar.release(&authorized(&self.sidecar, request)?.lease)?;
         Ok(Response::new(ReleaseResponse {}))
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Answered<ExplainResponse> {
-        let request = self.authorized(request)?;
+        let request = authorized(&self.sidecar, request)?;
         let body = decisions::request_body(&request.method, &request.params_json)?;
         let token = Some(request.authorization.as_bytes()).filter(|token| !token.is_empty());
         let explanation = self.sidecar.explain(&body, token).await?;
@@ -181,7 +181,7 @@ impl From<LeaseError> for Status {
     }
 }
 
-fn duration(field: &'static str, ms: Option<f64>) -> Result<Option<Duration>, Invalid> {
+pub fn duration(field: &'static str, ms: Option<f64>) -> Result<Option<Duration>, Invalid> {
     const MAX_MS: f64 = 365.0 * 24.0 * 3600.0 * 1e3;
     let checked = |ms: f64| match (0.0..=MAX_MS).contains(&ms) {
         true => Ok(Duration::from_secs_f64(ms.abs() / 1e3)),

@@ -1,4 +1,4 @@
-//! The gRPC door: `Decisions`, `Cache`, health and reflection.
+//! The gRPC door: `Decisions`, `Cache`, `Vectors`, health and reflection.
 
 mod cache;
 mod decisions;
@@ -6,6 +6,7 @@ mod frame;
 mod health;
 mod status;
 mod transcode;
+mod vectors;
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,10 +18,10 @@ use tonic::{Status, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 use tower::ServiceExt;
 
-use self::{cache::CacheService, decisions::Decisions, health::Health};
+use self::{cache::CacheService, decisions::Decisions, health::Health, vectors::VectorService};
 use crate::{
     BoxError,
-    proto::{self, cache_server::CacheServer},
+    proto::{self, cache_server::CacheServer, vectors_server::VectorsServer},
     server::body::Incoming,
     sidecar::Sidecar,
 };
@@ -40,6 +41,7 @@ impl Grpc {
         };
         let others =
             Routes::new(CacheServer::new(CacheService::new(sidecar.clone(), &descriptors)?))
+                .add_service(VectorsServer::new(VectorService(sidecar.clone())))
                 .add_service(HealthServer::new(Health::new(sidecar.clone(), stop.clone())))
                 .add_service(reflection().build_v1()?)
                 .add_service(reflection().build_v1alpha()?)

@@ -10,10 +10,10 @@ use std::{
 use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::LEASE_ID_BYTES;
+use super::ID_BYTES;
 use crate::{
     cache::{Time, lru},
-    policy::aside::StoreRules,
+    policy::aside::{StoreRules, vector::SearchRules},
     sidecar::engine::Lease,
 };
 
@@ -39,15 +39,19 @@ struct Table {
 
 pub struct Granted {
     pub lease: Box<Lease>,
-    pub rules: StoreRules,
+    pub work: Work,
     pub granted: Time,
-    pub ends: Time,
-    pub idle: Option<Duration>,
-    pub low_priority: bool,
+    ends: Time,
+}
+
+/// What a lease is for, with what is needed to store its result.
+pub enum Work {
+    Value { rules: StoreRules, idle: Option<Duration>, low_priority: bool },
+    Search(SearchRules),
 }
 
 impl Leases {
-    pub fn new_id(&self) -> String {
+    fn new_id(&self) -> String {
         let serial = self.issued.fetch_add(1, Relaxed);
         let [high, low] = [0_u8, 1].map(|half| self.secret.hash_one((serial, half)));
         format!("{high:016x}{low:016x}")
@@ -58,16 +62,25 @@ impl Leases {
         self.live(now).held.contains_key(id)
     }
 
-    /// False if the table is full, or the id is taken or has been released already.
-    pub fn grant(&self, id: &str, held: Granted) -> bool {
-        let mut table = self.live(held.granted);
-        let wanted = table.released.pop(id).is_none();
-        let fits = wanted && table.held.len() < MAX_LEASES && !table.held.contains_key(id);
-        if fits {
-            table.by_end.insert((held.ends, id.to_owned()));
-            table.held.insert(id.to_owned(), held);
+    /// Returns the lease's id, which is made here if `id` is empty. `None` if the table is full, or
+    /// the id is taken or has been released already.
+    pub fn grant(
+        &self,
+        id: &str,
+        lease: Box<Lease>,
+        work: Work,
+        granted: Time,
+        life: Duration,
+    ) -> Option<String> {
+        let id = if id.is_empty() { self.new_id() } else { id.to_owned() };
+        let (mut table, ends) = (self.live(granted), granted + life);
+        let wanted = table.released.pop(&id).is_none();
+        if !wanted || table.held.len() >= MAX_LEASES || table.held.contains_key(&id) {
+            return None;
         }
-        fits
+        table.by_end.insert((ends, id.clone()));
+        table.held.insert(id.clone(), Granted { lease, work, granted, ends });
+        Some(id)
     }
 
     pub fn take(&self, id: &str, now: Time) -> Option<Granted> {
@@ -78,7 +91,7 @@ impl Leases {
     pub fn release(&self, id: &str, now: Time) -> Option<Granted> {
         let mut table = self.live(now);
         let held = table.remove(id);
-        if held.is_none() && LEASE_ID_BYTES.contains(&id.len()) {
+        if held.is_none() && ID_BYTES.contains(&id.len()) {
             table.released.put(id.to_owned(), ());
         }
         held

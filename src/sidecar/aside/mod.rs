@@ -7,8 +7,7 @@ use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 use bytes::Bytes;
 use tokio::time::timeout;
 
-use self::leases::Granted;
-pub use self::leases::Leases;
+pub use self::leases::{Granted, Leases, Work};
 pub use super::engine::NotStored;
 use super::{
     Sidecar,
@@ -30,7 +29,8 @@ use crate::{
 const MAX_VALUE_BYTES: usize = 3 << 20;
 const MAX_REASON_BYTES: usize = 4096;
 const MAX_LEASE: Duration = Duration::from_secs(3600);
-const LEASE_ID_BYTES: RangeInclusive<usize> = 16..=64;
+/// Of an id that a caller makes.
+pub const ID_BYTES: RangeInclusive<usize> = 16..=64;
 
 /// The first byte of a negative answer's body says what the rest is.
 const REASON: u8 = b'r';
@@ -89,10 +89,7 @@ impl Sidecar {
         let plan = question.plan(&self.settings)?;
         options.check(self.leases.is_held(options.id, self.clock.now()))?;
         let (label, (status, found)) = match plan {
-            Plan::Bypass(label) => {
-                let why = if self.settings.enabled { Why::NotCached } else { Why::Disabled };
-                (label, (Status::bypass(why), LookupResult::Bypass))
-            }
+            Plan::Bypass(label) => (label, (self.not_cached(), LookupResult::Bypass)),
             Plan::Read(read, rules) => {
                 let wait = options.wait.unwrap_or(Duration::MAX);
                 // Not counted, as the caller is likely to ask again.
@@ -116,8 +113,15 @@ impl Sidecar {
     ) -> Result<Stored, LeaseError> {
         result.check(self.settings.max_bytes)?;
         let now = self.clock.now();
-        let Granted { mut lease, rules, granted, idle, low_priority, .. } =
-            self.leases.take(id, now).ok_or(LeaseError::NoLease)?;
+        let Some(Granted {
+            mut lease,
+            work: Work::Value { rules, idle, low_priority },
+            granted,
+            ..
+        }) = self.leases.take(id, now)
+        else {
+            return Err(LeaseError::NoLease);
+        };
         let cost = cost.unwrap_or(now.since(granted));
         let negative =
             |kind, rest: &[u8]| Answer::new(&[&[kind], rest].concat(), cost).negative(true);
@@ -164,6 +168,10 @@ impl Sidecar {
         Ok(self.engine.invalidate_and_count(&tags).await)
     }
 
+    pub(super) fn not_cached(&self) -> Status {
+        Status::bypass(if self.settings.enabled { Why::NotCached } else { Why::Disabled })
+    }
+
     async fn find(
         &self,
         read: &Read,
@@ -178,19 +186,18 @@ impl Sidecar {
             }
             Lookup::Miss(lease) => lease,
         };
-        let id = if options.id.is_empty() { self.leases.new_id() } else { options.id.to_owned() };
-        let (status, granted) = (lease.status(), self.clock.now());
-        let (LeaseOptions { idle, low_priority, .. }, ends) = (options, granted + lease_time);
-        match self.leases.grant(&id, Granted { lease, rules, granted, ends, idle, low_priority }) {
-            true => (status, LookupResult::Lease(id)),
-            false => (Status::bypass(Why::NotCached), LookupResult::Bypass),
+        let (LeaseOptions { id, idle, low_priority, .. }, status) = (options, lease.status());
+        let work = Work::Value { rules, idle, low_priority };
+        match self.leases.grant(id, lease, work, self.clock.now(), lease_time) {
+            Some(id) => (status, LookupResult::Lease(id)),
+            None => (Status::bypass(Why::NotCached), LookupResult::Bypass),
         }
     }
 }
 
 impl LeaseOptions<'_> {
-    fn check(self, id_is_taken: bool) -> Result<(), Invalid> {
-        if id_is_taken || !self.id.is_empty() && !LEASE_ID_BYTES.contains(&self.id.len()) {
+    pub fn check(self, id_is_taken: bool) -> Result<(), Invalid> {
+        if id_is_taken || !self.id.is_empty() && !ID_BYTES.contains(&self.id.len()) {
             return Err(Invalid::new("lease_id", "must have 16 to 64 bytes, and not be in use"));
         }
         if self.lease.is_some_and(|lease| lease.is_zero() || lease > MAX_LEASE) {

@@ -6,6 +6,7 @@
 
 mod explain;
 mod lease;
+mod revise;
 mod rewording;
 mod tiers;
 mod write;

@@ -29,6 +29,8 @@ class Rpc:
     timeout: float
     #: In place of the admin token's.
     metadata: tuple[tuple[str, str], ...] | None = None
+    #: On a channel of its own, as the usual one pauses between its tries to connect.
+    reconnect: bool = False
 
 
 def _load() -> descriptor_pool.DescriptorPool:
@@ -62,7 +64,14 @@ RELEASE = _method("Cache", "Release")
 INVALIDATE = _method("Cache", "Invalidate")
 NOTIFY_WRITE = _method("Cache", "NotifyWrite")
 CALL = _method("Decisions", "Call")
-METHODS = (LOOKUP, STORE, RELEASE, INVALIDATE, NOTIFY_WRITE, CALL)
+LOOKUP_SEARCH = _method("Vectors", "LookupSearch")
+STORE_SEARCH = _method("Vectors", "StoreSearch")
+BEGIN_WRITE = _method("Vectors", "BeginWrite")
+END_WRITE = _method("Vectors", "EndWrite")
+METHODS = (
+    *(LOOKUP, STORE, RELEASE, INVALIDATE, NOTIFY_WRITE, CALL),
+    *(LOOKUP_SEARCH, STORE_SEARCH, BEGIN_WRITE, END_WRITE),
+)
 
 
 def info(message: Any) -> CacheInfo:

@@ -161,7 +161,10 @@ class Transport:
         if self._closed:
             raise CacheError("CANCELLED", "the client is closed")
         pid = os.getpid()
-        _, stubs = self._channels.get(pid) or self._channels.setdefault(pid, self._connect())
+        if rpc.reconnect:
+            _, stubs = self._connect()  # It closes with the last reference to it.
+        else:
+            _, stubs = self._channels.get(pid) or self._channels.setdefault(pid, self._connect())
         stub = stubs[rpc.method.path]
         metadata = self._admin if rpc.metadata is None else rpc.metadata
         try:

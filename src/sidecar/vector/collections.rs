@@ -1,0 +1,213 @@
+//! The logs of all collections, and the writes in flight to them.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use lru::LruCache;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    cache::{Key, Time, lru},
+    sidecar::engine::WriteGuard,
+    vector::{Change, Changes, Log, Position},
+};
+
+const MAX_LOGS: usize = 1024;
+const MAX_WRITES: usize = 1024;
+
+pub struct Collections {
+    logs: LruCache<Key, Logged>,
+    /// By their log and id. They are kept apart from the logs, so that no eviction loses one.
+    writes: HashMap<(Key, String), OpenWrite>,
+    /// Writes that ended without having begun, as their beginning may still be on its way.
+    ended_early: LruCache<String, ()>,
+    /// Until when nothing is served, once a failed write has found no room among `writes`.
+    overflow_ends: Time,
+    bytes: usize,
+    max_bytes: usize,
+}
+
+#[derive(Default)]
+struct Logged {
+    log: Log,
+    /// When the last of the entries that follow the log expires.
+    needed_until: Time,
+    dimensions: Option<usize>,
+    longest_stall: Duration,
+}
+
+pub struct OpenWrite {
+    /// Holds the searches of other logs. `None` once the engine's quarantine has taken that over.
+    pub guard: Option<WriteGuard>,
+    pub begun: Time,
+    /// From then on it counts as done.
+    lapses: Time,
+    position: Position,
+    /// Cancelled when it is no longer worth waiting for.
+    pub over: CancellationToken,
+}
+
+impl Collections {
+    pub fn new(max_bytes: usize) -> Self {
+        Self {
+            logs: lru(MAX_LOGS),
+            writes: HashMap::new(),
+            ended_early: lru(MAX_WRITES),
+            overflow_ends: Time::default(),
+            bytes: 0,
+            max_bytes,
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn head(&mut self, key: Key) -> Position {
+        self.logged(key).log.head()
+    }
+
+    /// The changes after `position` and the position after them, unless the log has moved on.
+    pub fn since(&mut self, key: Key, position: Position) -> Option<(Vec<Arc<Change>>, Position)> {
+        let log = &self.logs.get(&key)?.log;
+        Some((log.since(position)?.cloned().collect(), log.head()))
+    }
+
+    /// The size of the vectors in the cached searches.
+    pub fn dimensions(&self, key: Key, now: Time) -> Option<usize> {
+        self.logs.peek(&key).filter(|logged| now < logged.needed_until)?.dimensions
+    }
+
+    pub fn has_entries(&self, key: Key, now: Time) -> bool {
+        self.logs.peek(&key).is_some_and(|logged| now < logged.needed_until)
+    }
+
+    pub fn writes_to(&self, key: Key) -> impl Iterator<Item = &OpenWrite> {
+        self.writes.iter().filter(move |((log, _), _)| *log == key).map(|(_, write)| write)
+    }
+
+    pub fn is_overflowing(&self, now: Time) -> bool {
+        now < self.overflow_ends
+    }
+
+    /// Whether no write was in flight at any time since the log stood at `position`.
+    pub fn is_undisturbed(&mut self, key: Key, position: Position) -> bool {
+        self.head(key) == position && self.writes_to(key).next().is_none()
+    }
+
+    pub fn note_entry(&mut self, key: Key, expires: Time, dimensions: Option<usize>) {
+        let logged = self.logged(key);
+        logged.needed_until = logged.needed_until.max(expires);
+        logged.dimensions = dimensions;
+    }
+
+    pub fn note_stall(&mut self, stall: Duration) {
+        for (_, logged) in &mut self.logs {
+            logged.longest_stall = logged.longest_stall.max(stall);
+        }
+    }
+
+    pub fn has_stalled(&self, key: Key, for_over: Duration) -> bool {
+        self.logs.peek(&key).is_some_and(|logged| logged.longest_stall > for_over)
+    }
+
+    /// Gives the guard back if the table is full, or the id is not new.
+    pub fn begin(
+        &mut self,
+        slot: (Key, String),
+        guard: WriteGuard,
+        begun: Time,
+        lapses: Time,
+    ) -> Result<(), WriteGuard> {
+        let is_new = !self.ended_early.contains(&slot.1) && !self.writes.contains_key(&slot);
+        if !is_new || self.writes.len() >= MAX_WRITES {
+            return Err(guard);
+        }
+        let (position, over) = (self.head(slot.0), CancellationToken::new());
+        self.writes.insert(slot, OpenWrite { guard: Some(guard), begun, lapses, position, over });
+        Ok(())
+    }
+
+    /// Logs a write's changes if they are known for sure, or else drops the searches.
+    pub fn end(&mut self, slot: &(Key, String), changes: Option<Changes>) -> Option<WriteGuard> {
+        let (key, write) = (slot.0, self.take(slot));
+        let sure = changes.zip(write.as_ref()).filter(|(changes, write)| {
+            match changes.selected_by_filter {
+                true => self.is_undisturbed(key, write.position),
+                false => self.logged(key).log.is_apart(write.position, &changes.changes),
+            }
+        });
+        match sure {
+            Some((changes, _)) => self.append(key, changes.changes),
+            None => self.drop_searches(key),
+        }
+        write?.guard
+    }
+
+    /// Keeps a write that may yet take effect in flight, until `lapses`.
+    pub fn quarantine(&mut self, slot: &(Key, String), lapses: Time) -> Option<WriteGuard> {
+        let guard = self.end(slot, None);
+        // All of a log's unanswered writes share one slot, under an id that no caller can give.
+        let slot = (slot.0, String::new());
+        if self.writes.len() < MAX_WRITES || self.writes.contains_key(&slot) {
+            let (begun, over) = (Time::default(), CancellationToken::new());
+            self.writes.insert(slot, OpenWrite { guard: None, begun, lapses, position: 0, over });
+        } else {
+            self.overflow_ends = lapses;
+        }
+        guard
+    }
+
+    /// Ends the writes that can no longer be running, and returns their guards.
+    pub fn lapse(&mut self, now: Time) -> Vec<WriteGuard> {
+        let lapsed: Vec<_> = self.writes.extract_if(|_, write| write.lapses <= now).collect();
+        let end = |((key, _), write): (_, OpenWrite)| {
+            self.drop_searches(key);
+            write.guard
+        };
+        lapsed.into_iter().filter_map(end).collect()
+    }
+
+    /// No entry can follow the log that takes this one's place.
+    pub fn drop_searches(&mut self, key: Key) {
+        self.bytes -= self.logs.pop(&key).map_or(0, |logged| logged.log.bytes());
+    }
+
+    /// Frees the changes that no entry can need.
+    pub fn sweep(&mut self, now: Time) {
+        for (_, logged) in self.logs.iter_mut().filter(|(_, logged)| logged.needed_until <= now) {
+            self.bytes -= logged.log.bytes();
+            logged.log.shrink_to(0);
+        }
+    }
+
+    fn take(&mut self, slot: &(Key, String)) -> Option<OpenWrite> {
+        let write = self.writes.remove(slot);
+        match &write {
+            Some(write) => write.over.cancel(),
+            None => drop(self.ended_early.put(slot.1.clone(), ())),
+        }
+        write
+    }
+
+    fn append(&mut self, key: Key, changes: Vec<Change>) {
+        let log = &mut self.logged(key).log;
+        let before = log.bytes();
+        log.append(changes);
+        let after = log.bytes();
+        self.bytes = self.bytes + after - before;
+        // The least recently used logs give way first.
+        for (_, Logged { log, .. }) in self.logs.iter_mut().rev() {
+            let Some(excess @ 1..) = self.bytes.checked_sub(self.max_bytes) else { break };
+            self.bytes -= log.bytes();
+            log.shrink_to(log.bytes().saturating_sub(excess));
+            self.bytes += log.bytes();
+        }
+    }
+
+    fn logged(&mut self, key: Key) -> &mut Logged {
+        if self.logs.len() == MAX_LOGS && !self.logs.contains(&key) {
+            self.bytes -= self.logs.pop_lru().map_or(0, |(_, logged)| logged.log.bytes());
+        }
+        self.logs.get_or_insert_mut(key, Logged::default)
+    }
+}
