@@ -83,7 +83,7 @@ fn surplus(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Option<usize
 }
 
 /// A bare topic matches a question about it, but two different questions do not match.
-fn same_mood(a: Mood, b: Mood) -> Result<(), Difference> {
+pub fn same_mood(a: Mood, b: Mood) -> Result<(), Difference> {
     let clash = |kinds| a.intersects(kinds) && b.intersects(kinds) && !(a & b).intersects(kinds);
     if clash(Mood::QUESTION) || (a ^ b).contains(Mood::FACT) {
         return Err(Difference::Question);

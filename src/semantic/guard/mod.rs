@@ -8,8 +8,11 @@
 //! - `lexicon` knows synonyms and word classes, from the tables in `data/`;
 //! - `reading` turns the result into tokens, a signature and the text to embed;
 //! - `compare` accepts two readings if `moves` and `lists` can bring them into the same order.
+//!
+//! That is the strict level. The loose one, in `conflict`, reads texts the same way.
 
 mod compare;
+mod conflict;
 mod lexicon;
 mod lists;
 mod moves;
@@ -20,9 +23,11 @@ mod token;
 mod words;
 
 pub use compare::Difference;
+pub use conflict::Conflict;
 pub use lexicon::SynonymError;
 pub use reading::Reading;
 
+use conflict::Opposites;
 use lexicon::Lexicon;
 use rewrite::Rules;
 
@@ -46,6 +51,7 @@ pub struct Guard {
     lexicon: Lexicon,
     frames: Rules,
     constructions: Rules,
+    opposites: Opposites,
 }
 
 impl Guard {
@@ -56,7 +62,7 @@ impl Guard {
         let constructions = Rules::parse(include_str!("data/constructions.txt"), |text| {
             lexicon.resolve(lexicon.split(text))
         });
-        Ok(Self { lexicon, frames, constructions })
+        Ok(Self { opposites: Opposites::new(&lexicon), lexicon, frames, constructions })
     }
 
     /// Reads a text. Letter case and spacing have no effect, as they have none on a cache key.
@@ -77,6 +83,11 @@ impl Guard {
     /// Accepts two readings that differ only in ways known to keep the meaning. Symmetric.
     pub fn compare(&self, a: &Reading, b: &Reading) -> Result<(), Difference> {
         compare::compare(a, b)
+    }
+
+    /// Accepts two texts, each with its reading, unless they conflict. Symmetric.
+    pub fn check_conflicts(&self, texts: [(&str, &Reading); 2]) -> Result<(), Conflict> {
+        conflict::check(&self.lexicon, &self.opposites, texts)
     }
 }
 

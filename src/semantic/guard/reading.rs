@@ -17,7 +17,7 @@ const SHOULD: u64 = hash("=should");
 const TENSELESS: [u64; 3] = [hash("=be"), hash("=been"), hash("=being")];
 
 /// A text as the guard sees it.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Reading {
     pub(super) tokens: Box<[Token]>,
     pub(super) mood: Mood,
@@ -128,7 +128,11 @@ impl Reading {
 
     /// The text of the token at `index`.
     pub(super) fn word(&self, index: usize) -> String {
-        self.written.lines().nth(index).unwrap_or_default().to_owned()
+        self.words().nth(index).unwrap_or_default().to_owned()
+    }
+
+    pub(super) fn words(&self) -> impl Iterator<Item = &str> {
+        self.written.lines()
     }
 }
 

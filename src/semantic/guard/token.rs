@@ -131,7 +131,7 @@ bitflags! {
     }
 
     /// What a whole text asks.
-    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
     pub struct Mood: u8 {
         const HOW = 1;
         const WHETHER = 1 << 1;
