@@ -148,6 +148,22 @@ impl<'a> Payload<'a> {
     }
 }
 
+/// Whether a line is no attempt at a message, but a log or the like in the same stream.
+pub fn is_foreign(line: &[u8]) -> bool {
+    let is_message = |envelope: Object| {
+        // A lenient client takes a bare response, which no log line looks like.
+        let names = || envelope.iter().map(|(name, _)| name);
+        let is_bare = envelope.get("id").is_some()
+            && names().count() == 2
+            && names().any(|name| matches!(name, "result" | "error"));
+        is_bare || envelope.get("jsonrpc").is_some()
+    };
+    match Object::parse(line) {
+        Some(envelope) => !is_message(envelope),
+        None => !line.windows(9).any(|bytes| bytes == br#""jsonrpc""#),
+    }
+}
+
 /// A request. `id` and `params` are JSON.
 pub fn request(id: impl Display, method: &str, params: impl Display) -> String {
     format!(r#"{{"jsonrpc":"2.0","id":{id},"method":{},"params":{params}}}"#, json!(method))

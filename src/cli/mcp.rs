@@ -17,7 +17,7 @@ use super::{CommandResult, serve::stop_signal};
 use crate::{
     cache::Clock,
     config::{Setting, Settings, Source, Sources},
-    policy::mcp::Policy,
+    policy::mcp::{Policy, paths::Local},
     server::Server,
     sidecar::{
         Sidecar,
@@ -59,8 +59,9 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         }
     };
 
+    let local = Local::started(&args.command, std::env::current_dir().ok());
     let policy = Policy::new(sidecar.settings.clone(), rules, false);
-    let wrapper = Wrapper::new(Mcp::new(sidecar.clone(), policy), input);
+    let wrapper = Wrapper::new(Mcp::new(sidecar.clone(), policy.located(Some(local))), input);
     let mut relaying = tokio::spawn({
         let wrapper = wrapper.clone();
         async move { wrapper.serve_server(output).await }

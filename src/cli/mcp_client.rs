@@ -145,7 +145,9 @@ impl Client {
                 loop {
                     let line = read_piece(output).await?;
                     match Message::parse(&line) {
-                        Message::Response { .. } => return Ok(line.into()),
+                        Message::Response { .. } if !jsonrpc::is_foreign(&line) => {
+                            return Ok(line.into());
+                        }
                         _ if line.is_empty() => return Err(ENDED.into()),
                         _ => {}
                     }

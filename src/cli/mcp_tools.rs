@@ -11,9 +11,10 @@ use crate::{
     json::Object,
     policy::{
         cstp::Categories,
-        mcp::{Policy, Topic},
+        mcp::{Bypass, Policy, Topic, Treatment, paths::Local},
     },
-    sidecar::mcp,
+    sidecar::mcp::{self, files::Files},
+    upstream::mcp::Endpoint,
 };
 
 const MAX_PAGES: usize = 100;
@@ -29,7 +30,12 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, settings: &Settings) -> CommandResult {
-    let policy = Policy::new(Arc::new(settings.clone()), mcp::rules(settings)?, false);
+    let local = match args.command.as_slice() {
+        [] => Local::at(&Endpoint::new(settings)?.uri),
+        command => Some(Local::started(command, std::env::current_dir().ok())),
+    };
+    let policy =
+        Policy::new(Arc::new(settings.clone()), mcp::rules(settings)?, false).located(local);
     let mut client = match args.command.as_slice() {
         [] => Client::http(settings, headers(&args.headers)?)?,
         command => Client::stdio(settings, command)?,
@@ -39,9 +45,9 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     let tools = tools?;
 
     let mut rows = vec![["TOOL", "POLICY", "WHY"].map(str::to_owned)];
+    let files = Files::new(settings);
     for tool in &tools {
-        let verdict = policy.verdict(tool);
-        rows.push([tool.clone(), verdict.treatment.to_string(), verdict.why()]);
+        rows.push(row(tool, &policy, &files).await);
     }
     terminal::table(&mut io::stdout().lock(), &rows, usize::MAX)?;
     for rule in policy.rules.iter() {
@@ -52,6 +58,24 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+async fn row(tool: &str, policy: &Policy, files: &Files) -> [String; 3] {
+    let verdict = policy.verdict(tool);
+    let (mut treatment, mut why) = (verdict.treatment.to_string(), verdict.why());
+    if let (Treatment::Cached(_), Some(own)) =
+        (&verdict.treatment, policy.own_dependencies(&verdict))
+        && files.state(&own).await == Err(Bypass::Folder)
+    {
+        if own.reach.beyond_files {
+            treatment = Treatment::Live.to_string();
+            why += "; it may read a local folder";
+        } else {
+            treatment += ", if given files";
+            why += "; checked against them";
+        }
+    }
+    [tool.to_owned(), treatment, why]
 }
 
 /// The tools' names. The policy learns from the replies as it would from a client's.

@@ -77,6 +77,10 @@ settings! {
     max_tenant_depth: usize = get(value::count, "5"), "Tenant paths deeper than this are not cached";
     mcp_upstream: Option<Uri> = optional(value::url, ""), "URL of the MCP endpoint; unset, /mcp on the upstream";
     mcp_policy: Option<PathBuf> = optional(value::path, ""), "TOML file of caching rules for MCP tools";
+    mcp_list_ttl: Duration = get(value::duration, "0"), "Life of a tool, prompt or resource list that has no hint";
+    mcp_paths: Vec<PathBuf> = get(value::paths, ""), "Files and folders, comma-separated, that a local MCP server reads";
+    /// In lower case.
+    mcp_unkeyed: Vec<String> = get(unkeyed, ""), "More headers and _meta keys, comma-separated, that are new in each MCP call";
     redis_url: Option<Secret> = optional(value::redis_url, ""), "Redis or Valkey to share entries and writes between replicas";
     redis_prefix: String = get(|text| Ok(text.to_owned()), "cstp-cache"), "Start of every Redis key";
     redis_timeout: Duration = get(value::positive_duration, "500ms"), "Longest wait for Redis";
@@ -177,6 +181,17 @@ fn method_ttl((method, ttl): &(String, String)) -> Result<(ReadMethod, Duration)
         value::duration(value::tidy(ttl))
             .map_err(|allowed| fault(format!("method_ttl.{method}"), ttl, allowed))?,
     ))
+}
+
+fn unkeyed(text: &str) -> value::Parsed<Vec<String>> {
+    let names = value::list(text)?;
+    let identifies = |name: &String| {
+        ["authorization", "cookie", "x-api-key", "baggage", "mcp-session-id"].contains(&&**name)
+    };
+    match names.iter().any(identifies) {
+        true => Err("names of per-call ids, and none that says who is asking"),
+        false => Ok(names),
+    }
 }
 
 fn scope(text: &str) -> value::Parsed<Scope> {

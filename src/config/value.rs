@@ -175,6 +175,10 @@ pub fn path(value: &str) -> Parsed<PathBuf> {
     })
 }
 
+pub fn paths(value: &str) -> Parsed<Vec<PathBuf>> {
+    value.split(',').map(tidy).filter(|item| !item.is_empty()).map(path).collect()
+}
+
 pub fn list(value: &str) -> Parsed<Vec<String>> {
     let items = value.split(',').map(|item| tidy(item).to_lowercase());
     Ok(items.filter(|item| !item.is_empty()).collect())

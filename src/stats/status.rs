@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::cache::Absence;
+use crate::{cache::Absence, policy::mcp::Bypass};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -36,6 +36,7 @@ pub enum Why {
     Disabled,
     Local,
     Refused,
+    Mcp(Bypass),
 }
 
 /// How the cache took part in one call.
@@ -108,6 +109,7 @@ impl Why {
             Self::Disabled => "the cache is switched off",
             Self::Local => "the sidecar answers this itself",
             Self::Refused => "the request was refused",
+            Self::Mcp(why) => why.describe(),
         }
     }
 }

@@ -5,6 +5,8 @@ pub mod redis;
 pub mod shared;
 pub mod sqlite;
 
+use std::time::Duration;
+
 use crate::{
     cache::Key,
     config::{Scope, Settings},
@@ -21,7 +23,7 @@ fn fingerprint(settings: &Settings) -> Key {
     ttls.sort();
     // The file has been read at the start, so it fails here only if it has just been removed.
     let mcp_policy = settings.mcp_policy.as_ref().and_then(|path| std::fs::read(path).ok());
-    Key::of(&[
+    let fingerprint = Key::of(&[
         settings.upstream.as_bytes(),
         settings.mcp_upstream.as_ref().map(ToString::to_string).unwrap_or_default().as_bytes(),
         &mcp_policy.unwrap_or_default(),
@@ -30,5 +32,12 @@ fn fingerprint(settings: &Settings) -> Key {
         &settings.negative_ttl.as_millis().to_le_bytes(),
         ttls.join(",").as_bytes(),
         settings.admin_token.as_ref().map_or("", |token| token.expose()).as_bytes(),
-    ])
+    ]);
+    // At their defaults these leave it as it is in releases that do not have them.
+    match (settings.mcp_list_ttl, &settings.mcp_unkeyed[..]) {
+        (Duration::ZERO, []) => fingerprint,
+        (ttl, unkeyed) => {
+            Key::of(&[&fingerprint.0, &ttl.as_millis().to_le_bytes(), unkeyed.join(",").as_bytes()])
+        }
+    }
 }

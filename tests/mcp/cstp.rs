@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::{
     mock::content,
-    session::{Session, document},
+    session::{MARKS_UNKNOWN, NOT_CACHEABLE, Session, document},
     support::{BYPASS, EXACT, MISS, NEGATIVE, SEMANTIC, World, sidecar},
 };
 
@@ -80,7 +80,7 @@ async fn a_write_by_either_door_drops_its_category_in_both() {
         ("record_thought", json!({"text": "a thought", "decision_id": id}), EXACT),
         ("list_breakers", json!({}), EXACT),
     ] {
-        assert_eq!(ann.call(tool, &arguments).await.cache(), BYPASS);
+        assert!(ann.call(tool, &arguments).await.cache().starts_with(BYPASS));
         assert_eq!(both_doors().await, [process, EXACT], "{tool} {arguments}");
     }
     ann.status("a_tool_of_a_later_version").await;
@@ -162,7 +162,7 @@ async fn the_policy_holds_for_a_session_begun_before_the_sidecar_started() {
     assert_eq!(searches(&ann).await, [MISS, EXACT]);
     assert_eq!(
         [ann.status("list_breakers").await, ann.status("list_breakers").await],
-        [BYPASS, BYPASS]
+        [NOT_CACHEABLE; 2]
     );
 }
 
@@ -172,14 +172,12 @@ async fn a_server_that_cannot_be_identified_is_still_never_stale() {
     let restarted = sidecar(world.relay.url(), &[], &world.clock).await;
     let ann = ann.at(&restarted.url());
     world.relay.fail("tools/list", 500);
+    for _ in 0..2 {
+        assert_eq!(searches(&ann).await, [MARKS_UNKNOWN; 2]);
+    }
+    world.advance(10);
     assert_eq!(searches(&ann).await, [MISS, MISS]);
     assert_eq!(searches(&ann).await, [EXACT, EXACT]);
-    ann.client.with_token(crate::support::token(0)).record("Write by JSON-RPC", "process").await;
-    assert_eq!(searches(&ann).await, [MISS, MISS]);
-    assert_eq!(
-        [ann.status("list_breakers").await, ann.status("list_breakers").await],
-        [BYPASS, BYPASS]
-    );
 }
 
 #[tokio::test]

@@ -2,7 +2,11 @@
 
 mod cstp;
 mod faults;
+mod files;
+mod live;
+mod marks;
 mod mock;
+mod per_call;
 mod policy_file;
 mod session;
 mod stdio;

@@ -31,6 +31,7 @@ pub struct Rig {
 pub struct Mock {
     pub url: String,
     script: Arc<Mutex<VecDeque<(String, Response)>>>,
+    tools: Arc<Mutex<Vec<Value>>>,
     /// Each request's tool, JSON-RPC method or HTTP method, with its head and body.
     seen: Arc<Mutex<Vec<(String, Parts, Bytes)>>>,
 }
@@ -44,6 +45,10 @@ pub fn response(result: impl Display) -> String {
 
 pub fn content(text: impl Display) -> Value {
     json!({"content": [{"type": "text", "text": text.to_string()}]})
+}
+
+pub fn marked(name: &str, read_only: bool) -> Value {
+    json!({"name": name, "annotations": {"readOnlyHint": read_only}})
 }
 
 pub fn notification(method: &str) -> Value {
@@ -81,10 +86,16 @@ impl Mock {
     pub async fn start() -> Self {
         let listener = loopback().await;
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let mock = Self { url, script: Arc::default(), seen: Arc::default() };
+        let mock =
+            Self { url, script: Arc::default(), tools: Arc::default(), seen: Arc::default() };
         let router = Router::new().fallback(handle).with_state(mock.clone());
         tokio::spawn(axum::serve(listener, router).into_future());
         mock
+    }
+
+    /// Sets the tool list, which is empty at first.
+    pub fn lists(&self, tools: impl IntoIterator<Item = Value>) {
+        *self.tools.lock() = tools.into_iter().collect();
     }
 
     /// Sets the reply to the next request of this name.
@@ -149,6 +160,7 @@ async fn handle(State(mock): State<Mock>, head: Parts, body: Bytes) -> Response 
             let greeting = json!({"serverInfo": {"name": "mock", "version": "1"}});
             ([("mcp-session-id", format!("s{count}"))], reply(greeting)).into_response()
         }
+        "tools/list" => reply(json!({"tools": *mock.tools.lock()})).into_response(),
         _ => reply(content(count)).into_response(),
     }
 }

@@ -5,7 +5,7 @@ use tempfile::NamedTempFile;
 
 use crate::{
     mock::{Mock, Rig, content},
-    session::Session,
+    session::{LIVE, RULE, Session},
     support::{BYPASS, Backend, EXACT, MISS, NEGATIVE, World, command},
 };
 
@@ -96,7 +96,7 @@ async fn a_write_drops_only_the_reads_that_its_rule_names() {
     };
     reads().await;
     for harmless in ["get_live", "get_live", "send_metric"] {
-        assert_eq!(ann.status(harmless).await, BYPASS);
+        assert_eq!(ann.status(harmless).await, RULE);
     }
     assert_eq!(reads().await, [EXACT, EXACT, EXACT]);
     ann.status("create_note").await;
@@ -109,7 +109,7 @@ async fn no_rule_caches_a_guardrail_check_or_a_cstp_write() {
     let world = World::with(&[("mcp_policy", rules.path().to_str().unwrap())]).await;
     let ann = Session::open(&world.server.url()).await;
     for tool in ["check_action", "pre_action", "log_decision"] {
-        assert_eq!(ann.status(tool).await, BYPASS);
+        assert!(ann.status(tool).await.starts_with(BYPASS));
     }
 }
 
@@ -164,4 +164,21 @@ async fn mcp_tools_knows_a_cstp_server_and_a_stateless_one() {
     mock.answer("tools/list", json!({"tools": [{"name": "get_a"}]}));
     assert_eq!(mcp_tools(&["--upstream", &mock.url]).await.1.len(), 2);
     assert_eq!(mock.requests("tools/list")[0].0.headers["mcp-method"], "tools/list");
+}
+
+#[tokio::test]
+async fn a_rule_outranks_what_the_sidecar_guesses_or_learns() {
+    let rules = file(
+        "[[tool]]\nname = 'list_directory'\ncache = true\n\
+         [[tool]]\nname = ['read_terminal', 'get_time']\nttl = 30\n\
+         [[tool]]\nname = '*'\nttl = 30",
+    );
+    let rig = Rig::with(&[("mcp_policy", rules.path().to_str().unwrap())]).await;
+    let ann = rig.session().await;
+    for _ in 0..2 {
+        assert_eq!(ann.twice("list_directory", json!({"path": "/"})).await, [MISS, EXACT]);
+        assert_eq!(ann.twice("read_terminal", "{}").await, [MISS, EXACT]);
+        rig.advance(30);
+    }
+    assert_eq!([ann.status("get_time").await, ann.status("read_screen").await], [LIVE; 2]);
 }

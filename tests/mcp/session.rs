@@ -11,6 +11,18 @@ use serde_json::{Value, json};
 
 use crate::support::{Client, Reply, soon};
 
+pub const WRITE: &str = "cstp-cache; fwd=bypass; detail=write";
+pub const MAYBE_WRITE: &str = "cstp-cache; fwd=bypass; detail=maybe-write";
+pub const MARKS_UNKNOWN: &str = "cstp-cache; fwd=bypass; detail=marks-unknown";
+pub const LIVE: &str = "cstp-cache; fwd=bypass; detail=live";
+pub const CHANGING: &str = "cstp-cache; fwd=bypass; detail=changing";
+pub const FOLDER: &str = "cstp-cache; fwd=bypass; detail=folder";
+pub const UNCHECKED: &str = "cstp-cache; fwd=bypass; detail=unchecked-file";
+pub const RULE: &str = "cstp-cache; fwd=bypass; detail=rule";
+pub const NO_STORE: &str = "cstp-cache; fwd=bypass; detail=no-store";
+pub const DISABLED: &str = "cstp-cache; fwd=bypass; detail=disabled";
+pub const NOT_CACHEABLE: &str = "cstp-cache; fwd=bypass; detail=not-cacheable";
+
 const ACCEPT: &str = "application/json, text/event-stream";
 
 #[derive(Clone)]
@@ -95,6 +107,12 @@ impl Session {
     /// The `Cache-Status` of a call without arguments.
     pub async fn status(&self, tool: &str) -> String {
         self.call(tool, "{}").await.cache().to_owned()
+    }
+
+    /// The `Cache-Status` of two equal calls.
+    pub async fn twice(&self, tool: &str, arguments: impl Display) -> [String; 2] {
+        let first = self.call(tool, &arguments).await.cache().to_owned();
+        [first, self.call(tool, &arguments).await.cache().to_owned()]
     }
 
     pub async fn end(&self) -> Reply {

@@ -12,7 +12,7 @@ use tokio::{
 };
 
 use crate::{
-    mock::{content, notification},
+    mock::{content, marked, notification},
     support::{Client, command, soon},
 };
 
@@ -50,6 +50,11 @@ fn reply(id: u32, text: impl Display) -> Value {
     json!({"jsonrpc": "2.0", "id": id, "result": content(text)})
 }
 
+fn list(id: Value) -> Value {
+    let tools = [marked("read_a", true), marked("read_b", true), marked("read_c", false)];
+    json!({"jsonrpc": "2.0", "id": id, "result": {"tools": tools}})
+}
+
 impl Peer {
     fn new(
         input: impl AsyncWrite + Unpin + 'static,
@@ -77,7 +82,15 @@ impl Peer {
 }
 
 impl Wrapped {
+    /// Starts it, and lists the tools as a client would.
     async fn start(flags: &[&str]) -> Self {
+        let mut wrapped = Self::unlisted(flags).await;
+        wrapped.up(json!({"jsonrpc": "2.0", "id": 0, "method": "tools/list"})).await;
+        wrapped.down(list(json!(0))).await;
+        wrapped
+    }
+
+    async fn unlisted(flags: &[&str]) -> Self {
         let pipes = tempfile::tempdir().unwrap();
         let [up, down] = ["up", "down"].map(|name| pipes.path().join(name));
         assert!(
@@ -107,6 +120,14 @@ impl Wrapped {
         self.down(reply(id, text)).await;
     }
 
+    /// Makes a call, and returns the id of the request for the tool list that comes before it.
+    async fn asks_for_list(&mut self, id: u32, tool: &str) -> Value {
+        self.client.send(call(id, tool)).await;
+        let mut request: Value = serde_json::from_str(&self.server.line().await).unwrap();
+        assert_eq!(request["method"], "tools/list");
+        request["id"].take()
+    }
+
     async fn hits(&mut self, id: u32, tool: &str, text: &str) {
         self.client.send(call(id, tool)).await;
         assert_eq!(self.client.line().await, reply(id, text).to_string());
@@ -122,7 +143,46 @@ async fn a_read_hits_until_a_write_or_a_notice() {
     wrapped.forwards(4, "read_a", "new").await;
     wrapped.hits(5, "read_a", "new").await;
     wrapped.down(notification("tools/list_changed")).await;
-    wrapped.forwards(6, "read_a", "newer").await;
+    wrapped.asks_for_list(6, "read_a").await;
+}
+
+#[tokio::test]
+async fn the_wrapper_asks_for_the_marks_itself_and_keeps_even_a_late_reply_from_the_client() {
+    let mut wrapped = Wrapped::unlisted(&["--timeout", "50ms"]).await;
+    let id = wrapped.asks_for_list(1, "read_c").await;
+    assert_eq!(wrapped.server.line().await, call(1, "read_c").to_string());
+    wrapped.server.send(list(id)).await;
+    wrapped.down(reply(1, "sent")).await;
+    wrapped.forwards(2, "read_c", "sent").await;
+    wrapped.forwards(3, "read_c", "sent").await;
+    wrapped.forwards(4, "read_a", "a").await;
+    wrapped.hits(5, "read_a", "a").await;
+}
+
+#[tokio::test]
+async fn a_log_on_standard_output_is_relayed_and_costs_no_hit() {
+    let mut wrapped = Wrapped::start(&[]).await;
+    let logs = [
+        r#"{"level":"info","message":"ready"}"#,
+        r#"{"level":"warn","error":"slow"}"#,
+        r#"{"level":"info","id":1,"result":"fine"}"#,
+        r#"{"id":7,"method":"GET","url":"/"}"#,
+        r#"{"got":{"jsonrpc":"2.0","id":1}}"#,
+        r#"["info","ready"]"#,
+        "{ level: 'info' }",
+        "{",
+    ];
+    for (id, tool) in [(9, "write_a"), (1, "read_a")] {
+        wrapped.up(call(id, tool)).await;
+        for log in logs {
+            wrapped.down(log).await;
+        }
+        wrapped.down(reply(id, "a")).await;
+    }
+    for log in logs {
+        wrapped.down(log).await;
+        wrapped.hits(2, "read_a", "a").await;
+    }
 }
 
 #[tokio::test]

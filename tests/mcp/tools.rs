@@ -5,9 +5,12 @@ use http::StatusCode;
 use serde_json::json;
 
 use crate::{
-    mock::{Mock, Rig, content},
-    session::{Session, message, stateless, text, tool_call},
-    support::{BYPASS, EXACT, MISS, World},
+    mock::{Mock, Rig, content, marked},
+    session::{
+        DISABLED, LIVE, MAYBE_WRITE, NO_STORE, NOT_CACHEABLE, Session, WRITE, message, stateless,
+        text, tool_call,
+    },
+    support::{EXACT, MISS, World},
 };
 
 #[tokio::test]
@@ -15,8 +18,8 @@ async fn a_read_is_cached_until_a_write_by_anyone_or_the_ttl() {
     let rig = Rig::start().await;
     let (ann, bo) = (rig.session().await, rig.session().await);
     assert_eq!([ann.status("get_a").await, ann.status("get_a").await], [MISS, EXACT]);
-    for write in ["create_a", "frobnicate"] {
-        assert_eq!([bo.status(write).await, bo.status(write).await], [BYPASS, BYPASS]);
+    for (write, why) in [("create_a", WRITE), ("frobnicate", MAYBE_WRITE)] {
+        assert_eq!(bo.twice(write, "{}").await, [why; 2]);
         assert_eq!([ann.status("get_a").await, ann.status("get_a").await], [MISS, EXACT]);
     }
     rig.advance(30);
@@ -28,7 +31,7 @@ async fn a_clock_is_never_cached_and_drops_nothing() {
     let rig = Rig::start().await;
     let ann = rig.session().await;
     ann.status("get_a").await;
-    assert_eq!([ann.status("get_time").await, ann.status("get_time").await], [BYPASS, BYPASS]);
+    assert_eq!([ann.status("get_time").await, ann.status("get_time").await], [LIVE; 2]);
     assert_eq!(ann.status("get_a").await, EXACT);
 }
 
@@ -36,13 +39,12 @@ async fn a_clock_is_never_cached_and_drops_nothing() {
 async fn marks_in_the_tool_list_are_followed() {
     let rig = Rig::start().await;
     let ann = rig.session().await;
-    let marked = |name, hint| json!({"name": name, "annotations": {"readOnlyHint": hint}});
     let tools = [marked("tree", true), marked("get_b", false), marked("delete_c", true)];
     rig.mock.answer("tools/list", json!({"tools": tools}));
     ann.request("tools/list", "{}").await;
     for write in ["get_b", "delete_c"] {
         assert_eq!([ann.status("tree").await, ann.status("tree").await], [MISS, EXACT]);
-        assert_eq!(ann.status(write).await, BYPASS);
+        assert_eq!(ann.status(write).await, WRITE);
     }
 }
 
@@ -119,7 +121,7 @@ async fn a_retry_with_input_and_a_call_as_a_task_go_to_the_server() {
     for member in ["inputResponses", "requestState", "task"] {
         for _ in 0..2 {
             let reply = ann.request("tools/call", json!({"name": "get_a", member: {}})).await;
-            assert_eq!(reply.cache(), BYPASS);
+            assert_eq!(reply.cache(), NOT_CACHEABLE);
         }
     }
 }
@@ -139,7 +141,7 @@ async fn arguments_are_compared_exactly_and_numbers_keep_their_spelling() {
         assert!(again.text.contains(result));
     }
     for _ in 0..2 {
-        assert_eq!(ann.call("get_a", r#"{"a":1,"a":2}"#).await.cache(), BYPASS);
+        assert_eq!(ann.call("get_a", r#"{"a":1,"a":2}"#).await.cache(), NOT_CACHEABLE);
     }
 }
 
@@ -210,12 +212,12 @@ async fn cache_control_and_the_off_switch_are_honoured() {
     let ann = rig.session().await;
     ann.status("get_a").await;
     assert_eq!(ann.with("cache-control", "no-cache").status("get_a").await, MISS);
-    assert_eq!(ann.with("cache-control", "no-store").status("get_a").await, BYPASS);
+    assert_eq!(ann.with("cache-control", "no-store").status("get_a").await, NO_STORE);
     assert_eq!(text(&ann.call("get_a", "{}").await), "2");
 
     let off = Rig::with(&[("enabled", "false")]).await;
     let bo = off.session().await;
-    assert_eq!([bo.status("get_a").await, bo.status("get_a").await], [BYPASS, BYPASS]);
+    assert_eq!([bo.status("get_a").await, bo.status("get_a").await], [DISABLED; 2]);
 }
 
 #[tokio::test]

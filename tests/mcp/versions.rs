@@ -122,3 +122,28 @@ async fn an_entry_survives_a_restart_unless_the_server_has_changed_meanwhile() {
         server.shutdown().await;
     }
 }
+
+#[tokio::test]
+async fn a_list_without_a_hint_is_kept_only_for_a_time_that_the_user_sets() {
+    let list = async |session: &Session, method| session.request(method, "{}").await;
+    let unset = Rig::start().await;
+    let ann = unset.session().await;
+    list(&ann, "tools/list").await;
+    assert_eq!(list(&ann, "tools/list").await.cache(), MISS);
+
+    let rig = Rig::with(&[("mcp_list_ttl", "2m")]).await;
+    let ann = rig.session().await;
+    for method in ["tools/list", "prompts/list", "resources/list", "resources/templates/list"] {
+        let first = list(&ann, method).await;
+        rig.advance(119);
+        let hit = list(&ann, method).await;
+        assert_eq!((hit.cache(), hit.result()), (EXACT, first.result()));
+        rig.advance(1);
+        rig.mock.answer(method, json!({"ttlMs": 0}));
+        for _ in 0..2 {
+            assert_eq!(list(&ann, method).await.cache(), MISS);
+        }
+    }
+    list(&ann, "resources/read").await;
+    assert_eq!(list(&ann, "resources/read").await.cache(), MISS);
+}

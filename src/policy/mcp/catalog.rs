@@ -1,17 +1,25 @@
 //! What the server has said of itself and its tools.
 
-use std::num::NonZeroUsize;
+use std::{
+    collections::{HashMap, HashSet},
+    num::NonZeroUsize,
+};
 
 use lru::LruCache;
 
-use super::{cstp, tags};
+use super::{
+    Caller, cstp,
+    names::Name,
+    paths, tags,
+    words::{among_nouns, split},
+};
 use crate::{
     cache::{Key, Tag},
     json::{self, Json, Object},
     policy::tool_tag,
 };
 
-/// A tool that is forgotten is judged by its name alone.
+/// The marks of a tool that is forgotten are asked for again.
 const MAX_TOOLS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 pub const MAX_NAME: usize = 256;
 
@@ -22,29 +30,64 @@ pub enum Identity {
     Other,
 }
 
-#[derive(Clone, Copy, Debug)]
+/// The default is that of a tool which the whole list leaves out, and so does not mark.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Listing {
-    pub definition: Key,
-    /// The `readOnlyHint`, if it is given.
+    pub definition: Option<Key>,
+    /// Whether it is marked as a read or as a write.
     pub read_only: Option<bool>,
+    pub takes_path: bool,
+    pub takes_url: bool,
+    /// A session has begun since it was listed, perhaps with a server that was set up anew.
+    pub is_old: bool,
 }
 
 pub struct Catalog {
     pub identity: Identity,
     /// A digest of the server's name and version.
     pub version: Option<Key>,
+    /// The server drives a browser, a terminal or the like, so all that it shows is live.
+    pub is_live: bool,
+    /// The words that many tools' names start with.
+    prefixes: HashSet<String>,
+    pub epoch: u64,
     tools: LruCache<Box<str>, Listing>,
+    /// Each tool with a caller whose list leaves it out. Another caller's may not.
+    unlisted: LruCache<Key, ()>,
 }
 
 impl Default for Catalog {
     fn default() -> Self {
-        Self { identity: Identity::Unknown, version: None, tools: LruCache::sparse(MAX_TOOLS) }
+        Self {
+            identity: Identity::Unknown,
+            version: None,
+            is_live: false,
+            prefixes: HashSet::new(),
+            epoch: 0,
+            tools: LruCache::sparse(MAX_TOOLS),
+            unlisted: LruCache::sparse(MAX_TOOLS),
+        }
     }
 }
 
 impl Catalog {
+    /// `None` while its marks are unknown.
     pub fn tool(&self, name: &str) -> Option<Listing> {
         self.tools.peek(name).copied()
+    }
+
+    /// Whether asking for the caller's list would tell nothing new of the tool.
+    pub fn is_known(&self, tool: &str, caller: &Caller) -> bool {
+        self.tool(tool).is_some_and(|listing| {
+            !listing.is_old
+                && (listing.definition.is_some() || self.unlisted.contains(&unlisted(tool, caller)))
+        })
+    }
+
+    pub fn name(&self, tool: &str) -> Name {
+        let name = Name::new(tool);
+        let has_prefix = name.prefix().is_some_and(|prefix| self.prefixes.contains(prefix));
+        if has_prefix { name.without_prefix() } else { name }
     }
 
     /// Notes a `serverInfo`. Returns whether another server or version has taken over.
@@ -53,7 +96,7 @@ impl Catalog {
         let version = Key::of(&[name.as_bytes(), version.as_bytes()]);
         let changed = self.version.is_some_and(|known| known != version);
         if changed {
-            *self = Self::default();
+            *self = Self { epoch: self.epoch + 1, ..Self::default() };
         }
         self.version = Some(version);
         self.identify(name == cstp::SERVER_NAME);
@@ -62,18 +105,64 @@ impl Catalog {
 
     /// Notes a page of `tools/list`. Returns the tags of what it shows to have changed.
     pub fn learn_tools(&mut self, tools: &[(Box<str>, Listing)]) -> Vec<Tag> {
-        let mut changed = Vec::new();
+        let (mut changed, mut has_grown) = (Vec::new(), false);
         for (name, listing) in tools {
-            let known = self.tools.put(name.clone(), *listing);
-            if known.is_some_and(|known| known.definition != listing.definition) {
-                changed.push(tool_tag(name));
+            let known = self.tools.put(name.clone(), *listing).and_then(|known| known.definition);
+            if known != listing.definition {
+                has_grown = true;
+                changed.extend(known.map(|_| tool_tag(name)));
             }
         }
         if !changed.is_empty() {
             changed.push(tags::method("tools/list"));
         }
-        self.identify(cstp::SIGNATURE.iter().all(|name| self.tools.contains(*name)));
+        if has_grown {
+            self.survey();
+        }
+        let is_listed = |name: &&str| self.tool(name).is_some_and(|it| it.definition.is_some());
+        self.identify(cstp::SIGNATURE.iter().all(is_listed));
         changed
+    }
+
+    /// Notes that the whole list has just been read. What other callers' lists say still holds.
+    pub fn learn_end_of_list(&mut self, wanted: &str, caller: &Caller) {
+        let listing = self.tools.get_or_insert_mut(wanted.into(), Listing::default);
+        listing.is_old = false;
+        if listing.definition.is_none() {
+            self.unlisted.put(unlisted(wanted, caller), ());
+        }
+    }
+
+    pub fn age_tools(&mut self) {
+        self.tools.iter_mut().for_each(|(_, listing)| listing.is_old = true);
+    }
+
+    pub fn forget_tool(&mut self, name: &str) {
+        self.tools.pop(name);
+    }
+
+    pub fn forget_tools(&mut self) {
+        self.tools.clear();
+        self.unlisted.clear();
+        self.epoch += 1;
+    }
+
+    /// Draws what only the list as a whole can show.
+    fn survey(&mut self) {
+        let listed = self.tools.iter().filter(|(_, listing)| listing.definition.is_some());
+        let tools: Vec<_> = listed.map(|(name, it)| (Name::new(name), it.read_only)).collect();
+        let (mut prefixes, mut running, mut driving) = (HashMap::<_, usize>::new(), 0, 0);
+        for (name, read_only) in &tools {
+            *prefixes.entry(name.prefix()).or_default() += 1;
+            if name.is_about_something_running() {
+                let is_read = read_only.unwrap_or_else(|| name.is_like_a_read(false));
+                running += 1;
+                driving += usize::from(!is_read || name.is_like_a_write());
+            }
+        }
+        self.is_live = driving >= 2 && running * 3 >= tools.len();
+        prefixes.retain(|_, count| *count >= tools.len().clamp(2, 3));
+        self.prefixes = prefixes.into_keys().flatten().map(str::to_owned).collect();
     }
 
     /// One sign of a CSTP server is enough, as a gateway may rename it or hide some tools.
@@ -84,16 +173,34 @@ impl Catalog {
     }
 }
 
+fn unlisted(tool: &str, caller: &Caller) -> Key {
+    Key::of(&[tool.as_bytes(), &caller.owner.0, caller.session.as_ref().map_or(&[], |it| &it.0)])
+}
+
 /// The name and listing of one member of `tools`.
 pub fn listing(tool: Json) -> Option<(Box<str>, Listing)> {
     let (members, raw) = (tool.object()?, tool.raw().as_bytes());
     let name = members.string("name").filter(|name| name.len() <= MAX_NAME)?;
     let mut canonical = Vec::new();
     let is_canonical = !json::is_too_deep(raw) && tool.write_canonical(&mut canonical).is_some();
-    let hint = members.object("annotations").and_then(|hints| hints.get("readOnlyHint"));
+    let hints = members.object("annotations").unwrap_or_default();
+    let hint = |name| hints.get(name)?.raw().trim_matches('"').parse::<bool>().ok();
+
+    let schema = members.object("inputSchema").and_then(|schema| schema.object("properties"));
+    let schema = schema.unwrap_or_default();
+    let may_be_text = |property: Json| {
+        let kind = property.object().and_then(|property| property.string("type"));
+        !matches!(kind.as_deref(), Some("boolean" | "integer" | "number"))
+    };
+    let texts = schema.iter().filter(|(_, property)| may_be_text(*property));
+    let texts: Vec<_> = texts.map(|(name, _)| split(name)).collect();
     let listing = Listing {
-        definition: Key::of(&[if is_canonical { &canonical } else { raw }]),
-        read_only: hint.and_then(|hint| hint.raw().parse().ok()),
+        definition: Some(Key::of(&[if is_canonical { &canonical } else { raw }])),
+        read_only: hint("readOnlyHint")
+            .or(hint("destructiveHint").and_then(|it| it.then_some(false))),
+        takes_path: texts.iter().any(|name| paths::is_path_name(name)),
+        takes_url: texts.iter().flatten().any(|word| among_nouns(&["url"], word)),
+        is_old: false,
     };
     Some((name.into(), listing))
 }

@@ -1,18 +1,10 @@
 //! Keys a request's parameters. All are compared exactly, but for declared free text.
 
+use super::per_call;
 use crate::{
     cache::{Key, fold},
     json::{self, Json, Object},
 };
-
-/// Members of `_meta` that differ from call to call and cannot change a result.
-const PER_CALL: [&str; 5] = [
-    "progressToken",
-    "traceparent",
-    "tracestate",
-    "io.modelcontextprotocol/clientInfo",
-    "io.modelcontextprotocol/logLevel",
-];
 
 /// How a tool's arguments are compared.
 #[derive(Clone, Copy, Default)]
@@ -20,6 +12,8 @@ pub struct Comparison<'a> {
     /// The argument that is free text, with dots between the levels.
     pub text: Option<&'a str>,
     pub defaults: &'a [(&'a str, &'a str)],
+    /// More members of `_meta` to leave out, in lower case.
+    pub unkeyed: &'a [String],
 }
 
 pub struct Keyed<'a> {
@@ -38,13 +32,8 @@ pub fn of<'a>(scope: &[&[u8]], params: &Object<'a>, comparison: Comparison) -> O
         json::write_member_name(&mut rest, name);
         match name {
             "_meta" => {
-                let meta = value.object()?;
-                let kept: Vec<_> =
-                    sorted(&meta).filter(|(name, _)| !PER_CALL.contains(name)).collect();
-                if kept.is_empty() {
+                if !write_meta(&value.object()?, comparison.unkeyed, &mut rest)? {
                     rest.truncate(start);
-                } else {
-                    write_members(kept.into_iter(), None, &mut rest, &mut text)?;
                 }
             }
             "arguments" if value.raw().starts_with('{') => {
@@ -62,6 +51,31 @@ pub fn of<'a>(scope: &[&[u8]], params: &Object<'a>, comparison: Comparison) -> O
         None => bucket,
     };
     Some(Keyed { key, bucket, text })
+}
+
+/// Writes the members of `_meta` that may change a result, and returns whether there are any.
+fn write_meta(meta: &Object, unkeyed: &[String], out: &mut Vec<u8>) -> Option<bool> {
+    out.push(b'{');
+    let start = out.len();
+    for (name, value) in sorted(meta).filter(|(name, _)| !per_call::is_member(name, unkeyed)) {
+        let baggage = value.string().filter(|_| name == "baggage");
+        let baggage = baggage.as_deref().map(per_call::lasting_baggage);
+        if baggage.as_deref() == Some("") {
+            continue;
+        }
+        json::write_member_name(out, name);
+        match (baggage, value.object()) {
+            (Some(baggage), _) => json::write_string(out, &baggage),
+            (_, Some(inner)) => {
+                let kept = sorted(&inner).filter(|(it, _)| !per_call::is_inner_member(name, it));
+                write_members(kept, None, out, &mut None)?;
+            }
+            _ => value.write_canonical(out)?,
+        }
+    }
+    let has_any = out.len() > start;
+    out.push(b'}');
+    Some(has_any)
 }
 
 /// Writes an object canonically, and sets the free text at `path` aside.

@@ -1,35 +1,43 @@
 //! The policy for an MCP server: built in for the CSTP tools, and by marks, names and the policy
 //! file for any other.
 
+mod arguments;
+mod bypass;
 mod catalog;
 mod cstp;
 mod key;
 mod names;
 mod notice;
+pub mod paths;
+pub mod per_call;
 mod question;
 pub mod reply;
 mod rules;
+mod statement;
 pub mod tags;
 #[cfg(test)]
 mod tests;
 mod tool;
+mod words;
 
-use std::{borrow::Cow, sync::Arc};
+use std::{borrow::Cow, path::PathBuf, sync::Arc};
 
+use lru::LruCache;
 use parking_lot::Mutex;
 
-pub use self::rules::Rules;
+pub use self::{bypass::Bypass, rules::Rules, tool::Treatment};
 use self::{
     catalog::{Catalog, Identity},
+    paths::{Dependencies, Local},
     reply::Shape,
-    tool::Treatment,
+    tool::Verdict,
 };
 use super::{
     Family, Label, MAX_KEYED_BYTES, Read,
     cstp::{Categories, tags as cstp_tags},
 };
 use crate::{
-    cache::{Key, Tag},
+    cache::{Key, Tag, lru},
     config::Settings,
     json::{self, Json, Object},
     jsonrpc::{Id, Message, Payload, Request},
@@ -57,11 +65,18 @@ const HARMLESS: [&str; 8] = [
     "subscriptions/listen",
 ];
 
+/// A session whose roots are forgotten has its relative paths forwarded.
+const MAX_SESSIONS: usize = 1024;
+const MAX_ROOTS: usize = 64;
+
 pub struct Policy {
     settings: Arc<Settings>,
     pub rules: Rules,
     catalog: Mutex<Catalog>,
-
+    /// Set if the server runs on this machine.
+    local: Option<Arc<Local>>,
+    /// The folders that each session's client has offered to the server.
+    roots: Mutex<LruCache<Option<Key>, Arc<[PathBuf]>>>,
     /// Whether the server is at the address of the JSON-RPC backend.
     is_upstream: bool,
 }
@@ -84,6 +99,8 @@ pub struct Call {
     pub id: Option<Id>,
     pub label: Label,
     pub plan: Plan,
+    /// Why it is forwarded, unless the plan is a read.
+    pub bypass: Bypass,
     pub topic: Topic,
     /// Hanging up cancels it.
     pub stateless: bool,
@@ -101,6 +118,10 @@ pub struct McpRead {
     pub shape: Shape,
     /// The free text as written, or empty.
     pub text: String,
+    /// Set if the answer may depend on files.
+    pub files: Option<Arc<Dependencies>>,
+    /// Whether its tool stops being cached if the answer changes with no write.
+    pub may_drift: bool,
 }
 
 /// What a call's reply may tell.
@@ -119,9 +140,25 @@ pub enum Topic {
 
 const PASS: Plan = Plan::Pass(Vec::new());
 
+impl Caller {
+    /// The one client of a transport that has no others.
+    pub const ONLY: Self = Self { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
+}
+
 impl Policy {
     pub fn new(settings: Arc<Settings>, rules: Rules, is_upstream: bool) -> Self {
-        Self { settings, rules, catalog: Mutex::default(), is_upstream }
+        let (catalog, roots) = (Mutex::default(), Mutex::new(lru(MAX_SESSIONS)));
+        Self { settings, rules, catalog, local: None, roots, is_upstream }
+    }
+
+    /// Says whether the server runs on this machine. It does if the settings name its paths.
+    pub fn located(self, local: Option<Local>) -> Self {
+        let paths = &self.settings.mcp_paths;
+        let local = local.or_else(|| (!paths.is_empty()).then(Local::default)).map(|mut local| {
+            local.paths.extend(paths.iter().filter_map(|path| std::path::absolute(path).ok()));
+            Arc::new(local)
+        });
+        Self { local, ..self }
     }
 
     /// `message` was parsed from `bytes`.
@@ -136,6 +173,10 @@ impl Policy {
             written_id: "null".to_owned(),
             id: None,
             label: Label::method(label),
+            bypass: match plan {
+                Plan::Write(_) => Bypass::MaybeWrite,
+                _ => Bypass::NotCacheable,
+            },
             plan,
             topic: Topic::Other,
             stateless: false,
@@ -146,7 +187,13 @@ impl Policy {
             Message::Response { payload: Payload::Result(result), .. } if !result.is_truthy() => {
                 return call("response", PASS);
             }
-            Message::Response { .. } => {
+            Message::Response { payload, .. } => {
+                if let Payload::Result(result) = payload
+                    && let Some(mut roots) = result.object().as_ref().and_then(paths::roots)
+                {
+                    roots.truncate(MAX_ROOTS);
+                    self.roots.lock().put(caller.session, roots.into());
+                }
                 return call("response", Plan::Pass(vec![tags::session(caller.session)]));
             }
             Message::Batch(members) => {
@@ -206,13 +253,19 @@ impl Policy {
         Call { stateless: request.is_stateless(), ..call }
     }
 
-    /// Whether the message calls a tool with a CSTP name on a server that is not yet known.
-    pub fn needs_identity(&self, message: &Message) -> bool {
-        let Message::Request(request) = message else { return false };
-        self.catalog.lock().identity == Identity::Unknown
-            && request.method == "tools/call"
-            && tool_name(request).is_some_and(|tool| cstp::kind(&tool).is_some())
-            && !request.is_stateless()
+    /// The tool that the request calls, if the server should first be asked for its tool list.
+    pub fn unlisted_tool<'a>(
+        &self,
+        request: &Request<'a>,
+        caller: &Caller,
+    ) -> Option<Cow<'a, str>> {
+        let may_cache = self.settings.enabled && request.method == "tools/call";
+        tool_name(request).filter(|tool| may_cache && self.needs_listing(tool, caller))
+    }
+
+    /// What a call of the tool without arguments depends on, if that is files.
+    pub fn own_dependencies(&self, verdict: &Verdict) -> Option<Arc<Dependencies>> {
+        self.dependencies(&[], verdict.facts.as_ref()?.reach(), verdict.is_forced(), &Caller::ONLY)
     }
 
     /// Whether a member of a batch changes no cached answer.
@@ -240,31 +293,69 @@ impl Policy {
         categories: &Categories,
     ) {
         let Some(tool) = tool_name(request) else {
-            call.plan = Plan::Write(self.everything());
+            (call.plan, call.bypass) = (Plan::Write(self.everything()), Bypass::MaybeWrite);
             return;
         };
         let given = request.params.as_ref().and_then(|params| params.get("arguments"));
         let arguments =
             given.filter(|given| !given.is_null()).map_or(Some(Object::default()), Json::object);
-        call.plan = match (self.verdict(&tool).treatment, arguments) {
-            (Treatment::Cached(caching), Some(arguments)) => keyable
-                .and_then(|params| self.question(&tool, &caching, params, &arguments, caller))
-                .map(Box::new)
-                .map_or(PASS, Plan::Read),
+        let verdict = self.verdict(&tool);
+        call.bypass = verdict.bypass();
+        call.plan = match (&verdict.treatment, arguments) {
+            (Treatment::Cached(caching), Some(arguments)) => {
+                let question = keyable
+                    .and_then(|params| self.question(&tool, caching, params, &arguments, caller))
+                    .ok_or(Bypass::NotCacheable)
+                    .and_then(|question| self.vet(question, &verdict, &arguments, caller));
+                call.bypass = *question.as_ref().err().unwrap_or(&call.bypass);
+                match question {
+                    Ok(question) => Plan::Read(Box::new(question)),
+                    Err(Bypass::MaybeWrite) => Plan::Write(self.everything()),
+                    Err(_) => PASS,
+                }
+            }
             (Treatment::Cached(_) | Treatment::Live, _) => PASS,
-            (Treatment::Selective(kind), Some(arguments)) => {
+            (&Treatment::Selective(kind), Some(arguments)) => {
                 if let Some(category) = cstp_tags::recorded_category(kind, &arguments) {
                     call.topic = Topic::Record(category);
                 }
                 let tags = cstp::write_tags(kind, &arguments, categories);
+                if tags.is_empty() {
+                    call.bypass = Bypass::NotCacheable;
+                }
                 if tags.is_empty() { PASS } else { Plan::Write(tags) }
             }
             (Treatment::Drops(patterns), _) => Plan::Write(
-                patterns.into_iter().map(tags::pattern).chain(tags::resources()).collect(),
+                patterns
+                    .iter()
+                    .copied()
+                    .map(tags::pattern)
+                    .chain(tags::resources())
+                    .chain([tags::BY_RULE])
+                    .collect(),
             ),
             (Treatment::Selective(_) | Treatment::Sweeping, _) => Plan::Write(self.everything()),
         };
         call.label = Label::new(Family::Tool, tool.into_owned());
+    }
+
+    /// Adds what the arguments say of a read, which may be that it is not to be cached.
+    fn vet(
+        &self,
+        question: McpRead,
+        verdict: &Verdict,
+        arguments: &Object,
+        caller: &Caller,
+    ) -> Result<McpRead, Bypass> {
+        let Some(facts) = &verdict.facts else { return Ok(question) };
+        let (strings, is_forced) = (arguments::strings(arguments), verdict.is_forced());
+        match arguments::bypass(&facts.name, &strings, self.local.is_some()) {
+            Some(why) if !is_forced => return Err(why),
+            _ => {}
+        }
+        let is_timed = verdict.rule.is_some_and(|rule| rule.times(&question.read.label.name));
+        let files = self.dependencies(&strings, facts.reach(), is_forced, caller);
+        Ok(McpRead { files, may_drift: !is_forced && !is_timed, ..question })
     }
 
     /// Whether this server's writes and the JSON-RPC backend's may change each other's answers.

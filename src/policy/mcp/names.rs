@@ -1,43 +1,6 @@
 //! What a tool's name suggests. In doubt it suggests nothing, and the tool is then a write.
 
-/// Verbs that make a read when the name starts with them.
-#[rustfmt::skip]
-const READS: &[&str] = &[
-    "get", "list", "search", "read", "find", "fetch", "lookup", "describe", "show", "view", "count",
-    "query", "retrieve", "inspect",
-];
-
-/// Verbs that are no noun, and so make a read after a prefix too, as in `jira_get_issue`.
-const READS_AFTER_PREFIX: &[&str] = &["get", "describe", "retrieve"];
-
-/// Verbs that make a write anywhere in a name.
-#[rustfmt::skip]
-const WRITES: &[&str] = &[
-    "create", "update", "delete", "remove", "write", "insert", "upsert", "replace", "append",
-    "prepend", "add", "edit", "modify", "put", "push", "pop", "move", "rename", "drop", "clear",
-    "reset", "purge", "destroy", "send", "save", "upload", "execute", "exec", "eval", "cancel",
-    "kill", "toggle", "enable", "disable", "increment", "decrement", "acquire", "consume",
-    "dequeue", "enqueue", "revoke", "submit", "publish", "approve", "assign", "apply",
-];
-
-/// Verbs that are nouns too: `post_message` writes, but `get_post` does not.
-#[rustfmt::skip]
-const WRITES_OR_NOUNS: &[&str] = &[
-    "set", "post", "patch", "run", "commit", "merge", "deploy", "start", "stop", "restart", "close",
-    "mark", "lock", "unlock", "install", "import", "copy", "store", "record", "register", "sync",
-    "refresh", "rotate", "archive", "restore", "claim", "reserve", "grant", "transfer", "pay",
-];
-
-/// A clock, a random source or a poll: the answer changes with no write.
-#[rustfmt::skip]
-const VOLATILE: &[&str] = &[
-    "time", "now", "clock", "date", "datetime", "today", "timestamp", "uptime", "elapsed", "random",
-    "rand", "uuid", "uuid4", "guid", "nonce", "otp", "dice", "roll", "status", "statuses", "poll",
-    "wait", "watch", "progress", "health", "ping", "heartbeat", "next", "tail", "logs",
-];
-
-/// After `query`, these say that the argument is a statement, which may write.
-const STATEMENTS: &[&str] = &["sql", "db", "database", "graphql", "cypher", "raw"];
+use super::words::{self, among, among_nouns, split};
 
 /// A tool's name as lower-case words.
 pub struct Name {
@@ -55,50 +18,94 @@ impl Name {
         Self { words, own }
     }
 
-    pub fn is_like_a_read(&self) -> bool {
+    /// Its first word, if others follow. A server may start all its tools with its own name.
+    pub fn prefix(&self) -> Option<&str> {
+        let [first, _, ..] = &self.words[self.own..] else { return None };
+        Some(first)
+    }
+
+    /// Takes the first word for a namespace, unless it is a verb.
+    pub fn without_prefix(mut self) -> Self {
+        let verbs = [words::READS, words::WRITES_OR_NOUNS, words::MAYBE_VERBS];
+        if self.prefix().is_some_and(|first| !verbs.iter().any(|verbs| among(verbs, first))) {
+            self.own += 1;
+        }
+        self
+    }
+
+    /// `takes_url` says that the tool is given a web address.
+    pub fn is_like_a_read(&self, takes_url: bool) -> bool {
+        let is_read = |word: &String| among(words::READS, word);
         match &self.words[self.own..] {
             [verb, rest @ ..] if verb == "query" => {
-                !rest.is_empty() && !rest.iter().any(|word| among(STATEMENTS, word))
+                !rest.is_empty() && !rest.iter().any(|word| among(words::STATEMENTS, word))
             }
-            [verb, ..] if among(READS, verb) => true,
-            [_, verb, _, ..] => among(READS_AFTER_PREFIX, verb),
-            _ => false,
+            [verb, ..] if is_read(verb) || takes_url && verb == "extract" => true,
+            [verb, ..] if among(words::MAYBE_VERBS, verb) => false,
+            // One sorts a list, but `issues_list` lists issues.
+            [.., things, verb] if verb == "list" && things.ends_with('s') => true,
+            own => {
+                own.iter().any(|word| among(words::READS_ANYWHERE, word))
+                    || self.is_about_publications() && own.iter().any(is_read)
+            }
         }
     }
 
     pub fn is_like_a_write(&self) -> bool {
-        let is_verb = |at: usize| {
-            at == self.own || at > 0 && among(&["and", "or", "then"], &self.words[at - 1])
-        };
-        let writes = |(at, word): (usize, &String)| {
-            among(WRITES, word) || among(WRITES_OR_NOUNS, word) && is_verb(at)
-        };
-        self.words.iter().enumerate().any(writes)
+        let own = &self.words[self.own..];
+        let read = own.iter().position(|word| among(words::READS, word)).unwrap_or(own.len());
+        let is_verb = |at: usize| at < read || at > 0 && among(words::CONJUNCTIONS, &own[at - 1]);
+        // A tool to think with keeps each thought.
+        self.words.iter().any(|word| among(words::WRITES, word) || word.ends_with("thinking"))
+            || self.has(&["git"]) && self.has(&["fetch"])
+            || (0..own.len()).any(|at| among(words::WRITES_OR_NOUNS, &own[at]) && is_verb(at))
     }
 
     pub fn is_volatile(&self) -> bool {
-        self.words.iter().any(|word| among(VOLATILE, word))
+        self.words.iter().any(|word| among(words::VOLATILE, word))
     }
-}
 
-fn among(words: &[&str], word: &str) -> bool {
-    words.contains(&word)
-}
-
-/// Splits at punctuation and at the humps of `camelCase` and `HTTPStatus`.
-fn split(name: &str) -> Vec<String> {
-    let mut words = Vec::new();
-    for part in name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|part| !part.is_empty()) {
-        let (bytes, mut start) = (part.as_bytes(), 0);
-        for at in 1..bytes.len() {
-            let opens = !bytes[at - 1].is_ascii_uppercase()
-                || bytes.get(at + 1).is_some_and(u8::is_ascii_lowercase);
-            if bytes[at].is_ascii_uppercase() && opens {
-                words.push(part[start..at].to_ascii_lowercase());
-                start = at;
-            }
-        }
-        words.push(part[start..].to_ascii_lowercase());
+    pub fn shows_live_state(&self) -> bool {
+        let queries_data =
+            self.words.get(self.own).is_some_and(|verb| verb == "query") && !self.has(words::TEXTS);
+        // What follows `by` only picks the thing out.
+        let subject = self.words.split(|word| word == "by").next().unwrap_or_default();
+        let is_live =
+            |word: &String| among_nouns(words::RUNNING, word) || among_nouns(words::LIVE, word);
+        let is_setup = subject.last().is_some_and(|last| among_nouns(words::SETUP, last));
+        let lasts = is_setup && !self.has(words::RUNNING)
+            || self.has(words::FINDINGS) && self.has(&["alert"])
+            || self.is_about_publications();
+        (subject.iter().any(is_live) || queries_data) && !lasts
     }
-    words
+
+    /// Whether it names something that runs by itself, or a way to drive one.
+    pub fn is_about_something_running(&self) -> bool {
+        self.has(words::RUNNING) || self.has(words::GESTURES)
+    }
+
+    pub fn is_about_publications(&self) -> bool {
+        self.has(words::PUBLISHED) || self.searches_the_web()
+    }
+
+    pub fn searches_the_web(&self) -> bool {
+        self.has(&["web"]) && self.has(&["search"])
+    }
+
+    /// What it means on a local server.
+    pub fn reads_a_folder(&self) -> bool {
+        self.has(words::FOLDERS) || self.has(&["file"]) && self.has(&["list", "search", "find"])
+    }
+
+    pub fn reads_beyond_a_file(&self) -> bool {
+        self.has(words::BEYOND_A_FILE)
+    }
+
+    pub fn may_run_a_statement(&self) -> bool {
+        (self.has(&["query"]) || self.has(words::STATEMENTS)) && !self.is_about_publications()
+    }
+
+    fn has(&self, nouns: &[&str]) -> bool {
+        self.words.iter().any(|word| among_nouns(nouns, word))
+    }
 }

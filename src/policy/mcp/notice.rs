@@ -1,6 +1,6 @@
 //! What the server's own messages show to be stale.
 
-use super::{Policy, Topic, catalog, cstp, tags};
+use super::{Caller, Policy, Topic, catalog, cstp, tags};
 use crate::jsonrpc::Message;
 use crate::{
     cache::Tag,
@@ -30,12 +30,27 @@ impl Policy {
                 let tools: Vec<_> = tools.into_iter().filter_map(catalog::listing).collect();
                 stale.extend(self.catalog.lock().learn_tools(&tools));
             }
+            (Topic::Handshake, _) => self.catalog.lock().age_tools(),
             (Topic::Record(category), _) => {
                 cstp::learn_recorded(result, category, categories);
             }
             _ => {}
         }
         stale
+    }
+
+    /// It changes whenever what was listed before stops being true.
+    pub fn list_epoch(&self) -> u64 {
+        self.catalog.lock().epoch
+    }
+
+    /// Ends an attempt to learn a tool's marks. `began` is the epoch, if the whole list was read.
+    pub fn learn_end_of_list(&self, tool: &str, caller: &Caller, began: Option<u64>) {
+        let mut catalog = self.catalog.lock();
+        match began == Some(catalog.epoch) {
+            true => catalog.learn_end_of_list(tool, caller),
+            false => catalog.forget_tool(tool),
+        }
     }
 
     /// The tags that a message makes stale, if no call is waiting for it.
@@ -47,7 +62,10 @@ impl Policy {
             Message::Invalid { .. } | Message::Unreadable => return Vec::new(),
         };
         match &*request.method {
-            "notifications/tools/list_changed" => vec![tags::TOOLS, tags::method("tools/list")],
+            "notifications/tools/list_changed" => {
+                self.catalog.lock().forget_tools();
+                vec![tags::TOOLS, tags::method("tools/list")]
+            }
             "notifications/prompts/list_changed" => vec![tags::method("prompts/list")],
             "notifications/resources/list_changed" => tags::resources().into(),
             // The URI may be that of a part of what was read, so it narrows nothing.

@@ -1,16 +1,20 @@
 //! Gives a cacheable call its key and its tags.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use super::{
-    Caller, McpRead, Policy, cstp,
+    Caller, McpRead, Policy,
+    arguments::Argument,
+    cstp,
     key::{self, Comparison},
+    paths::{self, Dependencies, Reach},
     reply::{self, Shape},
     tags,
     tool::Caching,
 };
 use crate::{
     cache::{Key, Tag},
+    config::Settings,
     json::{Json, Object},
     policy::{Family, FreeText, Label, Read, cstp::tags as cstp_tags, tool_tag},
 };
@@ -30,10 +34,11 @@ impl Policy {
         tags.extend(caching.method.into_iter().flat_map(|read| cstp::read_tags(read, arguments)));
 
         let definition = self.outlives_process().then(|| self.catalog.lock().tool(tool)).flatten();
-        let definition = definition.map(|listing| listing.definition.0).unwrap_or_default();
+        let definition =
+            definition.and_then(|listing| Some(listing.definition?.0)).unwrap_or_default();
         let judged = [u8::from(caching.judged_as.is_some())];
-        let comparison =
-            Comparison { text: caching.text, defaults: caching.method.map_or(&[], cstp::defaults) };
+        let defaults = caching.method.map_or(&[][..], cstp::defaults);
+        let comparison = Comparison { text: caching.text, defaults, ..self.comparison() };
         let keyed = key::of(&[&scope.0, &definition, &judged], params, comparison)?;
 
         let by_keyword = caching.method.is_some()
@@ -61,7 +66,8 @@ impl Policy {
             ),
             None => (Shape::Tool { keeps_not_found: !caching.negative_ttl.is_zero() }, keyed.text),
         };
-        Some(McpRead { read, shape, text: text.map_or("", Json::raw).to_owned() })
+        let text = text.map_or("", Json::raw).to_owned();
+        Some(McpRead { read, shape, text, files: None, may_drift: false })
     }
 
     /// Even a `public` result is kept to its caller, as the scope is not known before the reply.
@@ -73,16 +79,40 @@ impl Policy {
     ) -> Option<McpRead> {
         let (scope, mut tags) = self.scope(caller, false, false);
         tags.push(tags::method(method));
+        let Settings { ttl, mcp_list_ttl, .. } = *self.settings;
+        let is_timed = method.ends_with("/list") && !ttl.is_zero() && !mcp_list_ttl.is_zero();
+        let unhinted = is_timed.then_some(mcp_list_ttl);
+        let uri = params.string("uri").map(|value| Argument { name: [].into(), value });
+        let files = self.dependencies(uri.as_slice(), Reach::default(), true, caller);
         let read = Read {
-            key: key::of(&[&scope.0, method.as_bytes()], params, Comparison::default())?.key,
+            key: key::of(&[&scope.0, method.as_bytes()], params, self.comparison())?.key,
             label: Label::method(method),
             tags,
             negative_tags: Vec::new(),
-            ttl: self.settings.ttl,
+            ttl: ttl.max(unhinted.unwrap_or_default()),
             negative_ttl: Duration::ZERO,
             free_text: None,
         };
-        Some(McpRead { read, shape: Shape::Hinted, text: String::new() })
+        let (shape, files) = (Shape::Hinted { unhinted }, files.filter(|_| uri.is_some()));
+        Some(McpRead { read, shape, text: String::new(), files, may_drift: false })
+    }
+
+    /// `None` unless the server is local.
+    pub(super) fn dependencies(
+        &self,
+        arguments: &[Argument],
+        reach: Reach,
+        is_trusted: bool,
+        caller: &Caller,
+    ) -> Option<Arc<Dependencies>> {
+        let server = self.local.clone()?;
+        let roots = self.roots.lock().get(&caller.session).cloned().unwrap_or_default();
+        let named = paths::named(arguments);
+        Some(Arc::new(Dependencies { server, roots, named, reach, is_trusted }))
+    }
+
+    fn comparison(&self) -> Comparison<'_> {
+        Comparison { unkeyed: &self.settings.mcp_unkeyed, ..Comparison::default() }
     }
 
     /// Who may have an entry, and the tags that follow from it.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::cstp::{Asked, Judged};
 use crate::{
-    cache::Answer,
+    cache::{Answer, Key},
     json::{Json, Object},
     method::ReadMethod,
     policy::{Keep, common_fraction, cstp::Categories},
@@ -18,7 +18,10 @@ const MAX_COMPARED_LINES: usize = 200;
 #[derive(Debug)]
 pub enum Shape {
     /// A list or a resource, which says itself how long it lasts.
-    Hinted,
+    Hinted {
+        /// How long it lasts if it does not say.
+        unhinted: Option<Duration>,
+    },
     Tool {
         keeps_not_found: bool,
     },
@@ -31,6 +34,8 @@ pub struct Kept {
     pub answer: Answer,
     /// The server's own `ttlMs`.
     pub hint: Option<Duration>,
+    /// The user's choice for a list without one.
+    pub ttl: Option<Duration>,
 }
 
 impl Shape {
@@ -42,13 +47,14 @@ impl Shape {
         if !is_complete(&members) {
             return None;
         }
-        let (bytes, mut hint) = (result.raw().as_bytes(), None);
+        let (bytes, mut hint, mut ttl) = (result.raw().as_bytes(), None, None);
         let judged = match self {
-            Self::Hinted => {
+            Self::Hinted { unhinted } => {
                 let written = members.get("ttlMs");
                 hint = written.and_then(|ttl| milliseconds(ttl.raw().as_bytes()));
                 let echo = written.filter(|_| hint.is_some()).and_then(|ttl| ttl.span(bytes));
-                let keep = if hint.is_some() { Keep::Store } else { Keep::FollowersOnly };
+                ttl = unhinted.filter(|_| written.is_none());
+                let keep = if hint.or(ttl).is_some() { Keep::Store } else { Keep::FollowersOnly };
                 Judged { keep, negative: false, echo }
             }
             Self::Tool { keeps_not_found } => {
@@ -62,14 +68,14 @@ impl Shape {
             Self::Cstp(asked) => asked.judge(result, categories)?,
         };
         let answer = Answer::new(bytes, cost).negative(judged.negative).echoing(judged.echo);
-        Some(Kept { keep: judged.keep, answer, hint })
+        Some(Kept { keep: judged.keep, answer, hint, ttl })
     }
 
     /// What goes in a stored answer's echo. `text` is the caller's free text, as written.
     pub fn echo(&self, answer: &Answer, age: Duration, text: &str) -> String {
         match (self, answer.echo.clone()) {
             // What is left of the hint, so that the client's own cache does not double the age.
-            (Self::Hinted, Some(echo)) => {
+            (Self::Hinted { .. }, Some(echo)) => {
                 let hint = milliseconds(&answer.body[echo]).unwrap_or_default();
                 hint.saturating_sub(age).as_millis().to_string()
             }
@@ -86,6 +92,13 @@ impl Shape {
 pub fn is_task(result: &Object) -> bool {
     result.first_truthy(&["task", "taskId"]).is_some()
         || result.string("resultType").is_some_and(|kind| kind == "task")
+}
+
+/// A digest of what a result says. Its `_meta` may differ from call to call.
+pub fn digest(result: &Object) -> Key {
+    let members = result.iter().filter(|(name, _)| *name != "_meta");
+    let parts = members.flat_map(|(name, value)| [name.as_bytes(), value.raw().as_bytes()]);
+    Key::of(&parts.collect::<Vec<_>>())
 }
 
 /// The text of a result that has just one block of it, as written.

@@ -113,6 +113,11 @@ impl Rule {
         self.names.iter().any(|glob| glob.is_match(tool))
     }
 
+    /// Whether it gives this tool a TTL by its whole name, and so accepts answers of that age.
+    pub fn times(&self, tool: &str) -> bool {
+        self.ttl.is_some() && self.names.iter().any(|glob| glob.glob().glob() == tool)
+    }
+
     /// The patterns in `drops`, as written.
     pub fn dropped(&self) -> Option<Vec<&str>> {
         Some(self.drops.as_ref()?.iter().map(|glob| glob.glob().glob()).collect())

@@ -1,9 +1,11 @@
 use std::time::Duration;
 
+use serde_json::json;
+
 use super::{tool::Reason, *};
 use crate::method::ReadMethod;
 
-const CALLER: Caller = Caller { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
+const CALLER: Caller = Caller::ONLY;
 
 fn policy(changes: &[(&str, &str)]) -> Policy {
     Policy::new(Settings::with(changes).unwrap().into(), Rules::default(), true)
@@ -13,20 +15,94 @@ fn rules(text: &str) -> Result<Rules, String> {
     Rules::new(text.parse().unwrap())
 }
 
+/// A policy that has seen these tools listed. A name that ends in `!` is marked read-only.
+fn listing(tools: &str) -> Policy {
+    let tool = |name: &str| match name.strip_suffix('!') {
+        Some(name) => json!({"name": name, "annotations": {"readOnlyHint": true}}),
+        None => json!({"name": name}),
+    };
+    let list = json!({"tools": tools.split(' ').map(tool).collect::<Vec<_>>()}).to_string();
+    let policy = policy(&[]);
+    policy.learn(&Topic::Tools, &Object::parse(list.as_bytes()).unwrap(), &Categories::default());
+    policy
+}
+
 #[test]
 fn names_are_read_in_any_case_style_and_doubt_means_a_write() {
-    let policy = policy(&[]);
     for (reason, names) in [
-        (Reason::NamedRead, "get_user listIssues search-docs Read_File get_commit list_runs"),
-        (Reason::NamedRead, "github.get_post gh__list_orders jira_get_issue get_timeline"),
+        (Reason::NamedRead, "get_user listIssues search-docs Read_File get_commit get_timeline"),
+        (Reason::NamedRead, "github.get_post gh__list_orders acme_get_ticket recipes_list"),
+        (
+            Reason::NamedRead,
+            "get_user_by_email list_event_types acme_news_search acme_docs_fetch search_browser_docs query_notes",
+        ),
         (Reason::NamedWrite, "create_user get_or_create search_replace list_append set_time"),
-        (Reason::NamedWrite, "mark_read find_and_merge run_query readAndDelete"),
+        (Reason::NamedWrite, "mark_read find_and_merge run_query readAndDelete git_fetch_all"),
+        (Reason::NamedWrite, "select_frame! switch_account! crawl_start! rebuild_search_index"),
         (Reason::Volatile, "get_current_time getRandomNumber get_job_status getHTTPStatus"),
-        (Reason::Unknown, "getaway listen query query_sql sort_list git_fetch_all roll_dice é _ ."),
+        (Reason::Live, "list_runs read_terminal getUnreadEmails capture_pane! query_telemetry"),
+        (
+            Reason::Unknown,
+            "getaway listen query query_sql sort_list roll_dice zip_extract tune_list manage_search é _ .",
+        ),
     ] {
         for name in names.split(' ') {
-            assert_eq!(policy.verdict(name).reason, reason, "{name}");
+            assert_eq!(listing(name).verdict(name.trim_end_matches('!')).reason, reason, "{name}");
         }
+    }
+}
+
+#[test]
+fn a_word_that_starts_many_names_is_the_servers_own() {
+    let policy = listing("acme_list_teams acme_find_user acme_archive_team shuffle_list_items");
+    let reasons = ["acme_list_teams", "acme_archive_team", "shuffle_list_items"];
+    let expected = [Reason::NamedRead, Reason::NamedWrite, Reason::Unknown];
+    assert_eq!(reasons.map(|tool| policy.verdict(tool).reason), expected);
+}
+
+#[test]
+fn all_that_a_server_shows_is_live_if_it_drives_something() {
+    let policy = listing("tap swipe get_element get_title! search_docs");
+    assert_eq!(policy.verdict("get_element").reason, Reason::LiveServer);
+    assert_eq!(policy.verdict("search_docs").reason, Reason::NamedRead);
+    let policy = listing("get_screenshot list_devices get_element create_page");
+    assert_eq!(policy.verdict("get_element").reason, Reason::NamedRead);
+}
+
+#[test]
+fn a_statement_is_cached_only_if_all_that_it_calls_is_known() {
+    let (live, write) = (Some(Bypass::Live), Some(Bypass::MaybeWrite));
+    for (expected, text) in [
+        (None, "SELECT count(*), max (b) FROM t WHERE a IN (1, 2) AND (b > 0)"),
+        (None, "how do I call random()"),
+        (live, "select RANDOM ()"),
+        (live, "/* hi */ select hex(randomblob(4))"),
+        (live, "select \"random\"()"),
+        (live, "select random/**/()"),
+        (live, "select random -- max\n()"),
+        (live, "(select unixepoch())"),
+        (live, "with t as (select CURRENT_TIMESTAMP) select * from t"),
+        (live, "select * from pg_stat_activity"),
+        (write, "with gone as (delete from t returning a) select * from gone"),
+        (write, "select nextval('ids')"),
+    ] {
+        assert_eq!(statement::bypass(text), expected, "{text}");
+    }
+}
+
+#[test]
+fn a_command_line_names_what_is_served_and_not_logs_or_the_servers_own_code() {
+    for (command, named, unnamed) in [
+        ("server|--db=/a.db|--log-file|/b", "/a.db", "/b"),
+        ("server|sqlite:////a.db?mode=ro|-m|b", "/a.db", "b"),
+        ("server|file:///a%20b", "/a b", "server"),
+        ("docker|run|--mount|type=bind,src=/a,dst=/c|-v|/d:/e", "/a", "docker"),
+        ("uv|--directory|/b|run|server|--project|/a", "/a", "/b"),
+        ("sh|-c|cd /b && server '/a c' 2>/b", "/a c", "/b"),
+    ] {
+        let local = Local::started(&command.split('|').map(Into::into).collect::<Vec<_>>(), None);
+        let has = |path| local.paths.contains(&PathBuf::from(path));
+        assert!(has(named) && !has(unnamed), "{command}: {local:?}");
     }
 }
 

@@ -3,10 +3,11 @@
 use std::{fmt, time::Duration};
 
 use super::{
-    Policy,
-    catalog::{Identity, MAX_NAME},
+    Bypass, Caller, Policy,
+    catalog::{Identity, Listing, MAX_NAME},
     cstp,
     names::Name,
+    paths::Reach,
     rules::Rule,
 };
 use crate::method::{Kind, ReadMethod};
@@ -15,6 +16,15 @@ pub struct Verdict<'p> {
     pub treatment: Treatment<'p>,
     pub reason: Reason,
     pub rule: Option<&'p Rule>,
+    /// `None` for a tool of a CSTP server.
+    pub facts: Option<Facts>,
+}
+
+/// What is known of a tool and its server.
+pub struct Facts {
+    pub name: Name,
+    listing: Option<Listing>,
+    on_live_server: bool,
 }
 
 pub enum Treatment<'p> {
@@ -46,7 +56,11 @@ pub enum Reason {
     Rule,
     NamedWrite,
     MarkedWrite,
+    MarksUnknown,
     Volatile,
+    Live,
+    LiveServer,
+    Folder,
     MarkedRead,
     NamedRead,
     Unknown,
@@ -54,32 +68,48 @@ pub enum Reason {
 
 impl Policy {
     pub fn verdict(&self, tool: &str) -> Verdict<'_> {
-        let (identity, listing) = {
-            let catalog = self.catalog.lock();
-            (catalog.identity, catalog.tool(tool))
-        };
         let rule = self.rules.find(tool);
-        let (treatment, reason) = match (identity, cstp::kind(tool)) {
-            (Identity::Cstp, Some(kind)) => (self.built_in(kind, rule), Reason::Cstp),
-            // Until the server is known, only what is safe for it and for any other is done.
-            (Identity::Unknown, Some(kind)) => {
-                let treatment = match (self.built_in(kind, rule), self.generic(tool, None, rule).0)
-                {
-                    (Treatment::Cached(built_in), Treatment::Cached(generic)) => {
-                        let ttl = generic.ttl.min(built_in.ttl);
-                        Treatment::Cached(Caching { ttl, judged_as: built_in.method, ..generic })
-                    }
-                    (
-                        Treatment::Cached(_) | Treatment::Live,
-                        Treatment::Cached(_) | Treatment::Live,
-                    ) => Treatment::Live,
-                    _ => Treatment::Sweeping,
-                };
-                (treatment, Reason::MaybeCstp)
+        let catalog = self.catalog.lock();
+        let (identity, kind) = (catalog.identity, cstp::kind(tool));
+        if let (Identity::Cstp, Some(kind)) = (identity, kind) {
+            let treatment = self.built_in(kind, rule);
+            return Verdict { treatment, reason: Reason::Cstp, rule, facts: None };
+        }
+        // A name too long to be listed suggests nothing.
+        let name = catalog.name(if tool.len() <= MAX_NAME { tool } else { "" });
+        let facts = Facts { name, listing: catalog.tool(tool), on_live_server: catalog.is_live };
+        drop(catalog);
+
+        let (mut treatment, mut reason) = self.generic(tool, &facts, rule);
+        // Until the server is known, only what is safe for it and for any other is done.
+        if let (Identity::Unknown, Some(kind)) = (identity, kind) {
+            treatment = match (self.built_in(kind, rule), treatment) {
+                (Treatment::Cached(built_in), Treatment::Cached(generic)) => {
+                    let ttl = generic.ttl.min(built_in.ttl);
+                    Treatment::Cached(Caching { ttl, judged_as: built_in.method, ..generic })
+                }
+                (
+                    Treatment::Cached(_) | Treatment::Live,
+                    Treatment::Cached(_) | Treatment::Live,
+                ) => Treatment::Live,
+                _ => Treatment::Sweeping,
+            };
+            if reason != Reason::MarksUnknown {
+                reason = Reason::MaybeCstp;
             }
-            _ => self.generic(tool, listing.and_then(|listing| listing.read_only), rule),
-        };
-        Verdict { treatment, reason, rule }
+        }
+        Verdict { treatment, reason, rule, facts: Some(facts) }
+    }
+
+    /// Whether the server's tool list could change how this tool is treated.
+    pub(super) fn needs_listing(&self, tool: &str, caller: &Caller) -> bool {
+        let catalog = self.catalog.lock();
+        match (catalog.identity, cstp::kind(tool)) {
+            (Identity::Cstp, Some(_)) => false,
+            _ if tool.len() > MAX_NAME || catalog.is_known(tool, caller) => false,
+            (Identity::Unknown, Some(_)) => true,
+            _ => !self.rules.find(tool).is_some_and(decides) && !Name::new(tool).is_like_a_write(),
+        }
     }
 
     /// A rule can tune or switch off a CSTP read, but cannot cache a write or a guardrail check.
@@ -107,12 +137,13 @@ impl Policy {
     fn generic<'p>(
         &self,
         tool: &str,
-        read_only: Option<bool>,
+        facts: &Facts,
         rule: Option<&'p Rule>,
     ) -> (Treatment<'p>, Reason) {
         let reason = match rule {
-            Some(rule) if rule.cache == Some(true) || rule.drops.is_some() => Reason::Rule,
-            _ => by_default(tool, read_only),
+            Some(rule) if decides(rule) => Reason::Rule,
+            Some(rule) => self.by_default(facts, rule.times(tool) || rule.cache == Some(false)),
+            None => self.by_default(facts, false),
         };
         let treatment = match (rule.and_then(Rule::dropped), reason) {
             (Some(patterns), _) if patterns.is_empty() => Treatment::Live,
@@ -126,25 +157,50 @@ impl Policy {
                 judged_as: None,
             }
             .under(rule),
-            (None, Reason::Volatile) => Treatment::Live,
+            (None, Reason::Volatile | Reason::Live | Reason::LiveServer | Reason::Folder) => {
+                Treatment::Live
+            }
             (None, _) => Treatment::Sweeping,
         };
         (treatment, reason)
     }
+
+    /// `is_timed` says that the user has chosen how old this tool's answers may be.
+    fn by_default(&self, facts: &Facts, is_timed: bool) -> Reason {
+        let Facts { name, listing, on_live_server } = facts;
+        if name.is_like_a_write() {
+            return Reason::NamedWrite;
+        }
+        let Some(listing) = listing else {
+            return if name.is_like_a_read(false) { Reason::MarksUnknown } else { Reason::Unknown };
+        };
+        match listing.read_only {
+            Some(false) => Reason::MarkedWrite,
+            None if !name.is_like_a_read(listing.takes_url) => Reason::Unknown,
+            _ if name.is_volatile() => Reason::Volatile,
+            _ if self.local.is_some() && name.reads_a_folder() => Reason::Folder,
+            _ if !is_timed && name.shows_live_state() => Reason::Live,
+            _ if !is_timed && *on_live_server && !name.is_about_publications() => {
+                Reason::LiveServer
+            }
+            Some(true) => Reason::MarkedRead,
+            None => Reason::NamedRead,
+        }
+    }
 }
 
-fn by_default(tool: &str, read_only: Option<bool>) -> Reason {
-    if tool.len() > MAX_NAME {
-        return Reason::Unknown;
-    }
-    let name = Name::new(tool);
-    match read_only {
-        _ if name.is_like_a_write() => Reason::NamedWrite,
-        Some(false) => Reason::MarkedWrite,
-        None if !name.is_like_a_read() => Reason::Unknown,
-        _ if name.is_volatile() => Reason::Volatile,
-        Some(true) => Reason::MarkedRead,
-        None => Reason::NamedRead,
+/// Whether a rule says by itself that a tool is a read or a write.
+fn decides(rule: &Rule) -> bool {
+    rule.cache == Some(true) || rule.drops.is_some()
+}
+
+impl Facts {
+    pub fn reach(&self) -> Reach {
+        Reach {
+            takes_path: self.listing.is_some_and(|listing| listing.takes_path),
+            beyond_files: self.name.reads_beyond_a_file(),
+            remote: self.name.searches_the_web(),
+        }
     }
 }
 
@@ -185,6 +241,25 @@ impl fmt::Display for Treatment<'_> {
 }
 
 impl Verdict<'_> {
+    /// Why a call of the tool is forwarded, if it is.
+    pub fn bypass(&self) -> Bypass {
+        match (&self.treatment, self.reason) {
+            (Treatment::Cached(_), _) => Bypass::NotCacheable,
+            (Treatment::Live, Reason::Volatile | Reason::Live | Reason::LiveServer) => Bypass::Live,
+            (Treatment::Live, Reason::Folder) => Bypass::Folder,
+            (Treatment::Live, _) if self.rule.is_some() => Bypass::Rule,
+            (Treatment::Live, _) => Bypass::NotCacheable,
+            (_, Reason::MarksUnknown) => Bypass::MarksUnknown,
+            (_, Reason::Unknown | Reason::MaybeCstp) => Bypass::MaybeWrite,
+            _ => Bypass::Write,
+        }
+    }
+
+    /// Whether the user wants it cached, whatever speaks against that.
+    pub fn is_forced(&self) -> bool {
+        self.rule.is_some_and(|rule| rule.cache == Some(true))
+    }
+
     pub fn why(&self) -> String {
         let reason = match self.reason {
             Reason::Cstp => "built-in CSTP policy",
@@ -193,6 +268,10 @@ impl Verdict<'_> {
             Reason::NamedWrite => "named like a write",
             Reason::MarkedWrite => "marked as not read-only",
             Reason::Volatile => "named like a clock, random source or status poll",
+            Reason::MarksUnknown => "its marks are not known",
+            Reason::Live => "named like a view of live state",
+            Reason::LiveServer => "the server drives something live, such as a browser",
+            Reason::Folder => "named like a read of a local folder or repository",
             Reason::MarkedRead => "marked read-only",
             Reason::NamedRead => "named like a read",
             Reason::Unknown => "not known to be a read",

@@ -1,10 +1,12 @@
 //! Sorts a request's headers: each is dropped, cannot change a result, or is part of the key.
 
+use std::borrow::Cow;
+
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::{
     cache::Key,
-    policy::mcp::Caller,
+    policy::mcp::{Caller, per_call},
     sidecar::mcp::{CallOptions, http::credential},
     upstream::{
         headers::{CacheControl, is_tracing, strip_hop_by_hop},
@@ -22,7 +24,8 @@ enum Part {
     Owner,
 }
 
-fn part(name: &HeaderName, value: &HeaderValue) -> Part {
+/// `unkeyed` is the user's own list.
+fn part(name: &HeaderName, value: &HeaderValue, unkeyed: &[String]) -> Part {
     match name.as_str() {
         // The server gets its own Host, and must not compress what has to be read here.
         "host" | "content-length" | "accept-encoding" | "expect" => Part::Dropped,
@@ -37,25 +40,30 @@ fn part(name: &HeaderName, value: &HeaderValue) -> Part {
         other if other.starts_with("mcp-param-") => Part::Routing,
         // Unlike the other trace headers, it can carry a tenant.
         "baggage" => Part::Owner,
-        _ if is_tracing(name) => Part::Unkeyed,
+        other if is_tracing(name) || per_call::is_header(other, unkeyed) => Part::Unkeyed,
         _ => Part::Owner,
     }
 }
 
 /// Who is asking, and how. `query` is that of the request's URL.
-pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, CallOptions) {
-    let mut sorted: Vec<_> = headers.iter().collect();
-    sorted.sort_by_key(|(name, _)| name.as_str());
+pub fn identify(
+    headers: &HeaderMap,
+    query: Option<&str>,
+    unkeyed: &[String],
+) -> (Caller, CallOptions) {
+    let keyed = |(name, value)| Some((name, part(name, value, unkeyed), lasting(name, value)?));
+    let mut sorted: Vec<_> = headers.iter().filter_map(keyed).collect();
+    sorted.sort_by_key(|(name, ..)| name.as_str());
     let mut owner = vec![query.unwrap_or_default().as_bytes()];
     let (mut session, mut routing) = (Vec::new(), Vec::new());
-    for (name, value) in sorted {
-        let parts = match part(name, value) {
+    for (name, part, value) in &sorted {
+        let parts = match part {
             Part::Dropped | Part::Unkeyed => continue,
             Part::Session => &mut session,
             Part::Routing => &mut routing,
             Part::Owner => &mut owner,
         };
-        parts.extend([name.as_str().as_bytes(), value.as_bytes()]);
+        parts.extend([name.as_str().as_bytes(), value]);
     }
     let caller = Caller {
         owner: Key::of(&owner),
@@ -70,11 +78,20 @@ pub fn identify(headers: &HeaderMap, query: Option<&str>) -> (Caller, CallOption
     (caller, options)
 }
 
+/// A value without what is new in each call. `None` if nothing is left.
+fn lasting<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<Cow<'a, [u8]>> {
+    let baggage = (name == "baggage").then(|| value.to_str().ok()).flatten();
+    match baggage.map(per_call::lasting_baggage) {
+        Some(Cow::Owned(rest)) => (!rest.is_empty()).then(|| rest.into_bytes().into()),
+        _ => Some(value.as_bytes().into()),
+    }
+}
+
 /// The headers to send to the server.
 pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(incoming.len());
     for (name, value) in incoming {
-        let (part, mut value) = (part(name, value), value.clone());
+        let (part, mut value) = (part(name, value, &[]), value.clone());
         value.set_sensitive(matches!(part, Part::Owner | Part::Session));
         if !matches!(part, Part::Dropped) {
             headers.append(name, value);

@@ -47,14 +47,17 @@ impl Door {
         if let Err(refusal) = Refusal::check(&body) {
             return self.refuse(refusal.status(), &refusal);
         }
-        let sender = caller::identify(&head.headers, head.uri.query());
+        let unkeyed = &self.0.mcp.sidecar.settings.mcp_unkeyed;
+        let sender = caller::identify(&head.headers, head.uri.query(), unkeyed);
         let outgoing = |body| {
             let headers = caller::forwarded(&head.headers);
             self.0.endpoint.request(head.method.clone(), head.uri.query(), headers, body)
         };
         match head.method {
             Method::POST => match self.0.post(&body, sender, outgoing).await {
-                (id, Reply::Forwarded(sent, status)) => reply::forwarded(sent, &id, status),
+                (id, Reply::Forwarded(sent, status)) => {
+                    with_reason(reply::forwarded(sent, &id, status), status)
+                }
                 (id, Reply::Hit { hit, echo }) => {
                     let mut response = reply::answer(&id, false, hit.answer.parts(echo.as_bytes()));
                     add_hit_headers(&head.headers, response.headers_mut());
@@ -110,6 +113,17 @@ impl Door {
         self.0.mcp.sidecar.count_refusal();
         reply::refusal(status, "", cause)
     }
+}
+
+/// Says in the last `Cache-Status`, which is ours, why a call was forwarded uncached.
+fn with_reason(mut response: Response, status: Status) -> Response {
+    if let (Why::Mcp(why), header::Entry::Occupied(mut values)) =
+        (status.why, response.headers_mut().entry("cache-status"))
+        && let Some(own) = values.iter_mut().last()
+    {
+        *own = http::HeaderValue::from_static(why.header());
+    }
+    response
 }
 
 /// What the server would have added. The origin is in the key, so it has answered this one.

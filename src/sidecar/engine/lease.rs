@@ -98,6 +98,11 @@ impl Lease {
         Status::miss(self.why)
     }
 
+    /// It stays current until a write touches the answer.
+    pub fn stamp(&self) -> &Arc<ReadStamp> {
+        &self.found.stamp
+    }
+
     /// For callers that learn the TTL only with the answer. It still counts from the lease's start.
     pub fn set_ttl(&mut self, ttl: Duration) {
         (self.found.ttl, self.not_found.ttl) = (ttl, ttl);

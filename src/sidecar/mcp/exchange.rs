@@ -2,16 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::Mcp;
+use super::{Mcp, read::Fetch};
 use crate::{
     cache::{Credential, Effect, Key, Time},
     jsonrpc::{Id, Payload},
     policy::Label,
-    policy::mcp::{
-        Topic,
-        reply::{self, Shape},
-    },
-    sidecar::engine::{Lease, WriteGuard},
+    policy::mcp::{Topic, reply},
+    sidecar::engine::WriteGuard,
     stats::Status,
 };
 
@@ -32,7 +29,7 @@ pub struct Exchange {
 }
 
 pub(super) enum Role {
-    Read(Box<Lease>, Shape),
+    Read(Box<Fetch>),
     Write(WriteGuard),
     Pass,
 }
@@ -47,9 +44,9 @@ impl Exchange {
         self.topic != Topic::Subscription
     }
 
-    /// Whether it may be sent twice. A tool that only looks like a read may not.
+    /// Whether it may be sent twice.
     pub fn is_idempotent(&self) -> bool {
-        matches!(self.role, Role::Read(_, Shape::Hinted | Shape::Cstp(_)))
+        matches!(&self.role, Role::Read(fetch) if fetch.is_idempotent())
     }
 
     /// Names its caller and its tool or method, for the breaker.
@@ -83,14 +80,9 @@ impl Exchange {
         mcp.invalidate(&mcp.policy.learn(&self.topic, &members, categories)).await;
 
         match std::mem::replace(&mut self.role, Role::Pass) {
-            Role::Read(mut lease, shape) => {
+            Role::Read(fetch) => {
                 let cost = sidecar.clock.now().since(self.asked);
-                let Some(kept) = shape.judge(result, cost, categories) else { return };
-                if let Some(hint) = kept.hint {
-                    lease.set_ttl(hint.min(sidecar.settings.ttl));
-                }
-                lease.cap_ttl(self.max_age.unwrap_or(Duration::MAX));
-                lease.settle(kept.keep, kept.answer).await;
+                fetch.settle(&mcp, result, cost, self.max_age).await;
             }
             Role::Write(guard) if reply::is_task(&members) => guard.finish(Effect::Unknown).await,
             role => Self { role, ..self }.ended(Effect::Done).await,

@@ -1,21 +1,21 @@
 //! The way of an MCP request to a server that speaks streamable HTTP.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Method, Response, StatusCode, Uri, header};
-use parking_lot::Mutex;
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Uri, header};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Begun, CallOptions, Exchange, Mcp,
     events::{Events, Until},
+    tool_list::NoPage,
 };
 use crate::{
     BoxError,
-    cache::{Credential, Deadline, Effect, Key, Time},
-    jsonrpc::{self, Message, Payload},
-    policy::mcp::{Caller, Policy, Topic, tags},
+    cache::{Credential, Deadline, Effect, Key},
+    jsonrpc::Message,
+    policy::mcp::{Caller, Policy, Topic, paths::Local, tags},
     sidecar::{Sidecar, engine::Hit},
     stats::Status,
     upstream::{
@@ -25,15 +25,11 @@ use crate::{
     },
 };
 
-/// The longest wait for a server's tool list, and the least time between two tries.
-const TOOL_LIST_TIMEOUT: Duration = Duration::from_secs(2);
-
 pub struct HttpProxy {
     pub mcp: Arc<Mcp>,
     pub endpoint: Endpoint,
     pub upstream: Arc<Upstream>,
     stop: CancellationToken,
-    next_tool_list: Mutex<Time>,
 }
 
 /// Who sends a request, and how.
@@ -55,13 +51,12 @@ impl HttpProxy {
         let endpoint = Endpoint::new(settings)?;
         let is_upstream = settings.upstream.parse::<Uri>()?.authority() == endpoint.uri.authority();
         let policy = Policy::new(settings.clone(), super::rules(settings)?, is_upstream);
-        let mcp = Mcp::new(sidecar.clone(), policy);
+        let mcp = Mcp::new(sidecar.clone(), policy.located(Local::at(&endpoint.uri)));
         let upstream = match is_upstream {
             true => sidecar.upstream.clone(),
             false => sidecar.upstream.for_another_server(settings, sidecar.clock.clone())?.into(),
         };
-        let (stop, next_tool_list) = (stop.clone(), Mutex::default());
-        Ok(Arc::new(Self { mcp, endpoint, upstream, stop, next_tool_list }))
+        Ok(Arc::new(Self { mcp, endpoint, upstream, stop: stop.clone() }))
     }
 
     /// Answers or forwards a message, and returns its id as written too. `outgoing` makes the
@@ -76,12 +71,11 @@ impl HttpProxy {
         if let Some(id) = message.cancels() {
             self.mcp.cancelled.lock().put((sender.1.credential, id), ());
         }
-        if self.mcp.policy.needs_identity(&message) {
-            Box::pin(self.fetch_tool_list(&outgoing)).await;
-        }
-        let call = self.mcp.classify(&message, body, &sender.0);
-        let (id, stateless) = (call.written_id.clone(), call.stateless);
-        let exchange = match self.mcp.begin(call, sender.1).await {
+        let ask = |request: String| self.ask_for_tools(outgoing(request.into()));
+        self.mcp.learn_marks(&message, &sender.0, ask).await;
+        let checked = self.mcp.classify(&message, body, &sender.0).await;
+        let (id, stateless) = (checked.call.written_id.clone(), checked.call.stateless);
+        let exchange = match self.mcp.begin(checked, sender.1).await {
             Begun::Forward(exchange) => exchange,
             Begun::Hit { hit, echo } => return (id, Reply::Hit { hit, echo }),
         };
@@ -192,25 +186,21 @@ impl HttpProxy {
         }
     }
 
-    /// Asks for the tool list in the caller's session, when this process has missed its handshake.
-    async fn fetch_tool_list(&self, outgoing: impl Fn(Bytes) -> Outgoing) {
-        let Sidecar { clock, cstp, settings, .. } = &*self.mcp.sidecar;
-        {
-            let (mut next, now) = (self.next_tool_list.lock(), clock.now());
-            if now < *next || !settings.enabled {
-                return;
-            }
-            *next = now + TOOL_LIST_TIMEOUT;
+    /// Sends a request for a page of the tool list, with the headers of the caller's own request.
+    async fn ask_for_tools(&self, mut call: Outgoing) -> Result<Bytes, NoPage> {
+        let headers = &mut call.headers;
+        let is_the_calls =
+            |name: &&HeaderName| *name == "mcp-name" || name.as_str().starts_with("mcp-param-");
+        for name in headers.keys().filter(is_the_calls).cloned().collect::<Vec<_>>() {
+            headers.remove(name);
         }
-        let id = format!(r#""cstp-cache-{:016x}""#, fastrand::u64(..));
-        let call = outgoing(jsonrpc::request(id, "tools/list", "{}").into());
-        let deadline = Deadline::after(settings.timeout.min(TOOL_LIST_TIMEOUT));
-        if let Ok(response) = self.endpoint.ask(&self.upstream, call, deadline).await
-            && let Some(Payload::Result(result)) = Payload::parse(response.body())
-            && let Some(result) = result.object()
-        {
-            let stale = self.mcp.policy.learn(&Topic::Tools, &result, &cstp.categories);
-            self.mcp.invalidate(&stale).await;
+        if let Some(method) = headers.get_mut("mcp-method") {
+            *method = HeaderValue::from_static("tools/list");
+        }
+        match self.endpoint.ask(&self.upstream, call, self.upstream.deadline()).await {
+            Ok(response) if response.status().is_success() => Ok(response.into_body()),
+            Ok(response) if response.status().is_client_error() => Err(NoPage::Refused),
+            _ => Err(NoPage::Failed),
         }
     }
 }

@@ -1,13 +1,18 @@
 //! The way of an MCP message through the engine, whichever transport carries it.
 //!
-//! A transport calls [`Mcp::begin`] with each message from a client, and gets an answer or an
-//! [`Exchange`], to which it reports how the server replied. It shows every other message from the
-//! server to [`Mcp::observe`]. Both come before the message is relayed.
+//! A transport takes each message from a client through [`Mcp::learn_marks`], [`Mcp::classify`] and
+//! [`Mcp::begin`], and gets an answer or an [`Exchange`], to which it reports how the server
+//! replied. It shows every other message from the server to [`Mcp::observe`]. All of that comes
+//! before the message is relayed.
 
+mod drift;
 mod events;
 mod exchange;
+pub mod files;
 pub mod http;
+mod read;
 pub mod stdio;
+mod tool_list;
 
 use std::sync::Arc;
 
@@ -15,16 +20,19 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use self::exchange::Exchange;
-use self::exchange::Role;
-use super::{
-    Sidecar,
-    engine::{Hit, Lookup, LookupOptions},
+use self::{
+    drift::Drift,
+    exchange::Role,
+    files::Files,
+    read::{Checked, Looked},
+    tool_list::Attempts,
 };
+use super::{Sidecar, engine::Hit};
 use crate::{
-    cache::{Credential, Deadline, Tag, lru},
+    cache::{Credential, Tag, lru},
     config::{ConfigError, Settings, read_toml},
     jsonrpc::{Id, Message},
-    policy::mcp::{Call, Caller, Plan, Policy, Rules},
+    policy::mcp::{Caller, Plan, Policy, Rules},
     stats::{Status, Why},
     upstream::headers::CacheControl,
 };
@@ -35,6 +43,9 @@ const MAX_CANCELLED: usize = 4096;
 pub struct Mcp {
     pub sidecar: Arc<Sidecar>,
     pub policy: Policy,
+    files: Files,
+    drift: Mutex<Drift>,
+    attempts: Attempts,
     /// The latest calls that their clients cancelled. A server may finish such a write unseen.
     cancelled: Mutex<LruCache<(Option<Credential>, Id), ()>>,
 }
@@ -65,52 +76,47 @@ pub fn rules(settings: &Settings) -> Result<Rules, ConfigError> {
 
 impl Mcp {
     pub fn new(sidecar: Arc<Sidecar>, policy: Policy) -> Arc<Self> {
-        Arc::new(Self { sidecar, policy, cancelled: Mutex::new(lru(MAX_CANCELLED)) })
+        Arc::new(Self {
+            files: Files::new(&sidecar.settings),
+            drift: Mutex::default(),
+            attempts: Attempts::default(),
+            cancelled: Mutex::new(lru(MAX_CANCELLED)),
+            sidecar,
+            policy,
+        })
     }
 
-    pub fn classify(&self, message: &Message, bytes: &[u8], caller: &Caller) -> Call {
-        self.policy.classify(message, bytes, caller, &self.sidecar.cstp.categories)
+    pub async fn classify(&self, message: &Message<'_>, bytes: &[u8], caller: &Caller) -> Checked {
+        self.check(self.policy.classify(message, bytes, caller, &self.sidecar.cstp.categories))
+            .await
     }
 
     /// Only a read can wait here, for an equal read or for the model.
-    pub async fn begin(self: &Arc<Self>, call: Call, options: CallOptions) -> Begun {
-        let Sidecar { engine, settings, stats, clock, .. } = &*self.sidecar;
+    pub async fn begin(self: &Arc<Self>, checked: Checked, options: CallOptions) -> Begun {
+        let Checked { call, files } = checked;
+        let Sidecar { engine, stats, clock, .. } = &*self.sidecar;
         let count = |status, text: &str| {
             stats.call(&call.label, status, text.trim_matches('"'), clock.now());
             status
         };
-        let bypass = |why| count(Status::bypass(why), "");
+        let bypass = || count(Status::bypass(Why::Mcp(call.bypass)), "");
         let (status, role) = match call.plan {
             // Even with the cache off, other replicas must hear of a write.
-            Plan::Write(tags) => (bypass(Why::Write), Role::Write(engine.begin_write(&tags).await)),
+            Plan::Write(tags) => (bypass(), Role::Write(engine.begin_write(&tags).await)),
             Plan::Pass(stale) => {
                 self.invalidate(&stale).await;
-                (bypass(Why::NotCached), Role::Pass)
-            }
-            Plan::Read(_) if !settings.enabled => (bypass(Why::Disabled), Role::Pass),
-            Plan::Read(_) if options.control.no_store => (bypass(Why::NoStore), Role::Pass),
-            Plan::Read(question) if question.read.ttl.is_zero() => {
-                (bypass(Why::NotCached), Role::Pass)
+                (bypass(), Role::Pass)
             }
             Plan::Read(question) => {
-                let CallOptions { credential, control } = options;
-                let lookup = LookupOptions {
-                    credential,
-                    refresh: control.no_cache(),
-                    lease_time: settings.timeout,
-                };
-                // The rest is for its own call: a slow tool may well answer on a stream that opens at once.
-                let deadline = Deadline::after(settings.timeout * 9 / 10);
-                match engine.lookup_within(&question.read, lookup, control.max_age, deadline).await
-                {
-                    None => (count(Status::miss(Why::InFlight), &question.text), Role::Pass),
-                    Some(Lookup::Hit(hit)) => {
-                        count(hit.status, &question.text);
-                        let echo = question.shape.echo(&hit.answer, hit.status.age, &question.text);
+                let text = question.text.clone();
+                match self.look_up(question, files, options).await {
+                    Looked::Hit { hit, echo } => {
+                        count(hit.status, &text);
                         return Begun::Hit { hit, echo };
                     }
-                    Some(Lookup::Miss(lease)) => {
-                        (count(lease.status(), &question.text), Role::Read(lease, question.shape))
+                    Looked::Forward(status, fetch) => {
+                        let text = if fetch.is_some() { &text } else { "" };
+                        (count(status, text), fetch.map_or(Role::Pass, Role::Read))
                     }
                 }
             }

@@ -2,19 +2,24 @@
 
 use std::{collections::HashMap, io, sync::Arc};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncBufRead, AsyncWrite, AsyncWriteExt, BufReader, Stdout},
     process::{ChildStdin, ChildStdout},
-    sync::{Mutex as AsyncMutex, Notify},
+    sync::{Mutex as AsyncMutex, Notify, oneshot},
     time::timeout,
 };
 use tokio_util::task::TaskTracker;
 
-use super::{Begun, CallOptions, Exchange, Mcp};
+use super::{
+    Begun, CallOptions, Exchange, Mcp,
+    tool_list::{self, NoPage},
+};
 use crate::{
-    cache::{Effect, Key},
+    cache::Effect,
+    json::Object,
     jsonrpc::{self, Id, Message},
     policy::mcp::{Caller, Plan},
     stats::Counter,
@@ -24,9 +29,6 @@ use crate::{
 /// Further calls are relayed, but not followed: a read is not stored, and a write is never done.
 const MAX_PENDING: usize = 4096;
 
-/// The one client.
-const CALLER: Caller = Caller { owner: Key([0; 16]), session: None, routing: Key([0; 16]) };
-
 pub struct Wrapper {
     mcp: Arc<Mcp>,
     /// Each is held for a whole line. The server's is `None` once it is closed.
@@ -34,8 +36,17 @@ pub struct Wrapper {
     to_server: AsyncMutex<Option<ChildStdin>>,
     pending: Mutex<HashMap<Id, Exchange>>,
     answered: Notify,
+    /// The sidecar's own latest request, and who waits for its response.
+    own: Mutex<Option<(Id, oneshot::Sender<Bytes>)>>,
     /// Reads that wait for an equal read or for the model, and must not hold up other messages.
     waiting: TaskTracker,
+}
+
+/// Who a line from the server is for.
+#[derive(PartialEq, Eq)]
+enum Addressee {
+    Client,
+    Sidecar,
 }
 
 impl Wrapper {
@@ -46,6 +57,7 @@ impl Wrapper {
             to_server: AsyncMutex::new(Some(to_server)),
             pending: Mutex::default(),
             answered: Notify::new(),
+            own: Mutex::default(),
             waiting: TaskTracker::new(),
         })
     }
@@ -74,7 +86,9 @@ impl Wrapper {
             if piece.is_empty() {
                 return Ok(());
             }
-            self.receive(&piece).await;
+            if self.receive(&piece).await == Addressee::Sidecar {
+                continue;
+            }
             write_line(piece, &mut output, &mut *self.to_client.lock().await).await?;
             self.answered.notify_one();
         }
@@ -96,12 +110,13 @@ impl Wrapper {
             if let Some(exchange) = cancelled {
                 exchange.ended(Effect::Unknown).await;
             }
-            let call = self.mcp.classify(&message, &line, &CALLER);
-            let may_wait = matches!(call.plan, Plan::Read(_));
-            let (id, mcp) = (call.written_id.clone(), self.mcp.clone());
+            self.mcp.learn_marks(&message, &Caller::ONLY, |request| self.ask(request)).await;
+            let checked = self.mcp.classify(&message, &line, &Caller::ONLY).await;
+            let may_wait = matches!(checked.call.plan, Plan::Read(_));
+            let (id, mcp) = (checked.call.written_id.clone(), self.mcp.clone());
             let mut options = CallOptions::default();
             options.control.no_store = self.waiting.len() >= MAX_PENDING;
-            let mut beginning = Box::pin(async move { mcp.begin(call, options).await });
+            let mut beginning = Box::pin(async move { mcp.begin(checked, options).await });
 
             // Messages keep their order, but for a read that has to wait.
             match (&mut beginning).now_or_never() {
@@ -149,12 +164,39 @@ impl Wrapper {
         write_line(line, rest, server.as_mut().ok_or(io::ErrorKind::BrokenPipe)?).await
     }
 
-    async fn receive(&self, line: &[u8]) {
+    /// Sends a request of the sidecar's own, and waits for its response.
+    async fn ask(self: &Arc<Self>, request: String) -> Result<Bytes, NoPage> {
+        let (sender, response) = oneshot::channel();
+        let id = Object::parse(request.as_bytes()).and_then(|request| request.get("id"));
+        *self.own.lock() = id.map(|id| (Id::of(id), sender));
+        // A task, so that a time-out cannot leave half a line in the pipe.
+        let wrapper = self.clone();
+        tokio::spawn(async move {
+            let (line, mut server) = (format!("{request}\n"), wrapper.to_server.lock().await);
+            let server = server.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
+            write_line(line.into(), &mut tokio::io::empty(), server).await
+        });
+        response.await.map_err(|_| NoPage::Failed)
+    }
+
+    async fn receive(&self, line: &[u8]) -> Addressee {
+        if !continues(line) && jsonrpc::is_foreign(line) {
+            return Addressee::Client;
+        }
         let message = if continues(line) { Message::Unreadable } else { Message::parse(line) };
         if let Message::Response { id, payload } = message {
+            if tool_list::is_own(id) {
+                let waiting = self.own.lock().take_if(|(asked, _)| *asked == Id::of(id));
+                // One that comes too late for its call still serves the next.
+                if waiting.is_none_or(|(_, asker)| asker.send(line.to_vec().into()).is_err()) {
+                    let _ = self.mcp.learn_page(line).await;
+                }
+                return Addressee::Sidecar;
+            }
             let exchange = self.pending.lock().remove(&Id::of(id));
             if let Some(exchange) = exchange {
-                return exchange.answered(payload).await;
+                exchange.answered(payload).await;
+                return Addressee::Client;
             }
         }
         // One pipe carries every call, so there is no telling which of them a message belongs to.
@@ -168,6 +210,7 @@ impl Wrapper {
             self.mcp.drop_everything().await;
         }
         self.mcp.observe(&message).await;
+        Addressee::Client
     }
 }
 

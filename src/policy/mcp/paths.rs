@@ -1,0 +1,229 @@
+//! The paths that a local server's answer may depend on. Nothing here looks at the disk.
+
+use std::{
+    ffi::{OsStr, OsString},
+    os::unix::ffi::OsStringExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use http::Uri;
+
+use super::{
+    arguments::{Argument, is_loopback},
+    words::{self, among, among_nouns},
+};
+use crate::json::Object;
+
+/// A longer string is no path.
+const MAX_PATH: usize = 4096;
+const SHELLS: &[&str] = &["sh", "bash", "dash", "zsh"];
+
+/// A server on this machine.
+#[derive(Debug, Default)]
+pub struct Local {
+    /// Where it runs, if that is known.
+    pub working_folders: Vec<PathBuf>,
+    /// What its command line and the settings name. Most words of a command are no paths.
+    pub paths: Vec<PathBuf>,
+}
+
+/// What one call may depend on.
+#[derive(Debug)]
+pub struct Dependencies {
+    pub server: Arc<Local>,
+    pub roots: Arc<[PathBuf]>,
+    pub named: Vec<Named>,
+    pub reach: Reach,
+    /// The user or the server wants it cached, so what cannot be checked is passed over.
+    pub is_trusted: bool,
+}
+
+#[derive(Debug)]
+pub struct Named {
+    pub path: PathBuf,
+    pub kind: Kind,
+}
+
+/// How surely a string is a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// If it is not found, the server sees files that the sidecar does not.
+    Path,
+    /// A path if it is found.
+    Word,
+    /// Free text, which matches a file only by chance.
+    Subject,
+}
+
+/// What a tool reads, beside the files that it is given.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reach {
+    /// Given none, it reads a folder of its own choice.
+    pub takes_path: bool,
+    /// It reads what lies around them.
+    pub beyond_files: bool,
+    /// It has nothing to do with the server's folders.
+    pub remote: bool,
+}
+
+impl Local {
+    /// A server at `url`, if that is on this machine. Its folders are not known.
+    pub fn at(url: &Uri) -> Option<Self> {
+        is_loopback(url).then(Self::default)
+    }
+
+    /// A server that is started by `command` in `folder`.
+    pub fn started(command: &[OsString], folder: Option<PathBuf>) -> Self {
+        let mut local = Self { working_folders: folder.into_iter().collect(), paths: Vec::new() };
+        let words: Vec<_> = command.iter().map(|word| word.to_string_lossy()).collect();
+        local.read_command(&words.iter().map(|word| &**word).collect::<Vec<_>>());
+        let not_text = command.iter().skip(1).filter(|word| word.to_str().is_none());
+        local.paths.extend(not_text.map(PathBuf::from));
+        local
+    }
+
+    fn read_command(&mut self, words: &[&str]) {
+        let program = words.first().and_then(|word| Path::new(word).file_name());
+        let program = program.and_then(OsStr::to_str).unwrap_or_default();
+        for (at, (before, word)) in words.iter().zip(words.iter().skip(1)).enumerate() {
+            let (flag, value) = match word.split_once('=') {
+                Some((flag, value)) if flag.starts_with('-') => (flag, value),
+                _ => (*before, *word),
+            };
+            let flag_words = if flag.starts_with('-') { words::split(flag) } else { Vec::new() };
+            let for_launcher = program == "uv" && (at < 3 || !words[..at].contains(&"run"));
+            match flag {
+                _ if among(SHELLS, program) && flag.starts_with('-') && flag.ends_with('c') => {
+                    self.read_script(value);
+                }
+                // These say where the server's own code is, and not what it serves.
+                "cd" => self.enter(value),
+                "--directory" | "--project" if for_launcher => self.enter(value),
+                "-m" => {}
+                // The server writes its log at each call, and no answer depends on it.
+                _ if program == "tee" || flag.ends_with('>') => {}
+                _ if flag_words.iter().any(|word| word == "log" || word == "logfile") => {}
+                _ => self.paths.extend(pieces(value).into_iter().filter_map(path)),
+            }
+        }
+    }
+
+    fn read_script(&mut self, script: &str) {
+        for command in script.replace('>', "> ").split(['|', '&', ';', '\n']) {
+            // Every second part is inside quotes, and so one word.
+            let parts = command.split(['"', '\'']).enumerate();
+            let words = parts.flat_map(|(at, part)| match at % 2 {
+                0 => part.split_whitespace().collect(),
+                _ => vec![part],
+            });
+            self.read_command(&words.collect::<Vec<_>>());
+        }
+    }
+
+    fn enter(&mut self, folder: &str) {
+        let from = self.working_folders.last().cloned().unwrap_or_default();
+        self.working_folders.extend(path(folder).map(|folder| from.join(folder)));
+    }
+}
+
+/// A word of a command, and the paths that may be inside it.
+fn pieces(word: &str) -> Vec<&str> {
+    match word.split_once("://") {
+        Some(("file", _)) => vec![word],
+        // `sqlite:///a.db` is a relative path to some libraries, and an absolute one to others.
+        Some((_, rest)) => {
+            let rest = rest.split('?').next().unwrap_or_default();
+            let below = rest.strip_prefix('/').filter(|below| !below.is_empty());
+            below.map_or_else(|| vec![rest], |below| vec![rest, below])
+        }
+        None if word.contains('\n') => Vec::new(),
+        None => {
+            let parts = word.split(['=', ',', ':', '?']).filter(|part| *part != word);
+            parts.chain([word]).collect()
+        }
+    }
+}
+
+/// The paths that a call's arguments may name.
+pub fn named(arguments: &[Argument]) -> Vec<Named> {
+    let mut named = Vec::new();
+    for argument in arguments {
+        let value = argument.value.trim();
+        let is_url = value.contains("://") && !is_file_url(value);
+        let kind = match () {
+            () if is_file_url(value) => Kind::Path,
+            () if is_url => Kind::Subject,
+            () if is_path_name(&argument.name) => Kind::Path,
+            () if argument.is_named(words::SUBJECTS) => Kind::Subject,
+            () if looks_like_a_path(value) => Kind::Path,
+            () => Kind::Word,
+        };
+        // What cannot be made a path is never found, and so keeps the call from being cached.
+        let lost = || (kind == Kind::Path).then(PathBuf::new);
+        named.extend(path(&argument.value).or_else(lost).map(|path| Named { path, kind }));
+
+        // A statement, a command or a list in one string can hold paths too.
+        let inner: Vec<_> = match is_url && !value.contains(' ') {
+            true => pieces(value),
+            false => value.split(|c: char| c.is_whitespace() || "\"'`,;=()".contains(c)).collect(),
+        };
+        let is_path = |part: &&str| {
+            let rooted = part.starts_with(['/', '~']) && part.contains(char::is_alphanumeric);
+            *part != argument.value && (rooted || is_file_url(part) || has_extension(part))
+        };
+        let inner = inner.into_iter().filter(is_path).filter_map(path);
+        named.extend(inner.map(|path| Named { path, kind: Kind::Subject }));
+    }
+    named
+}
+
+/// The folders in a client's answer to `roots/list`.
+pub fn roots(result: &Object) -> Option<Vec<PathBuf>> {
+    let uris = result.array("roots")?.into_iter().filter_map(|root| root.object()?.string("uri"));
+    Some(uris.filter(|uri| is_file_url(uri)).filter_map(|uri| path(&uri)).collect())
+}
+
+/// Whether an argument with these words as its name holds a path.
+pub fn is_path_name(name: &[String]) -> bool {
+    match name {
+        [.., thing, last] if among_nouns(&["name", "uri", "pattern"], last) => {
+            among_nouns(words::PATHS, thing)
+        }
+        [.., last] => among_nouns(words::PATHS, last),
+        [] => false,
+    }
+}
+
+fn looks_like_a_path(text: &str) -> bool {
+    ["./", "../", "~/", "$HOME/"].iter().any(|start| text.starts_with(start))
+        || text.starts_with('/') && text.contains('*')
+        || !text.contains(char::is_whitespace) && has_extension(text)
+}
+
+fn has_extension(text: &str) -> bool {
+    let is_known = |extension: &str| among(words::EXTENSIONS, &extension.to_ascii_lowercase());
+    text.rsplit_once('.').is_some_and(|(_, extension)| is_known(extension))
+}
+
+fn is_file_url(text: &str) -> bool {
+    text.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("file:"))
+}
+
+/// The path that a string stands for, if it is one. It may be relative.
+fn path(text: &str) -> Option<PathBuf> {
+    if text.is_empty() || text.len() > MAX_PATH || text.contains('\0') {
+        return None;
+    }
+    if is_file_url(text) {
+        let rest = text[5..].split(['?', '#']).next()?;
+        let rest = rest.strip_prefix("//localhost").or(rest.strip_prefix("//")).unwrap_or(rest);
+        let decoded = percent_encoding::percent_decode_str(rest).collect();
+        return Some(OsString::from_vec(decoded).into());
+    }
+    let below_home = ["~", "$HOME", "${HOME}"].iter().find_map(|home| text.strip_prefix(home));
+    match below_home.filter(|rest| rest.is_empty() || rest.starts_with('/')) {
+        Some(rest) => Some(dirs::home_dir()?.join(rest.trim_start_matches('/'))),
+        None => Some(text.into()),
+    }
+}

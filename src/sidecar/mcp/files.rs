@@ -1,0 +1,216 @@
+//! Checks the files that a local server's answer depends on.
+//!
+//! Their state goes into the entry's key, so an entry is found only while they are as they were.
+//! It is taken again when the answer comes, as the server may have read them in between.
+
+use std::{
+    collections::HashSet,
+    fs::{self, File, Metadata},
+    io::{self, ErrorKind, Read},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use rustix::fs::{Mode, OFlags};
+use tokio::sync::Semaphore;
+
+use crate::{
+    cache::{Clock, Deadline, Key},
+    config::Settings,
+    policy::mcp::{
+        Bypass,
+        paths::{Dependencies, Kind, Named},
+    },
+};
+
+/// Two edits within one tick of the file system's clock leave equal times, so contents are read
+/// too, up to this many bytes for a call.
+const MAX_READ: u64 = 1 << 20;
+/// A file that is not read must be older than the coarsest tick, which is FAT's two seconds.
+const SETTLED: Duration = Duration::from_secs(3);
+const MAX_NAMED: usize = 256;
+/// A mount that hangs holds at most this many threads, and no call for longer than this.
+const MAX_CHECKS: usize = 16;
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// Where databases keep commits that have not reached the file itself.
+const JOURNALS: [&str; 3] = ["-wal", "-journal", ".wal"];
+
+pub struct Files {
+    threads: Arc<Semaphore>,
+    /// The sidecar's own database. Closing any handle on it would release SQLite's locks.
+    own: Option<Arc<Path>>,
+}
+
+/// The state of a call's files. `None` if it has none.
+pub type State = Option<Key>;
+
+/// One look at the disk.
+struct Check<'a> {
+    own: Option<&'a Path>,
+    state: Option<blake3::Hasher>,
+    seen: HashSet<PathBuf>,
+    may_read: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Found {
+    Nothing,
+    File,
+    Folder,
+    /// A device, a pipe, or what the sidecar may not look at.
+    Other,
+    /// A file whose next edit could go unseen.
+    Unsettled,
+}
+
+impl Files {
+    pub fn new(settings: &Settings) -> Self {
+        let own = settings.persist.as_ref().and_then(|path| fs::canonicalize(path).ok());
+        Self { threads: Arc::new(Semaphore::new(MAX_CHECKS)), own: own.map(Arc::from) }
+    }
+
+    /// Fails if the answer may depend on more than can be checked.
+    pub async fn state(&self, of: &Arc<Dependencies>) -> Result<State, Bypass> {
+        if of.named.is_empty() && of.roots.is_empty() && of.server.paths.is_empty() {
+            return Check::new(None).run(of);
+        }
+        let (of, own) = (of.clone(), self.own.clone());
+        let checking = async {
+            let thread = self.threads.clone().acquire_owned().await.ok()?;
+            let check = move || (Check::new(own.as_deref()).run(&of), thread).0;
+            tokio::task::spawn_blocking(check).await.ok()
+        };
+        let checked = Deadline::after(TIMEOUT).run(checking).await;
+        checked.flatten().unwrap_or(Err(Bypass::UncheckedFile))
+    }
+}
+
+impl<'a> Check<'a> {
+    fn new(own: Option<&'a Path>) -> Self {
+        Self { own, state: None, seen: HashSet::new(), may_read: MAX_READ }
+    }
+
+    fn run(mut self, of: &Dependencies) -> Result<State, Bypass> {
+        let doubt = |why| if of.is_trusted { Ok(()) } else { Err(why) };
+        let mut folders = of.roots.to_vec();
+        for path in of.server.paths.iter().flat_map(|it| places(it, &of.server.working_folders)) {
+            match self.visit(&path) {
+                Found::Folder => folders.push(path),
+                Found::Unsettled => doubt(Bypass::UncheckedFile)?,
+                // A pipe or a socket on the command line carries calls, not data.
+                Found::Nothing | Found::File | Found::Other => {}
+            }
+        }
+        let serves_folders = !folders.is_empty() && !of.reach.remote;
+        folders.extend_from_slice(&of.server.working_folders);
+
+        if of.named.len() > MAX_NAMED {
+            doubt(Bypass::UncheckedFile)?;
+        }
+        let mut names_a_file = false;
+        for Named { path, kind } in of.named.iter().take(MAX_NAMED) {
+            let (by_chance, mut is_found) = (*kind == Kind::Subject && path.is_relative(), false);
+            for place in places(path, &folders) {
+                match self.visit(&place) {
+                    Found::Nothing => {}
+                    Found::File => is_found = true,
+                    Found::Folder | Found::Other if by_chance => {}
+                    Found::Folder => doubt(Bypass::Folder)?,
+                    Found::Other | Found::Unsettled => doubt(Bypass::UncheckedFile)?,
+                }
+            }
+            if *kind == Kind::Path && !is_found {
+                doubt(Bypass::UncheckedFile)?;
+            }
+            names_a_file |= is_found && *kind != Kind::Subject;
+        }
+        let reads_a_folder = match names_a_file {
+            true => of.reach.beyond_files && (serves_folders || of.reach.takes_path),
+            false => serves_folders || of.reach.takes_path,
+        };
+        if reads_a_folder {
+            doubt(Bypass::Folder)?;
+        }
+        Ok(self.state.map(|state| Key::of(&[state.finalize().as_bytes()])))
+    }
+
+    /// Adds a file to the state, with its journals. Links are followed.
+    fn visit(&mut self, path: &Path) -> Found {
+        let (path, metadata) =
+            match fs::metadata(path).and_then(|it| Ok((path.canonicalize()?, it))) {
+                Ok(found) => found,
+                Err(error) if is_absence(&error) => return Found::Nothing,
+                Err(_) => return Found::Other,
+            };
+        let bytes = path.as_os_str().as_encoded_bytes();
+        let is_own =
+            self.own.is_some_and(|own| bytes.starts_with(own.as_os_str().as_encoded_bytes()));
+        // The kernel makes these files up as they are read.
+        let is_made_up = path.starts_with("/proc") || path.starts_with("/sys");
+        if metadata.is_dir() {
+            return Found::Folder;
+        } else if !metadata.is_file() || is_made_up || is_own {
+            return Found::Other;
+        }
+
+        // No program can set the ctime back, as it can the mtime.
+        let mut is_settled = self.add(&path, &metadata, [metadata.ctime(), metadata.ctime_nsec()]);
+        for ending in JOURNALS {
+            let mut journal = path.clone();
+            journal.as_mut_os_string().push(ending);
+            // Even a reader makes an empty one, and moves its ctime by setting its owner.
+            if let Some(metadata) = fs::metadata(&journal).ok().filter(|it| it.len() > 0) {
+                is_settled &=
+                    self.add(&journal, &metadata, [metadata.mtime(), metadata.mtime_nsec()]);
+            }
+        }
+        if is_settled { Found::File } else { Found::Unsettled }
+    }
+
+    /// Returns whether any later edit is sure to give another state.
+    fn add(&mut self, path: &Path, metadata: &Metadata, changed: [i64; 2]) -> bool {
+        let state = self.state.get_or_insert_default();
+        // Twice if it is named twice, or a link could be turned between two files unseen.
+        state.update(path.as_os_str().as_encoded_bytes()).update(&[0]);
+        if self.seen.contains(path) {
+            return true;
+        }
+        for number in [metadata.dev(), metadata.ino(), metadata.len(), metadata.mode().into()] {
+            state.update(&number.to_le_bytes());
+        }
+        for time in [metadata.mtime(), metadata.mtime_nsec(), changed[0], changed[1]] {
+            state.update(&time.to_le_bytes());
+        }
+        let is_read = metadata.len() <= self.may_read && {
+            self.may_read -= metadata.len();
+            open(path).and_then(|file| io::copy(&mut file.take(metadata.len()), state)).is_ok()
+        };
+        let changed = Duration::from_secs(changed[0].try_into().unwrap_or_default());
+        let is_settled = is_read || changed + SETTLED < Clock::default().wall();
+        self.seen.extend(is_settled.then(|| path.to_owned()));
+        is_settled
+    }
+}
+
+/// Where a path may lead, if a relative one counts from any of `folders`.
+fn places(path: &Path, folders: &[PathBuf]) -> Vec<PathBuf> {
+    match path.is_absolute() {
+        true => vec![path.to_owned()],
+        false => folders.iter().map(|folder| folder.join(path)).collect(),
+    }
+}
+
+fn is_absence(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename
+    )
+}
+
+/// It does not wait if a pipe has just taken the file's place.
+fn open(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+}
