@@ -155,3 +155,12 @@ async fn a_resource_that_is_a_file_is_checked_within_its_hint() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_caller_that_is_turned_away_learns_nothing_of_the_disk() {
+    let (rig, (folder, file)) = (Rig::start().await, folder());
+    for path in [file, folder.path().to_owned(), folder.path().join("none")] {
+        rig.mock.next("read_a", http::StatusCode::UNAUTHORIZED);
+        assert_eq!(rig.sessionless().call("read_a", json!({"path": path})).await.cache(), MISS);
+    }
+}

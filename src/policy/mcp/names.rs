@@ -70,13 +70,15 @@ impl Name {
             self.words.get(self.own).is_some_and(|verb| verb == "query") && !self.has(words::TEXTS);
         // What follows `by` only picks the thing out.
         let subject = self.words.split(|word| word == "by").next().unwrap_or_default();
-        let is_live =
-            |word: &String| among_nouns(words::RUNNING, word) || among_nouns(words::LIVE, word);
+        let is_live = |word: &String| {
+            let lasts =
+                |(live, nouns): &(&str, &[&str])| among_nouns(&[live], word) && self.has(nouns);
+            among_nouns(words::LIVE, word) && !words::LASTING.iter().any(lasts)
+        };
         let is_setup = subject.last().is_some_and(|last| among_nouns(words::SETUP, last));
-        let lasts = is_setup && !self.has(words::RUNNING)
-            || self.has(words::FINDINGS) && self.has(&["alert"])
-            || self.is_about_publications();
-        (subject.iter().any(is_live) || queries_data) && !lasts
+        let is_running = subject.iter().any(|word| among_nouns(words::RUNNING, word));
+        (is_running || !is_setup && (queries_data || subject.iter().any(is_live)))
+            && !self.is_about_publications()
     }
 
     /// Whether it names something that runs by itself, or a way to drive one.

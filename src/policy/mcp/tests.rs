@@ -36,6 +36,8 @@ fn names_are_read_in_any_case_style_and_doubt_means_a_write() {
             Reason::NamedRead,
             "get_user_by_email list_event_types acme_news_search acme_docs_fetch search_browser_docs query_notes",
         ),
+        (Reason::NamedRead, "get_current_user get_latest_version"),
+        (Reason::Live, "get_current_track get_channel_history"),
         (Reason::NamedWrite, "create_user get_or_create search_replace list_append set_time"),
         (Reason::NamedWrite, "mark_read find_and_merge run_query readAndDelete git_fetch_all"),
         (Reason::NamedWrite, "select_frame! switch_account! crawl_start! rebuild_search_index"),

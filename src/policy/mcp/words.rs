@@ -20,7 +20,7 @@ pub const WRITES: &[&str] = &[
     "dequeue", "enqueue", "revoke", "submit", "publish", "approve", "assign", "apply", "activate",
     "deactivate", "terminate", "abort", "subscribe", "unsubscribe", "rebuild", "reindex", "reload",
     "invoke", "evaluate", "navigate", "dismiss", "acknowledge", "authenticate", "disconnect",
-    "initialize", "think",
+    "initialize", "swap", "think",
 ];
 
 /// Words that are verbs only before any read verb: `post_message` writes, but `get_post` does not.
@@ -97,8 +97,13 @@ pub const SETUP: &[&str] = &[
     "configuration", "setting", "permission", "rule", "policy",
 ];
 
-/// An alert of this kind is a finding, which stands until someone closes it.
-pub const FINDINGS: &[&str] = &["security", "scanning", "vulnerability"];
+/// Live words, each with the nouns beside which it names something that lasts.
+pub const LASTING: &[(&str, &[&str])] = &[
+    ("alert", &["security", "scanning", "vulnerability"]),
+    ("current", &["user", "account"]),
+    ("history", &["page", "file", "issue", "version"]),
+    ("latest", &["release", "version"]),
+];
 
 /// Stored text. A `query` of anything else runs on a database or on telemetry.
 #[rustfmt::skip]

@@ -15,9 +15,9 @@ use crate::{
     BoxError,
     cache::{Credential, Deadline, Effect, Key},
     jsonrpc::Message,
-    policy::mcp::{Caller, Policy, Topic, paths::Local, tags},
+    policy::mcp::{Bypass, Caller, Policy, Topic, paths::Local, tags},
     sidecar::{Sidecar, engine::Hit},
-    stats::Status,
+    stats::{Status, Why},
     upstream::{
         self, Forwarded, Outgoing, RetryPolicy, Upstream, UpstreamError,
         headers::CacheControl,
@@ -95,6 +95,11 @@ impl HttpProxy {
             deadline,
         ));
         let sent = if outlives { self.mcp.sidecar.detached(call).await } else { call.await };
+        // A caller that the server turns away must not learn which files exist.
+        let tells_of_files = matches!(status.why, Why::Mcp(Bypass::Folder | Bypass::UncheckedFile));
+        let is_taken = sent.as_ref().is_ok_and(|response| response.status().is_success());
+        let status =
+            if tells_of_files && !is_taken { Status::miss(Why::TokenUnverified) } else { status };
         (id, Reply::Forwarded(sent, status))
     }
 
