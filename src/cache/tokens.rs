@@ -68,6 +68,11 @@ impl AcceptedTokens {
         *latest = at.max(*latest);
     }
 
+    /// For an acceptance that the other replicas cannot confirm.
+    pub fn forget(&mut self, credential: &Credential) {
+        self.accepted.pop(credential);
+    }
+
     pub fn accepted(&self, credential: &Credential) -> Option<Time> {
         self.accepted.peek(credential).copied()
     }

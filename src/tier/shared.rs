@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::record::TimedRecord;
-use crate::cache::{Credential, Effect, Key, Tag, Time, Versions};
+use crate::cache::{Credential, Key, Tag, Time, Versions};
 
 /// A crashed claimant holds up the other replicas for this long at most.
 const MAX_CLAIM: Duration = Duration::from_secs(5);
@@ -23,18 +23,30 @@ pub trait SharedTier: Send + Sync {
         group: &Key,
         wanted: &(dyn for<'k> Fn(&'k Key) -> bool + Sync),
     ) -> Result<Vec<TimedRecord>, Down>;
-    /// `None` revokes.
-    async fn accept(&self, credential: Credential, accepted: Option<Time>) -> Result<(), Down>;
-    /// Keeps the other replicas from using `tags` until the write ends. If this process dies
+    /// Notes that the backend accepted a credential in a call sent at `asked`.
+    async fn accept(&self, credential: Credential, asked: Time) -> Result<(), Down>;
+    /// Notes that the backend has just refused a credential.
+    async fn refuse(&self, credential: Credential);
+    /// Keeps the other replicas from using its tags until the write ends. If this process dies
     /// first, the write counts as done once it can no longer be running.
-    async fn begin_write(&self, id: u64, tags: &[Tag]);
-    async fn finish_write(&self, id: u64, tags: &[Tag], effect: Effect);
+    async fn begin_write(&self, write: &SharedWrite);
+    /// Its tags stay held for `quarantine`.
+    async fn finish_write(&self, write: SharedWrite, happened: bool, quarantine: Duration);
     async fn close(&self);
 }
 
-/// The tier did not answer, or is not asked.
+/// The tier did not answer, cannot be believed, or is not asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Down;
+
+/// A write, as the other replicas must hear of it.
+#[derive(Clone, Debug)]
+pub struct SharedWrite {
+    pub id: u64,
+    pub tags: Vec<Tag>,
+    /// Touched as well, but only for the replicas whose settings differ from this one's.
+    pub elsewhere: Option<Tag>,
+}
 
 /// What a lookup wants to know.
 pub struct SharedQuery<'a> {
@@ -42,8 +54,8 @@ pub struct SharedQuery<'a> {
     /// Beside [`Tag::ALL`], in the order in which the key's entry depends on them.
     pub tags: &'a [Tag],
     pub wants_entry: bool,
-    /// A credential that this replica has not accepted.
-    pub unverified: Option<Credential>,
+    /// Asks for the fleet's verdicts on it.
+    pub credential: Option<Credential>,
     /// Asks for the right to fetch the answer, if there is no entry.
     pub claim: Option<Claim>,
 }
@@ -60,10 +72,20 @@ pub struct Claim {
 #[derive(Default)]
 pub struct SharedView {
     pub versions: Option<Versions>,
-    /// When the backend last accepted the unverified.
-    pub accepted: Option<Time>,
+    pub token: Option<TokenVerdicts>,
     pub entry: Option<TimedRecord>,
     pub holder: ClaimHolder,
+}
+
+/// What the backend last told any replica of a token.
+#[derive(Clone, Copy, Debug)]
+pub struct TokenVerdicts {
+    pub credential: Credential,
+    /// `None` if a refusal came later, or may have and was lost.
+    pub accepted: Option<Time>,
+    pub refused: Option<Time>,
+    /// The tier has lost the refusals from before this time.
+    pub unknown_before: Option<Time>,
 }
 
 /// Who is fetching the answer.

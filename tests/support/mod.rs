@@ -22,7 +22,7 @@ use tokio::{
 
 pub use self::{
     client::{Client, Reply, request},
-    ledger::Ledger,
+    ledger::{Ledger, Workload},
     process::{Process, command},
     relay::{Gate, Relay, Seen, Step},
 };

@@ -1,10 +1,20 @@
 //! The Redis and SQLite tiers, with a real `redis-server` and real crashes.
 
+mod busy;
+mod clocks;
+mod date;
+mod doctor;
 mod doors;
+mod fleet;
 mod formats;
 mod outages;
+mod policies;
+mod quarantine;
+mod refusals;
 mod restart;
+mod rig;
 mod server;
 mod sharing;
 #[path = "../support/mod.rs"]
 mod support;
+mod verdicts;

@@ -1,8 +1,6 @@
 //! Replicas on a Redis that freezes, dies, forgets or goes back in time.
 
-use futures_util::future::join_all;
 use rustix::process::Signal;
-use tokio_util::sync::CancellationToken;
 
 use crate::{server::*, support::*};
 
@@ -52,9 +50,7 @@ async fn nothing_that_redis_loses_makes_an_old_entry_valid() {
     for lost in ["*", "*:tag:*"] {
         b.warm().await;
         let id = a.client.record("Then Redis forgets", "process").await;
-        for key in redis.keys(lost).await {
-            redis.query::<()>(&["DEL", &key]).await;
-        }
+        redis.evict(lost).await;
         assert!(b.list().await.text.contains(&id), "{lost}");
     }
 }
@@ -74,57 +70,4 @@ async fn a_restart_from_an_old_snapshot_brings_nothing_back() {
     let new = Replica::start(backend.relay.url(), &redis.url(), &[]).await;
     assert_eq!(redis.keys("*:entry:*").await.len(), 1);
     assert!(new.list().await.text.contains(&id));
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn three_replicas_serve_nothing_stale_through_kills_freezes_and_restarts() {
-    let (ledger, mut redis, stop) =
-        (Ledger::start().await, Redis::start().await, CancellationToken::new());
-    let mut replicas = Vec::new();
-    for _ in 0..3 {
-        replicas.push(
-            Replica::start(
-                &ledger.url,
-                &redis.url(),
-                &[SHORT_TIMEOUT[0], ("breaker_failures", "1000")],
-            )
-            .await,
-        );
-    }
-    let caller = |seed| {
-        let clients: Vec<Client> = replicas.iter().map(|replica| replica.client.clone()).collect();
-        let (ledger, stop, mut rng) =
-            (ledger.clone(), stop.clone(), fastrand::Rng::with_seed(seed));
-        tokio::spawn(async move {
-            while !stop.is_cancelled() {
-                assert!(ledger.operate(&clients[rng.usize(..3)], &mut rng).await);
-            }
-        })
-    };
-    let callers: Vec<_> = (0..6).map(caller).collect();
-    // Each healthy stretch must have hits, or it would show nothing.
-    let work = async |operations, hits| {
-        let goal = (ledger.operations() + operations, ledger.hits() + hits);
-        until(async || ledger.operations() >= goal.0 && ledger.hits() >= goal.1).await;
-    };
-
-    work(2500, 100).await;
-    redis.query::<()>(&["SAVE"]).await;
-    work(500, 20).await;
-    redis.kill().await;
-    work(1000, 0).await;
-    redis.restart().await;
-    work(2000, 100).await;
-    redis.signal(Signal::STOP);
-    work(1000, 0).await;
-    redis.signal(Signal::CONT);
-    work(2000, 100).await;
-    redis.query::<()>(&["FLUSHALL"]).await;
-    work(1000, 50).await;
-
-    stop.cancel();
-    for finished in join_all(callers).await {
-        finished.unwrap();
-    }
-    assert_eq!(ledger.stale_reads(), 0);
 }

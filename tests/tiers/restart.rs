@@ -246,9 +246,9 @@ async fn a_hundred_kills_during_writes_bring_back_nothing_stale() {
     let path = folder.path().join("cache.db");
     let mut warm_hits = 0;
     for round in 0..100 {
-        let mut process =
-            Process::serve(&ledger.url, &[("PERSIST", path.to_str().unwrap()), ("TTL", "1h")])
-                .await;
+        // No write lands late here, and a quarantine would leave no entry to bring back.
+        let settings = [("PERSIST", path.to_str().unwrap()), ("TTL", "1h"), ("QUARANTINE", "0")];
+        let mut process = Process::serve(&ledger.url, &settings).await;
         assert!(!process.log().contains("set aside"), "{}", process.log());
         // Whatever the backend has applied counts, as nothing was written around the sidecar.
         ledger.settle().await;

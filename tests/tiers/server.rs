@@ -1,9 +1,9 @@
 //! A `redis-server` of the test's own, replicas that use it, and a link that can be cut.
 
-use std::process::Stdio;
+use std::{fs, process::Stdio};
 
 use cstp_cache::internal::{Clock, Server};
-use redis::FromRedisValue;
+use redis::{FromRedisValue, RedisResult};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -13,13 +13,26 @@ use tokio::{
     sync::watch,
 };
 
-use crate::support::*;
+use crate::{date::Date, support::*};
 
 pub struct Redis {
     pub port: u16,
     child: Child,
     folder: TempDir,
     options: Vec<String>,
+    date: Option<Date>,
+}
+
+/// A way in which Redis answers, and will not take a write.
+#[derive(Clone, Copy, Debug)]
+pub enum Refusal {
+    Full,
+    ReadOnly,
+    /// It takes the write, and passes it on to nobody.
+    WritableReplica,
+    TooFewReplicas,
+    CannotSave,
+    Denies(&'static str),
 }
 
 /// A sidecar on the real clock, as Redis keeps the deadlines by its own.
@@ -47,15 +60,42 @@ pub fn free_port() -> u16 {
     ports.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
 }
 
+impl Refusal {
+    pub const ALL: [Self; 8] = [
+        Self::Full,
+        Self::ReadOnly,
+        Self::WritableReplica,
+        Self::TooFewReplicas,
+        Self::CannotSave,
+        Self::Denies("hset"),
+        Self::Denies("hdel"),
+        Self::Denies("evalsha"),
+    ];
+}
+
 impl Redis {
     pub async fn start() -> Self {
         Self::with(&[]).await
     }
 
     pub async fn with(options: &[&str]) -> Self {
+        Self::new(options, None).await
+    }
+
+    /// One whose clock can be set.
+    pub async fn with_date() -> Self {
+        Self::new(&[], Some(Date::new())).await
+    }
+
+    async fn new(options: &[&str], date: Option<Date>) -> Self {
         let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
         let options: Vec<String> = options.iter().map(ToString::to_string).collect();
-        Self { child: spawn(port, &folder, &options).await, port, folder, options }
+        let child = spawn(port, &folder, &options, date.as_ref()).await;
+        Self { child, port, folder, options, date }
+    }
+
+    pub fn date(&self) -> &Date {
+        self.date.as_ref().unwrap()
     }
 
     pub fn url(&self) -> String {
@@ -63,6 +103,10 @@ impl Redis {
     }
 
     pub async fn query<T: FromRedisValue>(&self, words: &[impl AsRef<[u8]>]) -> T {
+        self.try_query(words).await.unwrap()
+    }
+
+    pub async fn try_query<T: FromRedisValue>(&self, words: &[impl AsRef<[u8]>]) -> RedisResult<T> {
         let unlimited = redis::AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(None);
@@ -73,11 +117,59 @@ impl Redis {
         for word in words {
             command.arg(word.as_ref());
         }
-        soon(command.query_async(&mut connection)).await.unwrap()
+        soon(command.query_async(&mut connection)).await
     }
 
     pub async fn keys(&self, pattern: &str) -> Vec<String> {
         self.query(&["KEYS", pattern]).await
+    }
+
+    pub async fn evict(&self, pattern: &str) {
+        let script =
+            "for _, key in ipairs(redis.call('KEYS', ARGV[1])) do redis.call('DEL', key) end";
+        self.query::<()>(&["EVAL", script, "0", pattern]).await;
+    }
+
+    /// Whether some tag has a field beside its version.
+    pub async fn holds_a_write(&self) -> bool {
+        for tag in self.keys("*:tag:*").await {
+            if self.query::<Vec<String>>(&["HKEYS", &tag]).await.iter().any(|field| field != "v") {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Starts or ends a refusal.
+    pub async fn refuse(&self, refusal: Refusal, on: bool) {
+        let either = |starts, ends| if on { starts } else { ends };
+        let set = async |name, value| self.query::<()>(&["CONFIG", "SET", name, value]).await;
+        match refusal {
+            Refusal::Full => set("maxmemory", either("1", "0")).await,
+            Refusal::TooFewReplicas => set("min-replicas-to-write", either("1", "0")).await,
+            Refusal::ReadOnly | Refusal::WritableReplica => {
+                let writable = matches!(refusal, Refusal::WritableReplica);
+                set("replica-read-only", if writable { "no" } else { "yes" }).await;
+                // Its own primary, with which it never gets in step.
+                let port = self.port.to_string();
+                let primary = if on { ["127.0.0.1", &port] } else { ["NO", "ONE"] };
+                self.query::<()>(&["REPLICAOF", primary[0], primary[1]]).await;
+            }
+            Refusal::CannotSave => {
+                let in_the_way = self.folder.path().join("dump.rdb");
+                set("save", either("86400 1", "")).await;
+                if !on {
+                    return fs::remove_dir(in_the_way).unwrap();
+                }
+                fs::create_dir(in_the_way).unwrap();
+                self.query::<()>(&["BGSAVE"]).await;
+                until(async || self.try_query::<()>(&["DEL", "nothing"]).await.is_err()).await;
+            }
+            Refusal::Denies(command) => {
+                let rule = format!("{}{command}", either("-", "+"));
+                self.query::<()>(&["ACL", "SETUSER", "default", &rule]).await;
+            }
+        }
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -90,12 +182,17 @@ impl Redis {
 
     /// It loads the last `SAVE`, if there was one.
     pub async fn restart(&mut self) {
-        self.child = spawn(self.port, &self.folder, &self.options).await;
+        self.child = spawn(self.port, &self.folder, &self.options, self.date.as_ref()).await;
+        until(async || self.try_query::<()>(&["DBSIZE"]).await.is_ok()).await;
     }
 }
 
-async fn spawn(port: u16, folder: &TempDir, options: &[String]) -> Child {
-    let child = Command::new("redis-server")
+async fn spawn(port: u16, folder: &TempDir, options: &[String], date: Option<&Date>) -> Child {
+    let mut command = Command::new("redis-server");
+    if let Some(date) = date {
+        date.give_to(&mut command);
+    }
+    let child = command
         .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", "", "--dir"])
         .arg(folder.path())
         .args(options)
@@ -108,10 +205,11 @@ async fn spawn(port: u16, folder: &TempDir, options: &[String]) -> Child {
 }
 
 impl Replica {
-    /// Patient with Redis unless `changes` say otherwise, so that a busy machine is no outage.
+    /// Patient unless `changes` say otherwise, so that a busy machine is no outage.
     pub async fn start(upstream: &str, redis_url: &str, changes: &[(&str, &str)]) -> Self {
-        let all =
-            [changes, &[("redis_url", redis_url), ("redis_timeout", "20"), ("ttl", "1h")]].concat();
+        let long = ["ttl", "negative_ttl", "idle", "quarantine"].map(|name| (name, "1h"));
+        let waits = ["redis_timeout", "timeout", "lease_timeout"].map(|name| (name, "2m"));
+        let all = [changes, &[("redis_url", redis_url)], &long, &waits].concat();
         let server = sidecar(upstream, &all, &Clock::default()).await;
         let replica = Self { client: Client::new(&server.url(), Some(token(0))), server };
         replica.redis_is(true).await;

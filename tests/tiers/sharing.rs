@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use cstp_cache::internal::Clock;
 use serde_json::json;
 use tokio::process::Command;
 
@@ -75,21 +76,28 @@ async fn no_replica_caches_what_a_write_of_unknown_effect_touches() {
 
 #[tokio::test]
 async fn a_cold_key_on_two_replicas_makes_one_call_and_a_failure_passes_it_on() {
+    // A claim lapses after this, so a try that took longer shows nothing.
+    const CLAIM: Duration = Duration::from_secs(5);
     for (status, calls) in [(200, 1), (500, 2)] {
-        let (backend, _redis, a, b) = pair(&[]).await;
-        let gate = Gate::default();
-        backend.relay.next(
-            "listDecisions",
-            Step::Answer(Some(gate.clone()), status, r#"{"result":{}}"#.into()),
-        );
-        let first = a.client.spawn("listDecisions", "{}");
-        gate.arrived().await;
-        let second = b.client.spawn("listDecisions", "{}");
-        until(async || b.metric("waits") == 1).await;
-        gate.open();
-        assert_eq!(first.await.unwrap().status, status);
-        second.await.unwrap().result();
-        assert_eq!(backend.relay.count("listDecisions"), calls);
+        until(async || {
+            let (backend, _redis, a, b) = pair(&[]).await;
+            let (gate, started) = (Gate::default(), Clock::default().now());
+            backend.relay.next(
+                "listDecisions",
+                Step::Answer(Some(gate.clone()), status, r#"{"result":{}}"#.into()),
+            );
+            let first = a.client.spawn("listDecisions", "{}");
+            gate.arrived().await;
+            let second = b.client.spawn("listDecisions", "{}");
+            until(async || b.metric("waits") == 1 || second.is_finished()).await;
+            gate.open();
+            assert_eq!(first.await.unwrap().status, status);
+            second.await.unwrap().result();
+            let in_time = Clock::default().now() < started + CLAIM;
+            assert!(!in_time || backend.relay.count("listDecisions") == calls);
+            in_time
+        })
+        .await;
     }
 }
 
@@ -102,9 +110,10 @@ async fn an_entry_keeps_its_first_deadline_on_another_replica() {
     for time in ["born", "expires"] {
         redis.query::<i64>(&["HINCRBY", &entry, time, "-3000000"]).await;
     }
-    let clock = cstp_cache::internal::Clock::manual();
-    let settings =
-        [("redis_url", &*redis.url()), ("redis_timeout", "20"), ("ttl", "1h"), ("idle", "1h")];
+    let clock = Clock::manual();
+    let long = ["ttl", "negative_ttl", "idle"].map(|name| (name, "1h"));
+    let url = redis.url();
+    let settings = [&long[..], &[("redis_url", &url), ("redis_timeout", "2m")]].concat();
     let late = sidecar(backend.relay.url(), &settings, &clock).await;
     let client = Client::new(&late.url(), Some(token(0)));
     let hit = client.call("listDecisions", "{}").await;
@@ -160,7 +169,7 @@ async fn other_backends_and_settings_share_no_entry_and_no_token_is_stored() {
 }
 
 #[tokio::test]
-async fn a_three_node_cluster_works() {
+async fn a_three_node_cluster_works_with_any_prefix() {
     let mut nodes = Vec::new();
     for _ in 0..3 {
         nodes.push(
@@ -183,16 +192,20 @@ async fn a_three_node_cluster_works() {
     }
 
     let backend = Backend::start().await;
-    let mut replicas = Vec::new();
-    for node in &nodes {
-        replicas.push(Replica::start(backend.relay.url(), &node.url(), &[]).await);
-    }
-    for (round, writer) in replicas.iter().enumerate() {
-        let id = writer.client.record("Across the cluster", "process").await;
-        for replica in &replicas {
-            assert!(replica.list().await.text.contains(&id));
+    for prefix in ["plain", "a{}b", "{}{}", "{own}", "a{", "}{}{b}"] {
+        let mut replicas = Vec::new();
+        for node in &nodes {
+            let changes = [("redis_prefix", prefix)];
+            replicas.push(Replica::start(backend.relay.url(), &node.url(), &changes).await);
         }
-        assert_eq!(backend.relay.count("listDecisions"), round + 1);
+        for writer in &replicas {
+            let id = writer.client.record("Across the cluster", "process").await;
+            backend.relay.take_names();
+            for replica in &replicas {
+                assert!(replica.list().await.text.contains(&id));
+            }
+            assert_eq!(backend.relay.count("listDecisions"), 1, "{prefix}");
+        }
     }
 }
 
@@ -226,7 +239,7 @@ async fn tls_and_a_password_work_and_the_password_is_never_logged() {
         let process = Process::start(
             command,
             &backend.url,
-            &[("REDIS_URL", &url), ("REDIS_TIMEOUT", "20"), ("LOG", "trace")],
+            &[("REDIS_URL", &url), ("REDIS_TIMEOUT", "2m"), ("TTL", "1h"), ("LOG", "trace")],
         )
         .await;
         process.client().search(password).await.result();

@@ -1,10 +1,6 @@
 //! Checks the optional parts: the model, Redis, the SQLite file and the MCP policy.
 
-use std::{
-    fs::File,
-    io::{self, Read},
-    path::Path,
-};
+use std::{io, path::Path};
 
 use rustix::fs::{Access, access};
 
@@ -14,9 +10,8 @@ use crate::{
     config::{SemanticMode, Settings},
     semantic::embedder::Embedder,
     sidecar::mcp,
+    tier::{redis, sqlite},
 };
-
-const SQLITE_MAGIC: &[u8] = b"SQLite format 3\0";
 
 pub fn model(settings: &Settings) -> Finding {
     if settings.semantic == SemanticMode::Off {
@@ -33,12 +28,15 @@ pub fn model(settings: &Settings) -> Finding {
 }
 
 pub async fn redis(settings: &Settings) -> Finding {
-    if settings.redis_url.is_none() {
-        return Finding::skipped("not used");
-    }
-    match crate::tier::redis::check(settings).await {
-        Ok(found) => Finding::fine(found),
-        Err(error) => Finding::fault(error, "start Redis, or correct CSTP_QUERY_CACHE_REDIS_URL"),
+    let Some(url) = &settings.redis_url else { return Finding::skipped("not used") };
+    match redis::inspect::inspect(url.expose(), settings).await {
+        Ok(usable) if usable.concerns.is_empty() => Finding::fine(usable.description),
+        Ok(usable) => {
+            let (what, mend): (Vec<_>, Vec<_>) =
+                usable.concerns.iter().map(|one| (one.to_string(), one.remedy())).unzip();
+            Finding::warning(what.join("; "), mend.join("; "))
+        }
+        Err(unusable) => Finding::fault(&unusable, unusable.remedy()),
     }
 }
 
@@ -47,8 +45,14 @@ pub fn persist(settings: &Settings) -> Finding {
     // The sidecar makes missing folders, and SQLite keeps its journal beside the file.
     let is_missing = |part: &&Path| !part.as_os_str().is_empty() && !part.exists();
     let first_made = path.ancestors().take_while(is_missing).last().unwrap_or(path);
-    match writable_folder(first_made).and_then(|()| usable_database(path)) {
-        Ok(()) => Finding::fine(format!("{} can be written", path.display())),
+    match writable_folder(first_made).and_then(|()| sqlite::inspect::inspect(path)) {
+        Ok(sqlite::inspect::Usable::Free) => {
+            Finding::fine(format!("{} can be written", path.display()))
+        }
+        Ok(sqlite::inspect::Usable::Busy) => Finding::warning(
+            format!("{} is busy: another program keeps it locked", path.display()),
+            "let that program, perhaps a backup, finish; new entries are saved after it",
+        ),
         Err(error) => Finding::fault(
             format!("cannot use {}: {error}", path.display()),
             "set CSTP_QUERY_CACHE_PERSIST to a file of its own, in a folder that can be written",
@@ -69,16 +73,4 @@ pub fn writable_folder(file: &Path) -> io::Result<()> {
     let folder = std::path::absolute(file)?.with_file_name("");
     let fault = |error| io::Error::other(format!("{}: {error}", folder.display()));
     access(&folder, Access::WRITE_OK | Access::EXEC_OK).map_err(fault)
-}
-
-/// Looks only at the header: a running sidecar may have the database locked.
-fn usable_database(path: &Path) -> io::Result<()> {
-    let file = match File::options().read(true).write(true).open(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-        opened => opened?,
-    };
-    let mut start = Vec::new();
-    file.take(SQLITE_MAGIC.len() as u64).read_to_end(&mut start)?;
-    let usable = start.is_empty() || start == SQLITE_MAGIC;
-    usable.then_some(()).ok_or_else(|| io::Error::other("it is not an SQLite file"))
 }

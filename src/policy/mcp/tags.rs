@@ -14,7 +14,6 @@ pub const TOOLS: Tag = Tag::named("mcp.tools");
 pub const GENERIC: Tag = Tag::named("mcp.generic");
 /// Marks a write that the policy file narrows. No entry depends on it: it tells the shared tier to
 /// drop [`TOOLS`] on the replicas with another policy, whose entries lack this one's patterns.
-#[allow(dead_code)]
 pub const BY_RULE: Tag = Tag::named("mcp.by-rule");
 
 pub fn method(name: &str) -> Tag {

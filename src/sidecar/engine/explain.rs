@@ -47,8 +47,7 @@ impl Engine {
     ) -> Result<Found, Why> {
         let seen = view.versions.ok_or(Why::Absent(Absence::Suspended))?;
         let (state, now) = (self.state.lock(), self.clock.now());
-        let accepted_elsewhere = view.accepted.is_some_and(|accepted| now < accepted + read.ttl);
-        if state.unverified(credential, read, now).is_some() && !accepted_elsewhere {
+        if state.unverified(credential, read, now).is_some() {
             return Err(Why::TokenUnverified);
         }
         if let Some(timed) = view.entry {

@@ -198,14 +198,19 @@ impl Engine {
     pub fn accept(&self, credential: Credential, method: &str, asked: Time) {
         let is_news = self.state.lock().tokens.accept_for(credential, method, asked);
         if is_news {
-            self.publish_acceptance(credential, Some(asked));
+            self.publish_acceptance(credential, asked);
         }
     }
 
     /// Notes that the backend refused a credential.
     pub async fn refuse(&self, credential: &Credential) {
-        self.state.lock().tokens.refuse(*credential, self.clock.now());
-        self.publish_acceptance(*credential, None);
+        let was_accepted = {
+            let tokens = &mut self.state.lock().tokens;
+            let accepted = tokens.accepted(credential);
+            tokens.refuse(*credential, self.clock.now());
+            accepted.is_some()
+        };
+        self.publish_refusal(*credential, was_accepted).await;
     }
 
     /// A hit's answer in a door's own encoding. It is made once, and counts against the byte limit.

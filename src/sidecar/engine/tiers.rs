@@ -6,14 +6,17 @@ use tokio::time::sleep;
 
 use super::{Engine, LookupOptions};
 use crate::{
-    cache::{Absence, Credential, Deadline, Entry, Key, ReadStamp, Tag, Time, Usage, Versions},
-    policy::Read,
+    cache::{
+        Absence, Credential, Deadline, Effect, Entry, Key, ReadStamp, Tag, Time, Usage, Versions,
+    },
+    policy::{Read, mcp},
     semantic::{Candidate, Phrase},
     stats::{Counter, Why},
     tier::{
         record::TimedRecord,
         shared::{
             Claim, ClaimHolder, Commit, Committed, Down, SharedQuery, SharedTier, SharedView,
+            SharedWrite, TokenVerdicts,
         },
         sqlite::{Change, Loaded},
     },
@@ -42,10 +45,10 @@ impl Engine {
         options: LookupOptions,
     ) -> View {
         let view = self.look(shared, read, options.credential, !options.refresh).await?;
-        self.adopt_view(view, options.credential)
+        self.adopt_view(view)
     }
 
-    /// Asks the shared tier about a read, and changes nothing here.
+    /// Asks the shared tier about a read, and changes no entry here.
     pub(super) async fn look(
         &self,
         shared: &dyn SharedTier,
@@ -54,10 +57,7 @@ impl Engine {
         wants_entry: bool,
     ) -> Result<SharedView, Why> {
         let mut tags = read.all_tags();
-        let (local, unverified) = {
-            let (state, now) = (self.state.lock(), self.clock.now());
-            (state.store.peek(&read.key, now).ok(), state.unverified(credential, read, now))
-        };
+        let local = self.state.lock().store.peek(&read.key, self.clock.now()).ok();
         // Under another wording, the entry may depend on tags that this read does not.
         for tag in local.iter().flat_map(|found| found.versions.tags()) {
             if !tags.contains(&tag) {
@@ -66,8 +66,8 @@ impl Engine {
         }
         let wants_entry = wants_entry && local.is_none();
         let query =
-            SharedQuery { key: read.key, tags: &tags, wants_entry, unverified, claim: None };
-        shared.look(&query).await.map_err(|Down| Why::RedisDown)
+            SharedQuery { key: read.key, tags: &tags, wants_entry, credential, claim: None };
+        self.ask(shared, &query).await.map_err(|Down| Why::RedisDown)
     }
 
     /// Lets one replica fetch a cold key.
@@ -79,20 +79,20 @@ impl Engine {
         why: Why,
     ) -> Claimed {
         let claim = Claim::new(options.credential, options.lease_time);
-        let unverified = options.credential.filter(|_| why == Why::TokenUnverified);
-        let (key, tags) = (read.key, &read.all_tags());
-        let query = SharedQuery { key, tags, wants_entry: true, unverified, claim: Some(claim) };
+        let (key, tags, credential) = (read.key, &read.all_tags(), options.credential);
+        let query = SharedQuery { key, tags, wants_entry: true, credential, claim: Some(claim) };
         let (deadline, mut pause, mut waited) = (Deadline::after(claim.life()), FIRST_POLL, false);
-        while let Ok(view) = shared.look(&query).await {
+        while let Ok(view) = self.ask(shared, &query).await {
             match view.holder {
                 _ if view.entry.is_some() => {
-                    let usable = unverified.is_none() || view.accepted.is_some();
-                    let usable = self.adopt_view(view, unverified).is_ok() && usable;
+                    let unverified =
+                        self.state.lock().unverified(credential, read, self.clock.now());
+                    let usable = self.adopt_view(view).is_ok() && unverified.is_none();
                     return if usable { Claimed::Stored { waited } } else { Claimed::Fetch(None) };
                 }
                 ClaimHolder::Asker => return Claimed::Fetch(Some(claim)),
                 // Only a call with the same token can show that an unverified one is accepted.
-                ClaimHolder::Other if unverified.is_some() => break,
+                ClaimHolder::Other if why == Why::TokenUnverified => break,
                 ClaimHolder::SameToken | ClaimHolder::Other if !deadline.left().is_zero() => {}
                 _ => break,
             }
@@ -110,7 +110,7 @@ impl Engine {
         };
         let tags: Vec<Tag> = entry.tags().collect();
         let query =
-            SharedQuery { key, tags: &tags, wants_entry: false, unverified: None, claim: None };
+            SharedQuery { key, tags: &tags, wants_entry: false, credential: None, claim: None };
         shared
             .look(&query)
             .await
@@ -135,13 +135,30 @@ impl Engine {
         }
     }
 
-    /// Tells the tiers that the backend accepted a credential, or with `None`, refused it.
-    pub(super) fn publish_acceptance(&self, credential: Credential, accepted: Option<Time>) {
+    pub(super) fn publish_acceptance(&self, credential: Credential, asked: Time) {
         if let Some(sqlite) = &self.sqlite {
-            sqlite.note(Change::Accept(credential, accepted));
+            sqlite.note(Change::Accept(credential, asked));
         }
         if let Some(shared) = self.shared.clone() {
-            self.tasks.spawn(async move { shared.accept(credential, accepted).await });
+            self.tasks.spawn(async move { shared.accept(credential, asked).await });
+        }
+    }
+
+    /// Returns once no other replica and no restart can serve the credential.
+    pub(super) async fn publish_refusal(&self, credential: Credential, was_accepted: bool) {
+        // A task, so that it is sent even if the caller hangs up.
+        let shared = self.shared.clone();
+        let reported =
+            shared.map(|to| self.tasks.spawn(async move { to.refuse(credential).await }));
+        let change = Change::Refuse(credential, self.clock.now());
+        match &self.sqlite {
+            Some(sqlite) if was_accepted => sqlite.commit(change).await,
+            // A flood of wrong tokens must not hold up the writes.
+            Some(sqlite) => sqlite.note(change),
+            None => {}
+        }
+        if let Some(reported) = reported {
+            let _ = reported.await;
         }
     }
 
@@ -192,8 +209,20 @@ impl Engine {
     }
 
     pub(super) fn restore(&self, loaded: Loaded) {
-        for (credential, accepted) in loaded.tokens {
-            self.state.lock().tokens.accept(credential, accepted);
+        for (credential, at) in loaded.refusals {
+            self.state.lock().tokens.refuse(credential, at);
+        }
+        for (credential, asked) in loaded.acceptances {
+            self.state.lock().tokens.accept(credential, asked);
+        }
+        for (tag, ends) in loaded.quarantines {
+            let generations = &mut self.state.lock().generations;
+            let mark = generations.begin_write(&[tag]);
+            generations.end_write(mark, Effect::Unknown, ends);
+            if let Some(shared) = self.shared.clone() {
+                let (write, left) = (shared_write(&[tag]), ends.since(self.clock.now()));
+                self.tasks.spawn(async move { shared.finish_write(write, true, left).await });
+            }
         }
         for (timed, usage) in loaded.entries {
             self.adopt(timed, Some(usage));
@@ -221,10 +250,28 @@ impl Engine {
         }
     }
 
-    fn adopt_view(&self, view: SharedView, unverified: Option<Credential>) -> View {
-        if let Some((credential, accepted)) = unverified.zip(view.accepted) {
-            self.state.lock().tokens.accept(credential, accepted);
+    /// Takes over the fleet's verdicts on the token, which outrank this replica's own acceptance.
+    async fn ask(
+        &self,
+        shared: &dyn SharedTier,
+        query: &SharedQuery<'_>,
+    ) -> Result<SharedView, Down> {
+        let view = shared.look(query).await?;
+        if let Some(TokenVerdicts { credential, accepted, refused, unknown_before }) = view.token {
+            let tokens = &mut self.state.lock().tokens;
+            // A token that was once refused is accepted by method, which the fleet does not track.
+            if let Some(at) = refused.max(tokens.refused(&credential).and(unknown_before)) {
+                tokens.refuse(credential, at);
+            }
+            match accepted {
+                Some(asked) => drop(tokens.accept(credential, asked)),
+                None => tokens.forget(&credential),
+            }
         }
+        Ok(view)
+    }
+
+    fn adopt_view(&self, view: SharedView) -> View {
         if let Some(timed) = view.entry {
             self.adopt(timed, None);
         }
@@ -266,4 +313,10 @@ impl Engine {
             semantic.index.add(Candidate { key: record.key, phrase });
         }
     }
+}
+
+/// A new write to `tags`, as the tiers know it.
+pub(super) fn shared_write(tags: &[Tag]) -> SharedWrite {
+    let elsewhere = tags.contains(&mcp::tags::BY_RULE).then_some(mcp::tags::TOOLS);
+    SharedWrite { id: fastrand::u64(..), tags: tags.to_vec(), elsewhere }
 }

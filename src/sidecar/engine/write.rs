@@ -1,13 +1,13 @@
 //! The write side: holding tags while a write runs, and dropping what it touched.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tokio::{runtime::Handle, task::JoinHandle};
 
-use super::Engine;
+use super::{Engine, tiers::shared_write};
 use crate::{
     cache::{Effect, Tag, WriteMark},
-    tier::sqlite::Change,
+    tier::{shared::SharedWrite, sqlite::Change},
 };
 
 /// A write in flight. What it touches is neither served nor stored until it is finished.
@@ -16,26 +16,20 @@ use crate::{
 pub struct WriteGuard {
     engine: Arc<Engine>,
     mark: Option<WriteMark>,
-    /// How the tiers know this write.
-    id: u64,
-    tags: Vec<Tag>,
+    write: SharedWrite,
 }
 
 impl Engine {
     /// Call this before the write is sent.
     pub async fn begin_write(self: &Arc<Self>, tags: &[Tag]) -> WriteGuard {
         let mark = self.state.lock().generations.begin_write(tags);
-        let guard = WriteGuard {
-            engine: self.clone(),
-            mark: Some(mark),
-            id: fastrand::u64(1..),
-            tags: tags.to_vec(),
-        };
+        let guard =
+            WriteGuard { engine: self.clone(), mark: Some(mark), write: shared_write(tags) };
         if let Some(sqlite) = &self.sqlite {
-            sqlite.commit(Change::BeginWrite { id: guard.id, tags: tags.to_vec() }).await;
+            sqlite.commit(Change::BeginWrite { id: guard.write.id, tags: tags.to_vec() }).await;
         }
         if let Some(shared) = self.shared.as_ref().filter(|_| !tags.is_empty()) {
-            shared.begin_write(guard.id, tags).await;
+            shared.begin_write(&guard.write).await;
         }
         guard
     }
@@ -72,20 +66,20 @@ impl WriteGuard {
 
     /// Ends the write here at once, and returns the task that tells the shared tier.
     fn release(&mut self, effect: Effect) -> Option<JoinHandle<()>> {
-        let (mark, engine, id) = (self.mark.take()?, &self.engine, self.id);
+        let (mark, engine, id) = (self.mark.take()?, &self.engine, self.write.id);
+        let (happened, is_unknown) = (effect != Effect::None, effect == Effect::Unknown);
+        let quarantine = if is_unknown { engine.settings.quarantine } else { Duration::ZERO };
+        let ends = engine.clock.now() + quarantine;
         if let Some(sqlite) = &engine.sqlite {
-            sqlite.insist(Change::FinishWrite { id, happened: effect != Effect::None });
+            let quarantine_ends = is_unknown.then_some(ends);
+            sqlite.insist(Change::FinishWrite { id, happened, quarantine_ends });
         }
-        let quarantine_ends = engine.clock.now() + engine.settings.quarantine;
-        engine.state.lock().generations.end_write(mark, effect, quarantine_ends);
+        engine.state.lock().generations.end_write(mark, effect, ends);
 
-        let (shared, tags) = (engine.shared.clone()?, std::mem::take(&mut self.tags));
-        let runtime = Handle::try_current().ok().filter(|_| !tags.is_empty())?;
-        Some(
-            engine
-                .tasks
-                .spawn_on(async move { shared.finish_write(id, &tags, effect).await }, &runtime),
-        )
+        let (shared, write) = (engine.shared.clone()?, self.write.clone());
+        let runtime = Handle::try_current().ok().filter(|_| !write.tags.is_empty())?;
+        let report = async move { shared.finish_write(write, happened, quarantine).await };
+        Some(engine.tasks.spawn_on(report, &runtime))
     }
 }
 

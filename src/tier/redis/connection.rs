@@ -1,46 +1,17 @@
-//! One connection to a single Redis or to a cluster, and the scripts that run over it.
-
-use std::sync::LazyLock;
+//! One connection to a single Redis or to a cluster.
 
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind,
     aio::MultiplexedConnection, cluster::ClusterClient, cluster_async::ClusterConnection,
 };
 
-macro_rules! script {
-    ($file:literal) => {
-        LazyLock::new(|| Script::new(concat!(include_str!("prelude.lua"), include_str!($file))))
-    };
-}
-
-pub static LOOK: LazyLock<Script> = script!("look.lua");
-pub static PUT: LazyLock<Script> = script!("put.lua");
-pub static WRITE: LazyLock<Script> = script!("write.lua");
-pub static ACCEPT: LazyLock<Script> = script!("accept.lua");
-
-pub struct Script {
-    source: &'static str,
-    sha: String,
-}
-
-/// A script with its keys and arguments.
-pub struct Invocation {
-    pub script: &'static Script,
-    pub keys: Vec<String>,
-    pub arguments: Vec<Vec<u8>>,
-}
+use super::scripts::Invocation;
 
 /// Calls on it are pipelined. Clones share it.
 #[derive(Clone)]
 pub enum Connection {
     Single(MultiplexedConnection),
     Cluster(ClusterConnection),
-}
-
-impl Script {
-    fn new(source: &'static str) -> Self {
-        Self { source, sha: redis::Script::new(source).get_hash().to_owned() }
-    }
 }
 
 impl Connection {
@@ -52,25 +23,29 @@ impl Connection {
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         let mut single =
             Client::open(url)?.get_multiplexed_async_connection_with_config(&unlimited).await?;
-        let info: String = redis::cmd("INFO").arg("cluster").query_async(&mut single).await?;
-        if !info.contains("cluster_enabled:1") {
-            return Ok(Self::Single(single));
-        }
-        Ok(Self::Cluster(ClusterClient::new([url])?.get_async_connection().await?))
-    }
-
-    pub async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
-        match self {
-            Self::Single(single) => command.query_async(single).await,
-            Self::Cluster(cluster) => command.query_async(cluster).await,
+        match redis::cmd("INFO").arg("cluster").query_async::<String>(&mut single).await {
+            Ok(info) if info.contains("cluster_enabled:1") => {
+                Ok(Self::Cluster(ClusterClient::new([url])?.get_async_connection().await?))
+            }
+            // An account without `INFO` gets no hit, but can still report its writes.
+            Err(error) if error.code() != Some("NOPERM") => Err(error),
+            _ => Ok(Self::Single(single)),
         }
     }
 
     /// Falls back on `EVAL`, as `SCRIPT LOAD` would need every node of a cluster to be up.
     pub async fn run<T: FromRedisValue>(&mut self, call: &Invocation) -> RedisResult<T> {
+        let is_cluster = matches!(self, Self::Cluster(_));
         let command = |name, script: &str| {
             let mut command = redis::cmd(name);
-            command.arg(script).arg(call.keys.len()).arg(&call.keys).arg(&call.arguments);
+            command.arg(script).arg(call.keys.len());
+            for key in &call.keys {
+                match is_cluster && has_empty_hash_tag(key) {
+                    true => command.arg(key.replace("{}", "()")),
+                    false => command.arg(key),
+                };
+            }
+            command.arg(&call.arguments);
             command
         };
         match self.query(&command("EVALSHA", &call.script.sha)).await {
@@ -80,4 +55,17 @@ impl Connection {
             outcome => outcome,
         }
     }
+
+    async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
+        match self {
+            Self::Single(single) => command.query_async(single).await,
+            Self::Cluster(cluster) => command.query_async(cluster).await,
+        }
+    }
+}
+
+/// A cluster looks no further than a key's first braces. If the prefix has put empty ones there,
+/// it hashes the whole key, and one script's keys fall in several slots.
+fn has_empty_hash_tag(key: &str) -> bool {
+    key.split_once('{').is_some_and(|(_, rest)| rest.starts_with('}'))
 }

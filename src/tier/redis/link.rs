@@ -1,7 +1,8 @@
-//! The state of the link to Redis: when it may be trusted, and what is to be sent when it is back.
+//! The state of the link to Redis: when it may be trusted, and what is done to trust it again.
 //!
-//! The first failure takes the link down, so later calls do not wait. Only the background task brings
-//! it back, and it first invalidates the whole fleet: writes may have gone unreported meanwhile.
+//! Any fault ends the trust: no answer, a refusal, or a [`Doubt`]. Only the background task restores
+//! it, by joining again, which invalidates the whole fleet: writes may have gone unreported. Until
+//! then writes are still reported if Redis answers. If it does not, no call waits for it.
 
 use std::{
     mem,
@@ -9,218 +10,280 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use redis::{Cmd, FromRedisValue, RedisResult};
+use redis::{FromRedisValue, RedisError, RedisResult};
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Connection, Invocation};
+use super::{
+    connection::Connection,
+    names::Names,
+    reports::{Report, Reports},
+    scripts::{self, HEARTBEAT, Invocation, JOIN},
+    watch::{Doubt, Health, TOLERANCE, Watch},
+};
 use crate::{
-    cache::{Clock, Time},
-    config::Secret,
+    cache::{Clock, Tag, Time},
+    config::{Secret, SemanticMode, Settings},
     stats::{Counter, Stats},
     tier::shared::Down,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// Past this, a report adds nothing to the fleet's invalidation but a tidier end to its hold.
-const MAX_UNSENT: usize = 1024;
+const MAX_HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
+/// Long enough for every replica that Redis answers to see a fault and join again.
+const GRACE: Duration = Duration::from_millis(500);
+/// With the TTL and the quarantine, how long the fleet's hash outlives the last replica.
+const FLEET_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 pub struct Link {
+    pub names: Names,
     url: Secret,
     timeout: Duration,
-    /// Invalidates every entry of the fleet.
-    reset: Invocation,
-    /// Changes nothing, and goes to the node that holds our keys.
-    heartbeat: Invocation,
+    fleet_life: Duration,
+    uses_groups: bool,
     state: Mutex<State>,
     stats: Arc<Stats>,
 }
 
+#[derive(Default)]
 struct State {
     connection: Option<Connection>,
-    /// Counts connections, so that a late failure of an old one does not take down the next.
+    /// Counts connections, so that a late reply on an old one says nothing of the next.
     serial: u64,
-    /// Write reports that did not get through. `Some` whenever a reset is due.
-    unsent: Option<Vec<Invocation>>,
+    faults: u64,
+    /// Whether there has been no fault since the last join.
+    joined: bool,
+    /// How long Redis is not to be trusted after the next join.
+    grace: Duration,
+    /// Set if the next join must start a new epoch, which voids the tokens' acceptances too.
+    renews: bool,
+    reports: Reports,
+    watch: Watch,
     last_reply: Time,
     trusted_from: Time,
     warned: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("no answer within {0:?}")]
+    TimedOut(Duration),
+    #[error(transparent)]
+    Redis(#[from] RedisError),
+    #[error(transparent)]
+    Doubt(#[from] Doubt),
+}
+
 impl Link {
-    /// Tries to connect once, and keeps trying in the background.
-    pub async fn start(
-        url: Secret,
-        timeout: Duration,
-        reset: Invocation,
-        heartbeat: Invocation,
-        stats: Arc<Stats>,
-    ) -> Arc<Self> {
-        let now = Clock::default().now();
-        let state = State {
-            connection: None,
-            serial: 0,
-            unsent: None,
-            last_reply: now,
-            trusted_from: now,
-            warned: false,
-        };
-        let link =
-            Arc::new(Self { url, timeout, reset, heartbeat, state: Mutex::new(state), stats });
-        link.connect().await;
+    /// Tries to join once, and keeps trying in the background.
+    pub async fn start(url: Secret, settings: &Settings, stats: Arc<Stats>) -> Arc<Self> {
+        let link = Arc::new(Self {
+            names: Names::new(settings),
+            url,
+            timeout: settings.redis_timeout,
+            fleet_life: FLEET_LIFE + settings.longest_ttl() + settings.quarantine,
+            uses_groups: settings.semantic != SemanticMode::Off,
+            state: Mutex::default(),
+            stats,
+        });
+        link.rejoin().await;
         tokio::spawn(keep(Arc::downgrade(&link)));
         link
     }
 
-    pub fn is_up(&self) -> bool {
-        self.state.lock().connection.is_some()
-    }
-
     /// Whether what Redis says of versions can be believed.
     ///
-    /// After an outage it cannot for a while: another replica may still have writes to report.
+    /// After a fault it cannot for a while: another replica may still have writes to report.
     pub fn is_trusted(&self) -> bool {
         let state = self.state.lock();
-        state.connection.is_some() && Clock::default().now() >= state.trusted_from
+        state.joined && now() >= state.trusted_from
     }
 
-    pub async fn run<T: FromRedisValue>(&self, call: &Invocation) -> Result<T, Down> {
-        let (mut connection, serial) = self.connection()?;
-        self.settle(serial, self.limited(connection.run(call)).await)
+    /// The epoch, and a time that Redis's clock has reached.
+    pub fn epoch_and_time(&self) -> Result<(String, Duration), Down> {
+        let state = self.state.lock();
+        let time = state.watch.redis_time(now()).filter(|_| state.joined).ok_or(Down)?;
+        Ok((state.watch.epoch.clone(), time))
     }
 
-    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Down> {
-        let (mut connection, serial) = self.connection()?;
-        self.settle(serial, self.limited(connection.query(command)).await)
+    /// Runs a script whose reply is to be believed, and gives that with Redis's time.
+    pub async fn read<T: FromRedisValue>(&self, call: &Invocation) -> Result<(Duration, T), Down> {
+        self.is_trusted().then_some(()).ok_or(Down)?;
+        let reply = self.checked(call).await?;
+        self.is_trusted().then_some(reply).ok_or(Down)
     }
 
-    /// Reports the end of a write now, or else before the link is next used.
-    pub async fn report(&self, report: Invocation) {
-        if self.run::<()>(&report).await.is_ok() {
+    /// Runs a script if Redis answers, whether or not it is trusted.
+    pub async fn send<T: FromRedisValue>(&self, call: &Invocation) -> Result<T, Down> {
+        Ok(self.run(call).await?.0)
+    }
+
+    /// Reports the end of a write now, or else at the next join.
+    pub async fn report(&self, report: Report) {
+        if now() < report.quarantine_ends {
+            self.state.lock().reports.keep(report.clone(), now());
+        }
+        if self.send::<()>(&report.call(&self.names, now())).await.is_err() {
+            let mut state = self.state.lock();
+            state.reports.keep(report, now());
+            state.distrust(GRACE);
+        }
+    }
+
+    /// Reports a token's refusal now, or else voids every acceptance at the next join.
+    pub async fn report_refusal(&self, call: &Invocation) {
+        if self.send::<()>(call).await.is_err() {
+            let mut state = self.state.lock();
+            state.renews = true;
+            state.distrust(GRACE);
+        }
+    }
+
+    /// Joins, unless there has been no fault. At shutdown, it is the last try for what is unsent.
+    pub async fn rejoin(&self) {
+        if self.state.lock().joined {
             return;
         }
-        let mut state = self.state.lock();
-        // The background task may have reconnected since the failure, and must start over.
-        state.connection = None;
-        let unsent = state.unsent.get_or_insert_default();
-        if unsent.len() < MAX_UNSENT {
-            unsent.push(report);
-        }
-    }
-
-    fn connection(&self) -> Result<(Connection, u64), Down> {
-        let state = self.state.lock();
-        Ok((state.connection.clone().ok_or(Down)?, state.serial))
-    }
-
-    async fn limited<T>(&self, call: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-        match timeout(self.timeout, call).await {
-            Ok(outcome) => outcome.map_err(|error| error.to_string()),
-            Err(_) => Err(format!("no answer within {:?}", self.timeout)),
-        }
-    }
-
-    fn settle<T>(&self, serial: u64, outcome: Result<T, String>) -> Result<T, Down> {
-        let (mut state, now) = (self.state.lock(), Clock::default().now());
-        match &outcome {
-            // A pause of Redis that was too short to fail our calls may have failed another
-            // replica's. The heartbeat is frequent enough that every such pause leaves a gap.
-            Ok(_) if now > state.last_reply + self.timeout * 3 / 4 => {
-                state.trusted_from = now + self.grace()
-            }
-            Ok(_) => {}
-            Err(cause) if state.serial == serial => self.fail(&mut state, cause),
-            Err(_) => {}
-        }
-        if outcome.is_ok() {
-            state.last_reply = now;
-        }
-        outcome.map_err(|_| Down)
-    }
-
-    fn fail(&self, state: &mut State, cause: &str) {
-        state.connection = None;
-        state.unsent.get_or_insert_default();
-        self.stats.count(Counter::RedisFailures);
-        if !mem::replace(&mut state.warned, true) {
-            tracing::warn!("Redis is unavailable, so reads go to the backend: {cause}");
-        }
-    }
-
-    /// Long enough for any replica that can reach Redis to have reconnected.
-    fn grace(&self) -> Duration {
-        self.timeout + RETRY_PAUSE * 5
-    }
-
-    async fn connect(&self) {
-        if let Err(cause) = self.try_connect().await {
-            self.fail(&mut self.state.lock(), &cause);
-        }
-    }
-
-    async fn try_connect(&self) -> Result<(), String> {
-        let mut connection = self.limited(Connection::open(self.url.expose())).await?;
-        self.limited(connection.run::<()>(&self.heartbeat)).await?;
-        let mut recovered = false;
-        loop {
-            let mut unsent = {
-                let (mut state, now) = (self.state.lock(), Clock::default().now());
-                // Checked under the lock that publishes the connection, so no report is left out.
-                let Some(unsent) = state.unsent.take() else {
-                    state.trusted_from = if recovered { now + self.grace() } else { now };
-                    (state.connection, state.last_reply) = (Some(connection), now);
-                    state.serial += 1;
-                    if mem::take(&mut state.warned) {
-                        tracing::info!("Redis is back; all shared entries were invalidated");
-                    }
-                    return Ok(());
-                };
-                unsent
-            };
-            recovered = true;
-            let flushed = self.flush(&mut connection, &mut unsent).await;
-            if !unsent.is_empty() {
+        // A new connection, as the name may now lead to another server.
+        match self.limited(Connection::open(self.url.expose())).await {
+            Ok(connection) => {
                 let mut state = self.state.lock();
-                unsent.extend(state.unsent.take().into_iter().flatten());
-                unsent.truncate(MAX_UNSENT);
-                state.unsent = Some(unsent);
+                state.connection = Some(connection);
+                state.serial += 1;
             }
-            flushed?;
+            Err(fault) => return self.fail(&mut self.state.lock(), &fault),
         }
+        let _ = self.join().await;
     }
 
-    async fn flush(
-        &self,
-        connection: &mut Connection,
-        unsent: &mut Vec<Invocation>,
-    ) -> Result<(), String> {
-        self.limited(connection.run::<()>(&self.reset)).await?;
-        while let Some(report) = unsent.last() {
-            self.limited(connection.run::<()>(report)).await?;
-            unsent.pop();
+    async fn join(&self) -> Result<(), Down> {
+        let (faults, call) = {
+            let state = self.state.lock();
+            let call = JOIN
+                .call(&self.names)
+                .keys([self.names.tag(Tag::ALL)])
+                .arg((scripts::fresh(), &state.watch.epoch, state.faults > 0, state.renews))
+                .millis(Clock::default().wall())
+                .millis(TOLERANCE)
+                .millis(self.fleet_life)
+                .arg(self.uses_groups);
+            (state.faults, call)
+        };
+        let asked = now();
+        let (time, epoch, refusals, ()) = self.send(&call).await?;
+        let reports = {
+            let (mut state, health) = (self.state.lock(), Health { now: time, epoch, refusals });
+            if let Err(doubt) = state.watch.restart(health, asked, now()) {
+                self.fail(&mut state, &doubt.into());
+            }
+            state.reports.calls(&self.names, now())
+        };
+        try_join_all(reports.iter().map(|report| self.send::<()>(report))).await?;
+
+        // Checked under the lock that ends the join, so no report is left out.
+        let mut state = self.state.lock();
+        if state.faults == faults {
+            state.reports.retain_quarantines(now());
+            state.trusted_from = state.trusted_from.max(now() + mem::take(&mut state.grace));
+            (state.joined, state.renews) = (true, false);
         }
         Ok(())
     }
 
-    /// One last try to send what is unsent, at shutdown.
-    pub async fn close(&self) {
-        if !self.is_up() {
-            self.connect().await;
+    async fn beat(&self) {
+        let Ok((_, time)) = self.epoch_and_time() else { return };
+        // It errs low, so that no delay here looks like a step of the clock to another replica.
+        let skew = time.as_millis() as i64 - Clock::default().wall().as_millis() as i64;
+        let call = HEARTBEAT.call(&self.names).arg(skew).millis(self.fleet_life);
+        let is_back = self.checked::<()>(&call).await.is_ok() && self.is_trusted();
+        if is_back && mem::take(&mut self.state.lock().warned) {
+            tracing::info!("Redis is back; all shared entries were invalidated");
+        }
+    }
+
+    async fn checked<T: FromRedisValue>(&self, call: &Invocation) -> Result<(Duration, T), Down> {
+        let asked = now();
+        let ((time, epoch, refusals, reply), serial) = self.run(call).await?;
+        let mut state = self.state.lock();
+        (state.joined && state.serial == serial).then_some(()).ok_or(Down)?;
+        if let Err(doubt) = state.watch.check(&Health { now: time, epoch, refusals }, asked, now())
+        {
+            self.fail(&mut state, &doubt.into());
+            return Err(Down);
+        }
+        Ok((Duration::from_micros(time), reply))
+    }
+
+    /// Gives the reply, and the serial of its connection.
+    async fn run<T: FromRedisValue>(&self, call: &Invocation) -> Result<(T, u64), Down> {
+        let (mut connection, serial) = {
+            let state = self.state.lock();
+            (state.connection.clone().ok_or(Down)?, state.serial)
+        };
+        let outcome = self.limited(connection.run(call)).await;
+        let (mut state, now) = (self.state.lock(), now());
+        match &outcome {
+            // A pause of Redis that was too short to fail our calls may have failed another
+            // replica's. The heartbeat is frequent enough that every such pause leaves a gap.
+            Ok(_) if state.joined && now > state.last_reply + self.timeout * 3 / 4 => {
+                state.trusted_from = now + self.timeout + GRACE
+            }
+            Err(fault) if state.serial == serial => self.fail(&mut state, fault),
+            _ => {}
+        }
+        if outcome.is_ok() {
+            state.last_reply = now;
+        }
+        outcome.map(|reply| (reply, serial)).map_err(|_| Down)
+    }
+
+    async fn limited<T>(&self, call: impl Future<Output = RedisResult<T>>) -> Result<T, Fault> {
+        Ok(timeout(self.timeout, call).await.map_err(|_| Fault::TimedOut(self.timeout))??)
+    }
+
+    fn fail(&self, state: &mut State, fault: &Fault) {
+        match fault {
+            Fault::Doubt(doubt) => {
+                state.renews |= *doubt == Doubt::ClockStep;
+                state.distrust(GRACE);
+            }
+            Fault::Redis(error) if error.code().is_some() => state.distrust(GRACE),
+            // Another replica may be waiting out a whole timeout before it tries again.
+            Fault::Redis(_) | Fault::TimedOut(_) => {
+                state.connection = None;
+                state.distrust(self.timeout + GRACE);
+            }
+        }
+        self.stats.count(Counter::RedisFailures);
+        if !mem::replace(&mut state.warned, true) {
+            tracing::warn!("Redis is unavailable, so reads go to the backend: {fault}");
         }
     }
 }
 
-/// Keeps the link's heartbeat, or reconnects it, until it is dropped.
+impl State {
+    fn distrust(&mut self, grace: Duration) {
+        (self.joined, self.grace) = (false, self.grace.max(grace));
+        self.faults += 1;
+    }
+}
+
+/// Keeps the link's heartbeat, or joins again, until it is dropped.
 async fn keep(link: Weak<Link>) {
     while let Some(link) = link.upgrade() {
-        let pause = if link.is_up() {
-            let _ = link.run::<()>(&link.heartbeat).await;
-            (link.timeout / 8).min(Duration::from_secs(1))
-        } else {
-            link.connect().await;
-            if link.is_up() { Duration::ZERO } else { RETRY_PAUSE }
+        link.beat().await;
+        link.rejoin().await;
+        let pause = match link.state.lock().joined {
+            true => (link.timeout / 8).min(MAX_HEARTBEAT_PAUSE),
+            false => RETRY_PAUSE,
         };
         drop(link);
         sleep(pause).await;
     }
+}
+
+/// Redis's time passes even beside a manual clock.
+pub fn now() -> Time {
+    Clock::default().now()
 }

@@ -15,6 +15,8 @@ const FORMAT: u32 = 1;
 pub struct Names {
     backend: String,
     entries: String,
+    /// Stands for this replica's settings, in 16 hex digits.
+    pub settings: String,
 }
 
 impl Names {
@@ -22,7 +24,12 @@ impl Names {
         let short = |key: Key| hex(&key)[..16].to_owned();
         let id = short(Key::of(&[settings.upstream.as_bytes(), settings.redis_prefix.as_bytes()]));
         let backend = format!("{}:{{{id}}}", settings.redis_prefix);
-        Self { entries: format!("{backend}:v{FORMAT}:{}", short(fingerprint(settings))), backend }
+        let settings = short(fingerprint(settings));
+        Self { entries: format!("{backend}:v{FORMAT}:{settings}"), backend, settings }
+    }
+
+    pub fn fleet(&self) -> String {
+        format!("{}:fleet", self.backend)
     }
 
     pub fn tag(&self, tag: Tag) -> String {
@@ -37,8 +44,8 @@ impl Names {
         self.name("claim", Some(key))
     }
 
-    pub fn acceptance(&self, credential: Option<&Credential>) -> String {
-        self.name("admitted", credential.map(|credential| &credential.0))
+    pub fn acceptance(&self, credential: Option<&Credential>) -> [String; 2] {
+        ["admitted", "verified"].map(|kind| self.name(kind, credential.map(|token| &token.0)))
     }
 
     pub fn group(&self, group: Option<&Key>) -> String {

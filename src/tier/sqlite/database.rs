@@ -2,20 +2,25 @@
 
 use std::{path::Path, time::Duration};
 
-use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
+use rusqlite::{
+    Connection, ErrorCode, OpenFlags, OptionalExtension, Transaction, TransactionBehavior, params,
+};
 
+use super::{file::APPLICATION_ID, pending::Note};
 use crate::{
     cache::{Credential, Key, Tag},
     tier::record::Record,
 };
 
-/// "CSTP", in the file's header.
-const APPLICATION_ID: i32 = 0x4353_5450;
-const FORMAT: i32 = 1;
+pub const FORMAT: i32 = 1;
 const PAGE: usize = 1024;
-/// The empty tables take about a third of this.
+/// The empty tables take under half of this.
 const MIN_FILE: usize = 48 << 10;
 const MAX_ADMISSIONS: usize = 16_384;
+/// Past this many quarantined tags, everything is quarantined instead.
+const MAX_QUARANTINED: usize = 512;
+/// A smaller change of the date against the steady clock is drift, in milliseconds.
+const CLOCK_TOLERANCE: u64 = 100;
 
 const SCHEMA: &str = "
     CREATE TABLE settings (fingerprint BLOB NOT NULL);
@@ -37,6 +42,13 @@ const SCHEMA: &str = "
     CREATE INDEX tags_by_entry ON tags (entry);
     CREATE TABLE writes (id INTEGER NOT NULL, tag INTEGER NOT NULL, PRIMARY KEY (id, tag)) WITHOUT ROWID;
     CREATE TABLE admissions (digest BLOB PRIMARY KEY, accepted INTEGER NOT NULL) WITHOUT ROWID;
+";
+
+/// Tables that a file of this format may lack, and that a reader may ignore.
+const OPTIONAL_TABLES: &str = "
+    CREATE TABLE IF NOT EXISTS quarantines (tag INTEGER PRIMARY KEY, ends INTEGER NOT NULL);
+    CREATE TABLE IF NOT EXISTS refusals (id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, refused INTEGER NOT NULL);
+    CREATE TABLE IF NOT EXISTS clock (boot TEXT NOT NULL, offset INTEGER NOT NULL);
 ";
 
 pub struct Database {
@@ -70,11 +82,40 @@ pub enum Fault {
 
 type Done = rusqlite::Result<()>;
 
+impl Fault {
+    /// Whether another program, such as a backup, holds a lock on the file.
+    pub fn is_busy(&self) -> bool {
+        matches!(self, Self::Sqlite(error) if matches!(
+            error.sqlite_error_code(),
+            Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked)
+        ))
+    }
+
+    /// Whether it lies in what the file holds, and not in the disk, its rights or a lock.
+    pub fn is_in_content(&self) -> bool {
+        use ErrorCode::{ConstraintViolation, DatabaseCorrupt, NotADatabase, Unknown};
+        match self {
+            Self::Newer(_) | Self::Damaged(_) => true,
+            Self::Sqlite(error) => matches!(
+                error.sqlite_error_code(),
+                None | Some(ConstraintViolation | DatabaseCorrupt | NotADatabase | Unknown)
+            ),
+            Self::Foreign | Self::Io(_) => false,
+        }
+    }
+}
+
 impl Database {
-    /// Checks the file before it writes to it, and sets up an empty one.
-    pub fn open(path: &Path, max_entries: usize, max_bytes: usize) -> Result<Self, Fault> {
+    /// It reads nothing yet. No statement ever waits for a lock.
+    pub fn open(path: &Path, max_entries: usize, max_bytes: usize) -> rusqlite::Result<Self> {
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        connection.busy_timeout(Duration::from_secs(1))?;
+        connection.busy_timeout(Duration::ZERO)?;
+        Ok(Self { connection, max_entries, max_bytes: max_bytes.max(MIN_FILE) })
+    }
+
+    /// Checks the file before it writes to it, and sets up an empty one.
+    pub fn prepare(&self) -> Result<(), Fault> {
+        let connection = &self.connection;
         let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
         let is_empty = pragma("page_count")? == 0;
         match (pragma("application_id")?, pragma("user_version")?) {
@@ -106,37 +147,59 @@ impl Database {
                 "BEGIN; {SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; COMMIT;"
             ))?;
         }
-        Ok(Self { connection, max_entries, max_bytes: max_bytes.max(MIN_FILE) })
+        Ok(())
     }
 
-    /// Runs `work` as one transaction, which is on the disk when this returns.
-    pub fn transact<T, E: From<rusqlite::Error>>(
-        &self,
-        work: impl FnOnce(&Self) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let transaction = self.connection.unchecked_transaction()?;
-        let output = work(self)?;
-        transaction.commit()?;
-        Ok(output)
+    /// It is on the disk once it is committed, and is undone if it is dropped.
+    pub fn begin(&self, behavior: TransactionBehavior) -> rusqlite::Result<Transaction<'_>> {
+        Transaction::new_unchecked(&self.connection, behavior)
     }
 
-    /// Drops what the last run's unfinished writes touched, and all that other settings saved.
-    pub fn recover(&self, fingerprint: &Key) -> Done {
+    /// Drops all that other settings saved.
+    pub fn take_over(&self, fingerprint: &Key) -> Done {
+        self.connection.execute_batch(OPTIONAL_TABLES)?;
         let saved: Option<Vec<u8>> = self
             .connection
             .query_row("SELECT fingerprint FROM settings", [], |row| row.get(0))
             .optional()?;
         if saved.as_deref() != Some(&fingerprint.0) {
-            self.connection.execute_batch(
-                "DELETE FROM entries; DELETE FROM admissions; DELETE FROM settings;",
-            )?;
+            self.apply(&Note::Lost)?;
+            self.run("DELETE FROM settings", [])?;
             self.run("INSERT INTO settings VALUES (?1)", [fingerprint.0])?;
         }
-        self.run(
-            "DELETE FROM entries WHERE id IN (SELECT entry FROM tags JOIN writes USING (tag))",
-            [],
-        )?;
-        self.run("DELETE FROM writes", [])
+        Ok(())
+    }
+
+    /// Keeps a change of the date from lengthening an entry's life or shortening a quarantine.
+    /// `offset` is the date minus a steady clock, which is the same clock for as long as `boot` is.
+    pub fn align(&self, boot: &str, offset: i64) -> Done {
+        let mut select =
+            self.connection.prepare_cached("SELECT offset FROM clock WHERE boot = ?1")?;
+        let saved: Option<i64> = select.query_row([boot], |row| row.get(0)).optional()?;
+        match saved.map(|saved| offset.saturating_sub(saved)) {
+            Some(step) if step.unsigned_abs() <= CLOCK_TOLERANCE => return Ok(()),
+            Some(step @ ..0) => {
+                self.run("UPDATE entries SET born = born + ?1, expires = expires + ?1", [step])?;
+                self.run("UPDATE admissions SET accepted = accepted + ?1", [step])?;
+            }
+            Some(step) => self.run("UPDATE quarantines SET ends = ends + ?1", [step])?,
+            None => {}
+        }
+        self.run("DELETE FROM clock", [])?;
+        self.run("INSERT INTO clock VALUES (?1, ?2)", params![boot, offset])
+    }
+
+    /// The ids of the writes that have begun and not finished.
+    pub fn open_writes(&self) -> rusqlite::Result<Vec<u64>> {
+        let mut select = self.connection.prepare("SELECT DISTINCT id FROM writes")?;
+        select.query_map([], |row| row.get(0).map(i64::cast_unsigned))?.collect()
+    }
+
+    pub fn quarantines(&self) -> rusqlite::Result<Vec<(Tag, i64)>> {
+        let mut select = self.connection.prepare("SELECT tag, ends FROM quarantines")?;
+        select
+            .query_map([], |row| Ok((Tag(i64::cast_unsigned(row.get(0)?)), row.get(1)?)))?
+            .collect()
     }
 
     /// The entries, least recently used first.
@@ -159,10 +222,12 @@ impl Database {
         rows.collect()
     }
 
-    pub fn tokens(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
-        let mut select =
-            self.connection.prepare("SELECT digest, accepted FROM admissions ORDER BY accepted")?;
-        select.query_map([], |row| Ok((Credential(Key(row.get(0)?)), row.get(1)?)))?.collect()
+    pub fn acceptances(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
+        self.verdicts("SELECT digest, accepted FROM admissions ORDER BY accepted")
+    }
+
+    pub fn refusals(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
+        self.verdicts("SELECT digest, refused FROM refusals ORDER BY id")
     }
 
     pub fn put(&self, record: &Record, born: i64, expires: i64, now: i64) -> Done {
@@ -200,30 +265,46 @@ impl Database {
         )
     }
 
-    /// `None` revokes.
-    pub fn accept(&self, credential: &Credential, accepted: Option<i64>) -> Done {
-        match accepted {
-            Some(accepted) if self.has_room(PAGE)? => self
-                .run("REPLACE INTO admissions VALUES (?1, ?2)", params![credential.0.0, accepted]),
-            _ => self.run("DELETE FROM admissions WHERE digest = ?1", [credential.0.0]),
+    /// Changes may come out of order, so a refusal that is here already may be the later one.
+    pub fn accept(&self, credential: &Credential, accepted: i64) -> Done {
+        let accept = "REPLACE INTO admissions SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM refusals WHERE digest = ?1 AND refused >= ?2)";
+        match self.has_room(PAGE)? {
+            true => self.run(accept, params![credential.0.0, accepted]),
+            false => Ok(()),
         }
     }
 
-    pub fn begin_write(&self, id: u64, tags: &[Tag]) -> Done {
-        tags.iter().try_for_each(|tag| {
-            self.run(
-                "INSERT OR IGNORE INTO writes VALUES (?1, ?2)",
-                [id, tag.0].map(u64::cast_signed),
-            )
-        })
-    }
-
-    pub fn finish_write(&self, id: u64, happened: bool) -> Done {
-        if happened {
-            let touched = "DELETE FROM entries WHERE id IN (SELECT entry FROM writes JOIN tags USING (tag) WHERE writes.id = ?1)";
-            self.run(touched, [id.cast_signed()])?;
+    pub fn apply(&self, note: &Note) -> Done {
+        match *note {
+            Note::BeginWrite { id, ref tags } => tags.iter().try_for_each(|tag| {
+                self.run(
+                    "INSERT OR IGNORE INTO writes VALUES (?1, ?2)",
+                    [id, *tag].map(u64::cast_signed),
+                )
+            }),
+            Note::FinishWrite { id, happened, quarantine_ends } => {
+                let id = id.cast_signed();
+                if happened {
+                    self.run("DELETE FROM entries WHERE id IN (SELECT entry FROM writes JOIN tags USING (tag) WHERE writes.id = ?1)", [id])?;
+                }
+                if let Some(ends) = quarantine_ends {
+                    self.quarantine(id, ends)?;
+                }
+                self.run("DELETE FROM writes WHERE id = ?1", [id])
+            }
+            Note::Refuse { credential, at } => {
+                self.run("DELETE FROM admissions WHERE digest = ?1", [credential])?;
+                self.run(
+                    "REPLACE INTO refusals (digest, refused) VALUES (?1, ?2)",
+                    params![credential, at],
+                )?;
+                let kept = MAX_ADMISSIONS.min(self.max_bytes / 1024) as i64;
+                self.run("DELETE FROM refusals WHERE id <= last_insert_rowid() - ?1", [kept])
+            }
+            Note::Lost => {
+                self.connection.execute_batch("DELETE FROM entries; DELETE FROM admissions;")
+            }
         }
-        self.run("DELETE FROM writes WHERE id = ?1", [id.cast_signed()])
     }
 
     /// Drops what has expired and what is over a limit. Tokens count from `oldest_acceptance`.
@@ -234,11 +315,25 @@ impl Database {
             "DELETE FROM admissions WHERE accepted NOT BETWEEN ?1 AND ?2",
             [oldest_acceptance, now],
         )?;
+        self.run("DELETE FROM quarantines WHERE ends <= ?1", [now])?;
         let surplus = "DELETE FROM entries WHERE id IN (SELECT id FROM entries ORDER BY used DESC, id DESC LIMIT -1 OFFSET ?1)";
         self.run(surplus, [self.max_entries as i64])?;
         let surplus = "DELETE FROM admissions WHERE digest IN (SELECT digest FROM admissions ORDER BY accepted DESC LIMIT -1 OFFSET ?1)";
         self.run(surplus, [MAX_ADMISSIONS.min(self.max_bytes / 256) as i64])?;
         self.make_room(0).map(drop)
+    }
+
+    fn quarantine(&self, write: i64, ends: i64) -> Done {
+        self.run(
+            "INSERT INTO quarantines SELECT iif((SELECT count(*) FROM quarantines) < ?3, tag, ?4), ?2 FROM writes WHERE id = ?1
+             ON CONFLICT DO UPDATE SET ends = max(ends, excluded.ends)",
+            [write, ends, MAX_QUARANTINED as i64, Tag::ALL.0.cast_signed()],
+        )
+    }
+
+    fn verdicts(&self, select: &str) -> rusqlite::Result<Vec<(Credential, i64)>> {
+        let mut select = self.connection.prepare(select)?;
+        select.query_map([], |row| Ok((Credential(Key(row.get(0)?)), row.get(1)?)))?.collect()
     }
 
     /// Evicts until `bytes` more fit. False if they cannot.

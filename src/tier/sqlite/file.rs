@@ -2,21 +2,65 @@
 
 use std::{
     fs::{self, File, OpenOptions, Permissions, TryLockError},
-    io,
+    io::{self, Read},
     os::unix::fs::{OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
+use rustix::process::{Flock, FlockType, fcntl_getlk};
+
+use super::pending::Pending;
+
+/// "CSTP", in the file's header.
+pub const APPLICATION_ID: i32 = 0x4353_5450;
+const MAGIC: &[u8] = b"SQLite format 3\0";
+const PENDING: &str = ".pending";
 /// Entries hold users' data, so only the owner reads them. SQLite gives its journal the same mode.
 const MODE: u32 = 0o600;
-/// What SQLite may keep beside the file.
-const COMPANIONS: [&str; 3] = ["-journal", "-wal", "-shm"];
+/// What may lie beside the file, and belongs with it.
+const COMPANIONS: [&str; 4] = ["-journal", "-wal", "-shm", PENDING];
+
+/// Whose a file is, by its header. That can be read while the file is locked, and SQLite itself may
+/// change a database just by opening it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// It is missing or empty.
+    Nobody,
+    Sidecar {
+        format: i32,
+    },
+    AnotherProgram,
+    /// It is no SQLite file, and nobody has it locked.
+    Unknown,
+}
 
 /// The right to use a path, held until it is dropped or the process ends.
 pub struct LockedPath {
     pub path: PathBuf,
     /// A file of its own, so that the lock outlasts the database being set aside or removed.
     _lock: File,
+}
+
+impl Owner {
+    pub fn of(path: &Path) -> io::Result<Self> {
+        match path.metadata() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::Nobody),
+            Ok(found) if !found.is_file() => {
+                return Err(io::Error::other("it is not a regular file"));
+            }
+            _ => {}
+        }
+        let (file, mut header) = (File::open(path)?, Vec::new());
+        (&file).take(100).read_to_end(&mut header)?;
+        let number = |at| Some(i32::from_be_bytes(*header.get(at..)?.first_chunk()?));
+        Ok(match (header.starts_with(MAGIC), number(68), number(60)) {
+            (true, Some(APPLICATION_ID), Some(format)) => Self::Sidecar { format },
+            (true, Some(_), _) => Self::AnotherProgram,
+            _ if is_locked(&file) => Self::AnotherProgram,
+            _ if header.is_empty() => Self::Nobody,
+            _ => Self::Unknown,
+        })
+    }
 }
 
 impl LockedPath {
@@ -27,10 +71,7 @@ impl LockedPath {
         }
         // Through any link, so that two names for one file share a lock.
         let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-        if path.metadata().is_ok_and(|found| !found.is_file()) {
-            return Err(io::Error::other("it is not a regular file"));
-        }
-        let lock = open(&beside(&path, ".lock"))?;
+        let lock = private().open(beside(&path, ".lock"))?;
         match lock.try_lock() {
             Ok(()) => Ok(Some(Self { path, _lock: lock })),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -39,7 +80,11 @@ impl LockedPath {
     }
 
     pub fn create(&self) -> io::Result<()> {
-        open(&self.path).map(drop)
+        private().open(&self.path).map(drop)
+    }
+
+    pub fn pending(&self) -> Pending {
+        Pending(beside(&self.path, PENDING))
     }
 
     pub fn make_private(&self) -> io::Result<()> {
@@ -68,8 +113,17 @@ impl LockedPath {
     }
 }
 
-fn open(path: &Path) -> io::Result<File> {
-    OpenOptions::new().write(true).create(true).truncate(false).mode(MODE).open(path)
+/// Whether another process holds a lock of either kind on the file.
+pub fn is_locked(file: &File) -> bool {
+    fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|holder| holder.is_some())
+        || matches!(file.try_lock().map(|()| file.unlock()), Err(TryLockError::WouldBlock))
+}
+
+/// Opens a file for writing, and makes it if it is missing.
+pub fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(false).mode(MODE);
+    options
 }
 
 fn beside(path: &Path, suffix: &str) -> PathBuf {
@@ -78,7 +132,7 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-fn absent_is_fine(outcome: io::Result<()>) -> io::Result<()> {
+pub fn absent_is_fine(outcome: io::Result<()>) -> io::Result<()> {
     outcome
         .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -1,15 +1,17 @@
 //! The warm restart: entries are saved to a SQLite file by a thread of its own.
 //!
 //! A write's tags are on the disk before the write is sent, and the next start drops whatever they
-//! touch. So no crash brings an invalidated entry back. If that note cannot be written, the file
-//! is removed instead.
+//! touch. So no crash brings an invalidated entry back. While another program has the database
+//! locked, such notes go to a file beside it. If they cannot be written at all, it is removed.
 
 mod database;
 mod file;
+pub mod inspect;
+mod pending;
 mod writer;
 
 use std::{
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
@@ -22,13 +24,14 @@ use tokio::{sync::oneshot, task::spawn_blocking, time::timeout};
 
 pub use self::writer::Change;
 use self::{
-    database::{Database, Fault},
-    file::LockedPath,
-    writer::{Job, Writer},
+    database::Fault,
+    file::{LockedPath, Owner},
+    pending::Note,
+    writer::{BUSY_PAUSE, Job, Writer},
 };
-use super::{fingerprint, record::TimedRecord};
+use super::record::TimedRecord;
 use crate::{
-    cache::{Clock, Credential, Time, Usage},
+    cache::{Clock, Credential, Tag, Time, Usage},
     config::Settings,
     stats::{Counter, Stats},
 };
@@ -38,6 +41,8 @@ const MAX_QUEUED: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 32 << 20;
 /// A disk that takes longer than this over one commit is given up.
 const MAX_WAIT: Duration = Duration::from_secs(5);
+/// How often the start tries again to read a file that is locked, before it goes on without.
+const BUSY_TRIES: usize = 10;
 
 /// Dropping it ends the thread, once the queue is written.
 pub struct Sqlite {
@@ -58,7 +63,10 @@ struct Inner {
 pub struct Loaded {
     /// Least recently used first.
     pub entries: Vec<(TimedRecord, Usage)>,
-    pub tokens: Vec<(Credential, Time)>,
+    pub acceptances: Vec<(Credential, Time)>,
+    pub refusals: Vec<(Credential, Time)>,
+    /// Tags whose write may still land, and until when.
+    pub quarantines: Vec<(Tag, Time)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -73,10 +81,10 @@ impl Sqlite {
         stats: Arc<Stats>,
     ) -> Result<Option<(Self, Loaded)>, InUse> {
         let Some(path) = &settings.persist else { return Ok(None) };
-        let opened = match LockedPath::acquire(path) {
+        let opened = match lock(path) {
             Ok(Some(file)) => Self::start(file, settings, clock, stats),
             Ok(None) => return Err(InUse(path.clone())),
-            Err(error) => Err(error.into()),
+            Err(fault) => Err(fault),
         };
         Ok(opened
             .inspect_err(|fault| {
@@ -132,18 +140,17 @@ impl Sqlite {
         stats: Arc<Stats>,
     ) -> Result<(Self, Loaded), Fault> {
         let (writer, loaded) = match load(&file, settings, clock) {
-            // It may be in use, and is not ours to move.
             Err(Fault::Foreign) => return Err(Fault::Foreign),
-            // Left in place, it would miss this run's writes and could be loaded by the next.
+            // Left as it is, it would miss this run's writes and could be loaded by the next.
+            Err(fault) if !fault.is_in_content() => {
+                let is_ours = matches!(Owner::of(&file.path), Ok(Owner::Sidecar { .. }));
+                if file.pending().append(&[Note::Lost]).is_err() && is_ours {
+                    set_aside(&file, &fault)?;
+                }
+                return Err(fault);
+            }
             Err(fault) => {
-                let target = file
-                    .set_aside()
-                    .map_err(|error| Fault::Damaged(format!("{fault}; {error}")))?;
-                tracing::warn!(
-                    "{} is set aside as {}: {fault}",
-                    file.path.display(),
-                    target.display()
-                );
+                set_aside(&file, &fault)?;
                 load(&file, settings, clock)?
             }
             Ok(opened) => opened,
@@ -179,11 +186,38 @@ impl Inner {
     }
 }
 
+/// `None` if another sidecar has it. Not even a lock file is put beside another program's.
+fn lock(path: &Path) -> Result<Option<LockedPath>, Fault> {
+    match Owner::of(path) {
+        Ok(Owner::AnotherProgram) => Err(Fault::Foreign),
+        Err(error) if !path.is_file() => Err(error.into()),
+        _ => Ok(LockedPath::acquire(path)?),
+    }
+}
+
 fn load(file: &LockedPath, settings: &Settings, clock: &Clock) -> Result<(Writer, Loaded), Fault> {
-    file.create()?;
-    let database = Database::open(&file.path, settings.max, settings.max_bytes)?;
-    let writer = Writer::new(database, clock.clone(), settings.longest_ttl());
-    let loaded = writer.load(&fingerprint(settings))?;
+    let owner = Owner::of(&file.path)?;
+    let mut writer = Writer::open(file, settings, clock.clone())?;
+    let mut loaded = writer.load();
+    for _ in 0..BUSY_TRIES {
+        if loaded.as_ref().is_err_and(Fault::is_busy) {
+            std::thread::sleep(BUSY_PAUSE);
+            loaded = writer.load();
+        }
+    }
+    let loaded = match loaded {
+        Err(fault) if fault.is_busy() && owner == (Owner::Sidecar { format: database::FORMAT }) => {
+            tracing::warn!("{} is locked, so the cache starts empty", file.path.display());
+            Loaded::default()
+        }
+        loaded => loaded?,
+    };
     file.make_private()?;
     Ok((writer, loaded))
+}
+
+fn set_aside(file: &LockedPath, fault: &Fault) -> Result<(), Fault> {
+    let target = file.set_aside().map_err(|error| Fault::Damaged(format!("{fault}; {error}")))?;
+    tracing::warn!("{} is set aside as {}: {fault}", file.path.display(), target.display());
+    Ok(())
 }

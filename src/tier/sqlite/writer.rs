@@ -1,29 +1,40 @@
 //! The thread that applies changes to the file, in order and in batches.
 
 use std::{
-    sync::{Weak, atomic::Ordering::SeqCst, mpsc::Receiver},
+    fs, mem,
+    sync::{
+        Weak,
+        atomic::Ordering::SeqCst,
+        mpsc::{Receiver, RecvTimeoutError},
+    },
     time::Duration,
 };
 
+use rusqlite::TransactionBehavior;
 use tokio::sync::oneshot;
 
 use super::{
     Inner, Loaded,
     database::{Database, Fault, Row},
+    file::LockedPath,
+    pending::{Note, Pending},
 };
 use crate::{
     cache::{Clock, Credential, Key, ReadStamp, Tag, Time, Usage},
-    tier::record::TimedRecord,
+    config::Settings,
+    tier::{fingerprint, record::TimedRecord},
 };
 
 /// Bounds how long a write's note waits behind saves.
 const MAX_BATCH: usize = 256;
+/// Between tries, while another program has the file locked.
+pub const BUSY_PAUSE: Duration = Duration::from_millis(100);
 
 pub enum Change {
     Put(Box<TimedRecord>, ReadStamp),
     Remove(Key),
-    /// `None` revokes.
-    Accept(Credential, Option<Time>),
+    Accept(Credential, Time),
+    Refuse(Credential, Time),
     BeginWrite {
         id: u64,
         tags: Vec<Tag>,
@@ -31,6 +42,7 @@ pub enum Change {
     FinishWrite {
         id: u64,
         happened: bool,
+        quarantine_ends: Option<Time>,
     },
     /// Notes the entries' use, and prunes the file.
     Tidy(Vec<(Key, Usage)>),
@@ -38,15 +50,24 @@ pub enum Change {
 
 pub struct Job {
     pub change: Change,
-    /// What it counts for in the queue's limit.
+    /// What it counts for in the queue's limit. Zero if it must not be lost.
     pub weight: usize,
     pub done: Option<oneshot::Sender<()>>,
 }
 
 pub struct Writer {
     database: Database,
+    pending: Pending,
+    fingerprint: Key,
+    /// Names the steady clock.
+    boot: String,
     clock: Clock,
     longest_ttl: Duration,
+    quarantine: Duration,
+    /// Whether the file has been checked, and made to fit the settings.
+    is_ready: bool,
+    /// Whether the pending file may hold notes.
+    is_behind: bool,
 }
 
 impl Change {
@@ -60,57 +81,131 @@ impl Change {
 }
 
 impl Writer {
-    pub fn new(database: Database, clock: Clock, longest_ttl: Duration) -> Self {
-        Self { database, clock, longest_ttl }
-    }
-
-    /// If anything is damaged, the file is left as it was.
-    pub fn load(&self, fingerprint: &Key) -> Result<Loaded, Fault> {
-        let (now, wall) = (self.clock.now(), self.clock.wall());
-        let time =
-            |unix: i64| now.shifted(wall, Duration::from_millis(unix.max(0).cast_unsigned()));
-        let entry = |row: Row| {
-            let usage =
-                Usage { used: time(row.used).min(now), hits: row.hits.max(0).cast_unsigned() };
-            (
-                TimedRecord {
-                    record: row.record,
-                    born: time(row.born),
-                    expires: time(row.expires),
-                },
-                usage,
-            )
-        };
-        self.database.transact(|database| {
-            database.recover(fingerprint)?;
-            self.prune()?;
-            Ok(Loaded {
-                entries: database.entries()?.into_iter().map(entry).collect(),
-                tokens: database.tokens()?.into_iter().map(|(who, at)| (who, time(at))).collect(),
-            })
+    pub fn open(file: &LockedPath, settings: &Settings, clock: Clock) -> Result<Self, Fault> {
+        file.create()?;
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id");
+        Ok(Self {
+            database: Database::open(&file.path, settings.max, settings.max_bytes)?,
+            pending: file.pending(),
+            fingerprint: fingerprint(settings),
+            boot: boot.unwrap_or_else(|_| fastrand::u64(..).to_string()),
+            clock,
+            longest_ttl: settings.longest_ttl(),
+            quarantine: settings.quarantine,
+            is_ready: false,
+            is_behind: true,
         })
     }
 
+    /// If anything is damaged, the file is left as it was.
+    pub fn load(&mut self) -> Result<Loaded, Fault> {
+        self.database.prepare()?;
+        // Another program's read holds up only the commit of such a transaction.
+        let transaction = self.database.begin(TransactionBehavior::Deferred)?;
+        self.catch_up()?;
+        // The last run ended while these were in flight, so they may yet land.
+        let quarantine_ends = Some(self.unix(self.clock.now() + self.quarantine));
+        let unknown = |id| Note::FinishWrite { id, happened: true, quarantine_ends };
+        let notes: Vec<Note> = self.database.open_writes()?.into_iter().map(unknown).collect();
+        notes.iter().try_for_each(|note| self.database.apply(note))?;
+        self.prune()?;
+        let loaded = self.read()?;
+        match transaction.commit().map_err(Fault::from) {
+            Ok(()) => self.caught_up()?,
+            Err(fault) if fault.is_busy() => self.pending.append(&notes)?,
+            Err(fault) => return Err(fault),
+        }
+        Ok(loaded)
+    }
+
     /// Runs until the queue is closed or the disk fails.
-    pub fn run(self, queue: &Receiver<Job>, inner: &Weak<Inner>) {
-        while let Ok(first) = queue.recv() {
+    pub fn run(mut self, queue: &Receiver<Job>, inner: &Weak<Inner>) {
+        let mut batch = Vec::new();
+        loop {
+            match queue.recv_timeout(if self.is_behind { BUSY_PAUSE } else { Duration::MAX }) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                first => batch.extend(first.into_iter().chain(queue.try_iter()).take(MAX_BATCH)),
+            }
             // Once the sidecar is gone, the file may be another's.
             let Some(inner) = inner.upgrade().filter(|inner| !inner.given_up.load(SeqCst)) else {
                 return;
             };
-            let batch: Vec<Job> =
-                [first].into_iter().chain(queue.try_iter().take(MAX_BATCH - 1)).collect();
-            if let Err(error) =
-                self.database.transact(|_| batch.iter().try_for_each(|job| self.apply(&job.change)))
-            {
-                return inner.give_up(&error);
-            }
-            inner.queued.fetch_sub(batch.iter().map(|job| job.weight).sum(), SeqCst);
+            let saved = match self.save(&batch) {
+                Ok(()) => Ok(mem::take(&mut batch)),
+                Err(fault) if fault.is_busy() => self.put_off(&mut batch),
+                Err(fault) => Err(fault),
+            };
+            let saved = match saved {
+                Ok(saved) => saved,
+                Err(fault) => return inner.give_up(&fault),
+            };
+            inner.queued.fetch_sub(saved.iter().map(|job| job.weight).sum(), SeqCst);
             drop(inner);
-            for done in batch.into_iter().filter_map(|job| job.done) {
+            for done in saved.into_iter().filter_map(|job| job.done) {
                 let _ = done.send(());
             }
         }
+    }
+
+    fn save(&mut self, batch: &[Job]) -> Result<(), Fault> {
+        if !self.is_ready {
+            // Tried first, as the check reads the whole file.
+            drop(self.database.begin(TransactionBehavior::Exclusive)?);
+            self.database.prepare()?;
+        }
+        let transaction = self.database.begin(TransactionBehavior::Exclusive)?;
+        self.catch_up()?;
+        batch.iter().try_for_each(|job| self.apply(&job.change))?;
+        transaction.commit()?;
+        self.caught_up()
+    }
+
+    /// Takes the jobs that must not be lost to the pending file. The others wait in `batch`.
+    fn put_off(&mut self, batch: &mut Vec<Job>) -> Result<Vec<Job>, Fault> {
+        self.is_behind = true;
+        let urgent: Vec<Job> = batch.extract_if(.., |job| job.weight == 0).collect();
+        let notes: Vec<Note> = urgent.iter().filter_map(|job| self.note(&job.change)).collect();
+        self.pending.append(&notes)?;
+        Ok(urgent)
+    }
+
+    fn catch_up(&self) -> Result<(), Fault> {
+        if !self.is_ready {
+            self.database.take_over(&self.fingerprint)?;
+        }
+        let steady = self.clock.now().since(Time::default());
+        let offset = self.clock.wall().as_millis() as i64 - steady.as_millis() as i64;
+        self.database.align(&self.boot, offset)?;
+        if self.is_behind {
+            self.pending.read()?.iter().try_for_each(|note| self.database.apply(note))?;
+        }
+        Ok(())
+    }
+
+    fn caught_up(&mut self) -> Result<(), Fault> {
+        self.is_ready = true;
+        if mem::take(&mut self.is_behind) {
+            self.pending.clear()?;
+        }
+        Ok(())
+    }
+
+    fn read(&self) -> Result<Loaded, Fault> {
+        let (database, now, wall) = (&self.database, self.clock.now(), self.clock.wall());
+        let time =
+            |unix: i64| now.shifted(wall, Duration::from_millis(unix.max(0).cast_unsigned()));
+        let entry = |Row { record, born, expires, used, hits }| {
+            let usage = Usage { used: time(used).min(now), hits: hits.max(0).cast_unsigned() };
+            (TimedRecord { record, born: time(born), expires: time(expires) }, usage)
+        };
+        let verdict = |(credential, at)| (credential, time(at).min(now));
+        let quarantine = |(tag, ends)| (tag, time(ends).min(now + self.quarantine));
+        Ok(Loaded {
+            entries: database.entries()?.into_iter().map(entry).collect(),
+            acceptances: database.acceptances()?.into_iter().map(verdict).collect(),
+            refusals: database.refusals()?.into_iter().map(verdict).collect(),
+            quarantines: database.quarantines()?.into_iter().map(quarantine).collect(),
+        })
     }
 
     fn apply(&self, change: &Change) -> rusqlite::Result<()> {
@@ -125,17 +220,32 @@ impl Writer {
                 self.unix(self.clock.now()),
             ),
             Change::Remove(key) => database.remove(key),
-            Change::Accept(credential, accepted) => {
-                database.accept(credential, accepted.map(|time| self.unix(time)))
-            }
-            Change::BeginWrite { id, tags } => database.begin_write(*id, tags),
-            Change::FinishWrite { id, happened } => database.finish_write(*id, *happened),
+            Change::Accept(credential, asked) => database.accept(credential, self.unix(*asked)),
             Change::Tidy(uses) => {
                 for (key, usage) in uses {
                     database.note_use(key, self.unix(usage.used), usage.hits.cast_signed())?;
                 }
                 self.prune()
             }
+            Change::Refuse(..) | Change::BeginWrite { .. } | Change::FinishWrite { .. } => {
+                self.note(change).iter().try_for_each(|note| database.apply(note))
+            }
+        }
+    }
+
+    fn note(&self, change: &Change) -> Option<Note> {
+        match *change {
+            Change::Refuse(credential, at) => {
+                Some(Note::Refuse { credential: credential.0.0, at: self.unix(at) })
+            }
+            Change::BeginWrite { id, ref tags } => {
+                Some(Note::BeginWrite { id, tags: tags.iter().map(|tag| tag.0).collect() })
+            }
+            Change::FinishWrite { id, happened, quarantine_ends } => {
+                let quarantine_ends = quarantine_ends.map(|ends| self.unix(ends));
+                Some(Note::FinishWrite { id, happened, quarantine_ends })
+            }
+            Change::Put(..) | Change::Remove(_) | Change::Accept(..) | Change::Tidy(_) => None,
         }
     }
 

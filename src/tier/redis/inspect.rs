@@ -1,0 +1,171 @@
+//! Tries what the sidecar needs of Redis, for `doctor`. It changes nothing.
+
+use std::time::Duration;
+
+use redis::{ErrorKind, RedisError};
+use tokio::time::{sleep, timeout};
+
+use super::{
+    connection::Connection,
+    names::Names,
+    scripts::{DENIED, INSPECT, Invocation, SERVER_INFO},
+    watch::TOLERANCE,
+};
+use crate::{
+    cache::Clock,
+    config::{SemanticMode, Settings},
+};
+
+/// A replica that is turned away tries again more than once in this time.
+const WATCHED: Duration = Duration::from_millis(300);
+const MAX_SKEW: Duration = Duration::from_secs(1);
+
+/// A Redis that the sidecar can use.
+pub struct Usable {
+    pub description: String,
+    pub concerns: Vec<Concern>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Concern {
+    #[error("it keeps turning away another client's calls, so no replica serves hits")]
+    RefusesOthers,
+    #[error("it uses {0}% of maxmemory with noeviction, and no hit is served once it is full")]
+    NearlyFull(u64),
+    #[error("its clock was set back by {0} s or more, which drops every entry")]
+    SteppedBack(u64),
+    #[error("its clock is {0} s from this machine's, and a step of either drops every entry")]
+    Skewed(u64),
+    #[error("replicas with other settings or another MCP policy use it, and share no entries")]
+    OtherSettings,
+    #[error("a write of unknown effect keeps some reads uncached for {0} s more")]
+    Quarantine(u64),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unusable {
+    #[error("it is full: it has reached maxmemory and can evict nothing")]
+    Full,
+    #[error("it is a read-only replica")]
+    Replica,
+    #[error("its ACL denies, or it has renamed, what the sidecar needs: {0}")]
+    Denied(String),
+    #[error("it does not accept the user and password")]
+    Password,
+    #[error("it refuses writes because it cannot save to its disk")]
+    CannotSave,
+    #[error("it refuses writes because it has fewer replicas than min-replicas-to-write")]
+    TooFewReplicas,
+    #[error("it is busy loading its data or running another client's script")]
+    Busy,
+    #[error("the cluster is down")]
+    ClusterDown,
+    #[error("it is version {0}, and 7 or later is needed")]
+    Old(String),
+    #[error("no answer within {0:?}")]
+    TimedOut(Duration),
+    #[error(transparent)]
+    Other(RedisError),
+}
+
+/// The time, the epoch and the count of refusals; then how many other settings are in use, and in
+/// milliseconds, the longest quarantine and how far the clock has gone back.
+type Inspected = (u64, String, u64, (u64, u64, u64));
+
+pub async fn inspect(url: &str, settings: &Settings) -> Result<Usable, Unusable> {
+    let limit = settings.redis_timeout * 4 + WATCHED;
+    timeout(limit, probe(url, settings)).await.map_err(|_| Unusable::TimedOut(limit))?
+}
+
+async fn probe(url: &str, settings: &Settings) -> Result<Usable, Unusable> {
+    let (mut connection, names) = (Connection::open(url).await?, Names::new(settings));
+    let info = connection.run::<String>(&SERVER_INFO.call(&names)).await;
+    let field = |name: &str| {
+        info.as_ref().ok()?.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+    };
+    let version = field("redis_version").unwrap_or_default();
+    if version.split('.').next().and_then(|major| major.parse().ok()).is_some_and(|n: u32| n < 7) {
+        return Err(Unusable::Old(version.to_owned()));
+    }
+    let denied = DENIED.call(&names).arg(settings.semantic != SemanticMode::Off);
+    let denied: String = connection.run(&denied).await?;
+    if !denied.is_empty() {
+        return Err(Unusable::Denied(denied));
+    }
+
+    let mut concerns = watch(&mut connection, &INSPECT.call(&names)).await?;
+    let bytes = |name| field(name).and_then(|bytes| bytes.parse::<u64>().ok()).unwrap_or(0);
+    let used = (bytes("used_memory") * 100).checked_div(bytes("maxmemory"));
+    let used = used.filter(|used| *used >= 90 && field("maxmemory_policy") == Some("noeviction"));
+    concerns.extend(used.map(Concern::NearlyFull));
+    let kind = if matches!(connection, Connection::Cluster(_)) { "cluster" } else { "single node" };
+    Ok(Usable { description: format!("version {version}, {kind}"), concerns })
+}
+
+async fn watch(connection: &mut Connection, call: &Invocation) -> Result<Vec<Concern>, Unusable> {
+    let asked = Clock::default().wall();
+    let (now, _, refusals, (others, quarantine, step)): Inspected = connection.run(call).await?;
+    let (now, answered) = (Duration::from_micros(now), Clock::default().wall());
+    let skew = now.saturating_sub(answered).max(asked.saturating_sub(now));
+    sleep(WATCHED).await;
+    let later: Inspected = connection.run(call).await?;
+    let concerns = [
+        (later.2 > refusals).then_some(Concern::RefusesOthers),
+        (Duration::from_millis(step) > TOLERANCE).then_some(Concern::SteppedBack(step / 1000)),
+        (skew > MAX_SKEW).then_some(Concern::Skewed(skew.as_secs())),
+        (others > 0).then_some(Concern::OtherSettings),
+        (quarantine > 0).then_some(Concern::Quarantine(quarantine.div_ceil(1000))),
+    ];
+    Ok(concerns.into_iter().flatten().collect())
+}
+
+impl Concern {
+    pub fn remedy(&self) -> &'static str {
+        match self {
+            Self::RefusesOthers => "find the client with ACL LOG, and run doctor on each replica",
+            Self::NearlyFull(_) => Unusable::Full.remedy(),
+            Self::SteppedBack(_) | Self::Skewed(_) => "keep the clocks in step with NTP",
+            Self::OtherSettings => "give every replica the same, unless a change is under way",
+            Self::Quarantine(_) => "wait; if it recurs, find why the backend's writes fail",
+        }
+    }
+}
+
+impl Unusable {
+    pub fn remedy(&self) -> &'static str {
+        match self {
+            Self::Full => "raise maxmemory, or set maxmemory-policy to allkeys-lru",
+            Self::Replica => "point CSTP_QUERY_CACHE_REDIS_URL at the primary",
+            Self::Denied(_) => {
+                "allow the account +@read +@write +eval +evalsha +info +time on the keys under \
+                 CSTP_QUERY_CACHE_REDIS_PREFIX"
+            }
+            Self::Password => "correct them in CSTP_QUERY_CACHE_REDIS_URL",
+            Self::CannotSave => "mend its disk, or set stop-writes-on-bgsave-error to no",
+            Self::TooFewReplicas => "bring its replicas back, or lower min-replicas-to-write",
+            Self::Busy => "wait, or end the script with SCRIPT KILL",
+            Self::ClusterDown => "run `redis-cli --cluster check` on a node",
+            Self::Old(_) => "upgrade Redis",
+            Self::TimedOut(_) | Self::Other(_) => {
+                "start Redis, or correct CSTP_QUERY_CACHE_REDIS_URL"
+            }
+        }
+    }
+}
+
+impl From<RedisError> for Unusable {
+    fn from(error: RedisError) -> Self {
+        match error.code() {
+            Some("OOM") => Self::Full,
+            Some("READONLY" | "MASTERDOWN") => Self::Replica,
+            Some("NOPERM") => Self::Denied(error.detail().unwrap_or_default().to_owned()),
+            Some("NOAUTH" | "WRONGPASS") => Self::Password,
+            Some("MISCONF") => Self::CannotSave,
+            Some("NOREPLICAS") => Self::TooFewReplicas,
+            Some("BUSY" | "LOADING") => Self::Busy,
+            Some("CLUSTERDOWN") => Self::ClusterDown,
+            _ if error.kind() == ErrorKind::AuthenticationFailed => Self::Password,
+            _ => Self::Other(error),
+        }
+    }
+}
