@@ -47,7 +47,7 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cache::{Answer, Clock, Credential, Key, Tag};
-    pub use crate::config::Settings;
+    pub use crate::config::{GuardLevel, Settings};
     pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
     pub use crate::policy::{Read, cstp::Plan};
     pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};

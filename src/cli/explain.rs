@@ -4,10 +4,10 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use super::CommandResult;
-use crate::config::Settings;
+use crate::config::{GuardLevel, Settings};
 use crate::semantic::embedder::Embedder;
 use crate::semantic::guard::Guard;
-use crate::semantic::tune::Judgement;
+use crate::semantic::tune::Judge;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -19,25 +19,32 @@ pub struct Args {
 
 pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let guard = Guard::new(&settings.synonyms)?;
-    let mut embedder = Embedder::load(&settings.model_dir)?;
+    let mut judge = Judge::new(guard, Embedder::load(&settings.model_dir)?);
     let texts = [args.text_a.as_str(), args.text_b.as_str()];
-    let judgement = Judgement::of(&guard, &mut embedder, texts, true)?;
-    let threshold = settings.sim_threshold;
+    let judgement = judge.judge(texts, true)?;
+    let (level, threshold) = (settings.guard, settings.sim_threshold);
+    let word = |level| if judgement.is_hit(level, threshold) { "hit" } else { "miss" };
     let shown = |similarity: Option<f32>| {
         similarity.map_or("none".to_owned(), |value| format!("{value:.4}"))
     };
 
     let mut out = std::io::stdout().lock();
-    writeln!(out, "verdict:     {}", if judgement.is_hit(threshold) { "hit" } else { "miss" })?;
-    writeln!(out, "reason:      {}", judgement.reason(threshold))?;
+    writeln!(out, "verdict:     {}", word(level))?;
+    writeln!(out, "reason:      {}", judgement.reason(level, threshold))?;
     writeln!(
         out,
         "similarity:  {} (threshold {threshold}; as written {})",
-        shown(judgement.similarity),
-        shown(judgement.plain_similarity)
+        shown(judgement.verdict(level, threshold).similarity),
+        shown(judgement.off.similarity)
     )?;
+    let levels = GuardLevel::ALL.map(|each| {
+        format!("{} at {each}{}", word(each), if each == level { " (current)" } else { "" })
+    });
+    writeln!(out, "guard:       {}", levels.join(", "))?;
+    // The other verdicts go by the texts as written.
+    let is_canonical = std::ptr::eq(judgement.verdict(level, threshold), &judgement.strict);
     for (name, text) in ["a", "b"].into_iter().zip(texts) {
-        if let Ok(reading) = guard.read(text) {
+        if is_canonical && let Ok(reading) = judge.guard.read(text) {
             writeln!(out, "{name} embeds as: {:?}", reading.canonical())?;
         }
     }

@@ -66,7 +66,7 @@ enum Command {
     Model(model::Args),
     /// Say whether two texts would match by meaning, and why
     Explain(explain::Args),
-    /// Measure semantic matching on labelled pairs, and recommend a threshold
+    /// Measure semantic matching on labelled pairs, and recommend a guard level and threshold
     Tune(tune::Args),
     /// Run a trace of calls with and without the cache, and compare
     Replay(replay::Args),

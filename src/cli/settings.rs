@@ -12,7 +12,7 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 use crate::config::{ConfigError, LogFormat, SETTINGS, Setting, Settings, Sources};
 
 /// How many rows of the table `-h` shows; `--help` shows all.
-const MAIN_SETTINGS: usize = 8;
+const MAIN_SETTINGS: usize = 9;
 
 /// Every command takes every setting, before or after its name, but lists only those it uses.
 pub fn with_flags(command: Command) -> Command {
@@ -31,7 +31,7 @@ fn used_by(command: &str) -> Option<&'static [&'static str]> {
         "query" => &["config", "listen", "tls_cert", "admin_token", "timeout", "no_cache"],
         "invalidate" => &["config", "listen", "tls_cert", "admin_token"],
         "model" => &["config", "model_dir"],
-        "explain" | "tune" => &["config", "model_dir", "sim_threshold"],
+        "explain" | "tune" => &["config", "model_dir", "sim_threshold", "guard"],
         "mcp-tools" => &["config", "upstream", "mcp_upstream", "mcp_policy", "ttl", "timeout"],
         "completions" => &[],
         _ => return None,

@@ -1,15 +1,15 @@
-//! `cstp-cache tune`: measures semantic matching on labelled pairs, and recommends a threshold.
+//! `cstp-cache tune`: measures semantic matching on labelled pairs, and recommends a level and threshold.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{CommandResult, terminal};
-use crate::config::{self, Settings};
+use crate::config::{self, GuardLevel, Settings};
 use crate::semantic::embedder::Embedder;
 use crate::semantic::guard::Guard;
 use crate::semantic::pairs::{self, Pair};
-use crate::semantic::tune::{self, Counts, Judgement, Score};
+use crate::semantic::tune::{self, Counts, Judge, Judgement, Score};
 
 /// With fewer pairs labelled different, even no wrong hit leaves room for a rate of 3%.
 const ENOUGH_DIFFERENT: usize = 100;
@@ -21,7 +21,7 @@ pub struct Args {
     /// The fraction of pairs labelled different that may hit at the recommended threshold
     #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = percent)]
     max_wrong: f64,
-    /// List each pair that is judged against its label at the current threshold, with the reason
+    /// List each pair that is judged against its label at the current level and threshold, with the reason
     #[arg(long)]
     mistakes: bool,
 }
@@ -32,28 +32,34 @@ fn percent(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args, settings: &Settings) -> CommandResult {
-    let text = config::read_text(&args.pairs)?;
+    let (text, guessed) = config::read_spreadsheet(&args.pairs)?;
+    if let Some(encoding) = guessed {
+        let path = args.pairs.display();
+        eprintln!(
+            "{path} is not UTF-8, so it is read as {encoding}; if that is wrong, save it as UTF-8"
+        );
+    }
     let pairs =
         pairs::parse(&text).map_err(|error| format!("{}: {error}", args.pairs.display()))?;
     let guard = Guard::new(&settings.synonyms)?;
-    let mut embedder = Embedder::load(&settings.model_dir)?;
+    let mut judge = Judge::new(guard, Embedder::load(&settings.model_dir)?);
     let mut judged = Vec::with_capacity(pairs.len());
     let mut progress = terminal::progress("Scored", pairs.len(), "pairs");
     for pair in &pairs {
-        judged.push((pair.same, Judgement::of(&guard, &mut embedder, [&pair.a, &pair.b], false)?));
+        judged.push((pair.same, judge.judge([&pair.a, &pair.b], false)?));
         progress(judged.len());
     }
     drop(progress);
 
-    let current = settings.sim_threshold;
+    let (level, current) = (settings.guard, settings.sim_threshold);
     let total = Counts::of(pairs.iter().map(|pair| pair.same));
     let scores = tune::scores(&judged, current);
     let out = &mut io::stdout().lock();
     if args.mistakes {
-        write_mistakes(out, &pairs, &judged, current)?;
+        write_mistakes(out, &pairs, &judged, level, current)?;
     }
     write_table(out, &scores, total, current)?;
-    write_recommendation(out, &scores, total, args.max_wrong)?;
+    write_recommendation(out, &scores, total, level, args.max_wrong)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -61,12 +67,13 @@ fn write_mistakes(
     out: &mut impl Write,
     pairs: &[Pair],
     judged: &[(bool, Judgement)],
+    level: GuardLevel,
     threshold: f32,
 ) -> io::Result<()> {
     for (pair, (same, judgement)) in pairs.iter().zip(judged) {
-        if judgement.is_hit(threshold) != *same {
+        if judgement.is_hit(level, threshold) != *same {
             let kind = if *same { "missed" } else { "wrong hit" };
-            writeln!(out, "line {}: {kind}: {}", pair.line, judgement.reason(threshold))?;
+            writeln!(out, "line {}: {kind}: {}", pair.line, judgement.reason(level, threshold))?;
             writeln!(out, "  {:?}\n  {:?}\n", pair.a, pair.b)?;
         }
     }
@@ -75,54 +82,54 @@ fn write_mistakes(
 
 fn write_table(
     out: &mut impl Write,
-    scores: &[Score],
+    scores: &[[Score; 3]],
     total: Counts,
     current: f32,
 ) -> io::Result<()> {
     let Counts { same, different } = total;
     writeln!(out, "{} pairs: {same} labelled the same, {different} different\n", same + different)?;
-    writeln!(out, "{:9}  {:>29}  {:>29}", "", "with the guard", "cosine alone")?;
-    writeln!(out, "threshold  {0:>14} {1:>14}  {0:>14} {1:>14}", "recall", "wrong hits")?;
-    for score in scores {
-        write!(out, "{:<9.*}", decimals(score.threshold), score.threshold)?;
-        for hits in [score.guarded, score.cosine_alone] {
-            write!(
-                out,
-                "  {:>14} {:>14}",
-                fraction(hits.same, same),
-                fraction(hits.different, different)
-            )?;
+    let levels = GuardLevel::ALL.map(|level| format!("  {:>27}", format!("guard {level}")));
+    writeln!(out, "{:9}{}", "", levels.concat())?;
+    writeln!(out, "threshold{}", format!("  {:>13} {:>13}", "recall", "wrong hits").repeat(3))?;
+    for row in scores {
+        let threshold = row[0].threshold;
+        write!(out, "{threshold:<9.*}", decimals(threshold))?;
+        for Score { hits, .. } in row {
+            let (recall, wrong) = (fraction(hits.same, same), fraction(hits.different, different));
+            write!(out, "  {recall:>13} {wrong:>13}")?;
         }
-        writeln!(out, "{}", if score.threshold == current { "  <- current" } else { "" })?;
+        writeln!(out, "{}", if threshold == current { "  <- current" } else { "" })?;
     }
     writeln!(out)
 }
 
 fn write_recommendation(
     out: &mut impl Write,
-    scores: &[Score],
+    scores: &[[Score; 3]],
     total: Counts,
+    current: GuardLevel,
     max_wrong: f64,
 ) -> io::Result<()> {
     if total.same == 0 || total.different == 0 {
         return writeln!(out, "No recommendation: that takes pairs of both labels.");
     }
     let allowed = (total.different as f64 * max_wrong / 100.0) as usize;
-    match tune::recommend(scores, allowed) {
+    let is_rough = total.different < ENOUGH_DIFFERENT;
+    match tune::recommend(scores, allowed, if is_rough { current } else { GuardLevel::Off }) {
         Some(score) => writeln!(
             out,
-            "Recommended: CSTP_QUERY_CACHE_SIM_THRESHOLD={}, the best recall with at most {max_wrong}% wrong hits.",
-            score.threshold
+            "Recommended: CSTP_QUERY_CACHE_SIM_THRESHOLD={} CSTP_QUERY_CACHE_GUARD={}, the best recall with at most {max_wrong}% wrong hits.",
+            score.threshold, score.level
         )?,
         None => writeln!(
             out,
             "Recommended: leave semantic matching off. No threshold gives right hits with at most {max_wrong}% wrong ones."
         )?,
     }
-    if total.different < ENOUGH_DIFFERENT {
+    if is_rough {
         writeln!(
             out,
-            "This is rough: it takes {ENOUGH_DIFFERENT} or more pairs labelled different to measure rare wrong hits."
+            "This is rough: it takes {ENOUGH_DIFFERENT} or more pairs labelled different to measure rare wrong hits, and to recommend a looser guard level."
         )?;
     }
     Ok(())

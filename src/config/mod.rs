@@ -15,7 +15,7 @@ use tracing::level_filters::LevelFilter;
 pub use self::{
     setting::Setting,
     sources::{Source, Sources, read_toml},
-    text::{TextError, read_text},
+    text::{TextError, read_spreadsheet, read_text},
     value::{Listen, Secret},
 };
 use crate::method::ReadMethod;
@@ -57,6 +57,7 @@ settings! {
     max: usize = get(value::positive_count, "100"), "Most entries kept in memory";
     semantic: SemanticMode = get(semantic, "false"), "Match rewordings: true, false or shadow";
     sim_threshold: f32 = get(value::fraction, "0.95"), "Least cosine similarity of a semantic hit";
+    guard: GuardLevel = get(guard, "strict"), "What a semantic hit needs beside similarity: strict, loose or off";
     max_bytes: usize = get(value::size, "64MiB"), "Most bytes of entries kept";
     negative_ttl: Duration = get(value::duration, "10"), "Life of a \"not found\"; never more than the TTL";
     idle: Duration = get(value::positive_duration, "300"), "An entry unused this long is dropped";
@@ -109,6 +110,16 @@ pub enum SemanticMode {
     /// Matches are found and measured, but never served.
     Shadow,
     On,
+}
+
+/// What a semantic hit needs beside its similarity, from the most to the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum GuardLevel {
+    /// The texts differ only in ways known to keep the meaning.
+    Strict,
+    /// That, or they have no conflict.
+    Loose,
+    Off,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -164,6 +175,20 @@ impl Settings {
     }
 }
 
+impl GuardLevel {
+    pub const ALL: [Self; 3] = [Self::Strict, Self::Loose, Self::Off];
+}
+
+impl std::fmt::Display for GuardLevel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Strict => "strict",
+            Self::Loose => "loose",
+            Self::Off => "off",
+        })
+    }
+}
+
 fn model_dir(text: &str) -> value::Parsed<PathBuf> {
     let default = || dirs::cache_dir().unwrap_or_else(|| ".cache".into()).join("cstp-cache/model");
     if text.is_empty() { Ok(default()) } else { value::path(text) }
@@ -215,6 +240,16 @@ fn semantic(text: &str) -> value::Parsed<SemanticMode> {
         Ok(false) => Ok(SemanticMode::Off),
         Err(_) if text.eq_ignore_ascii_case("shadow") => Ok(SemanticMode::Shadow),
         Err(_) => Err("true, false or shadow"),
+    }
+}
+
+fn guard(text: &str) -> value::Parsed<GuardLevel> {
+    match text.to_lowercase().as_str() {
+        "strict" => Ok(GuardLevel::Strict),
+        "loose" => Ok(GuardLevel::Loose),
+        // YAML reads a bare `off` as false.
+        "off" | "false" => Ok(GuardLevel::Off),
+        _ => Err("strict, loose or off"),
     }
 }
 

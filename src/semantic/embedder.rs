@@ -1,6 +1,6 @@
 //! Turns a text into a vector with a sentence model, on the calling thread.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use fastembed::{
     InitOptionsUserDefined, Pooling, TextEmbedding, TokenizerFiles, UserDefinedEmbeddingModel,
@@ -13,7 +13,7 @@ use super::install::manifest::{MODEL, Manifest, RUNTIME, TOKENIZER};
 /// What all-MiniLM-L6-v2 is published to read. It would silently drop the rest.
 const MAX_TOKENS: usize = 256;
 /// Longer than any text within the token limit, and spares tokenising megabytes to find that out.
-const MAX_BYTES: usize = MAX_TOKENS * 32;
+pub const MAX_BYTES: usize = MAX_TOKENS * 32;
 const TELEMETRY_OFF: &str = "ORT_DISABLE_TELEMETRY";
 
 /// Why the model cannot be loaded.
@@ -34,6 +34,9 @@ pub enum EmbedError {
     #[error("the model failed: {0}")]
     Failed(String),
 }
+
+/// Lists the parts of a text that the model has no token for. It embeds them all alike.
+pub type UnknownWords = Arc<dyn Fn(&str) -> Vec<String> + Send + Sync>;
 
 /// A loaded model.
 pub struct Embedder {
@@ -95,6 +98,17 @@ impl Embedder {
         vector
             .filter(|vector| vector.iter().all(|value| value.is_finite()))
             .ok_or_else(|| failed(&"it returned no usable vector"))
+    }
+
+    /// It has its own copy of the tokenizer, so it does not wait for the model.
+    pub fn unknown_words(&self) -> UnknownWords {
+        let (tokenizer, unknown) = (self.model.tokenizer.clone(), self.unknown_token);
+        Arc::new(move |text| {
+            let Ok(encoding) = tokenizer.encode(text, false) else { return vec![text.to_owned()] };
+            let tokens = encoding.get_ids().iter().zip(encoding.get_offsets());
+            let spans = tokens.filter(|(token, _)| Some(**token) == unknown);
+            spans.map(|(_, span)| text.get(span.0..span.1).unwrap_or(text).to_lowercase()).collect()
+        })
     }
 
     /// Names the content of the model and its tokenizer. Vectors of different ids do not compare.

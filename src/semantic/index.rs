@@ -1,12 +1,16 @@
-//! Finds the stored questions that a text could be a rewording of, by one hash look-up.
+//! Finds the stored questions that a text could be a rewording of: by one hash look-up, and
+//! at the loose and off levels by a scan.
 
 use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Vector, guard::Reading};
-use crate::cache::{Key, lru};
+use super::{Vector, guard::Reading, scan::Scan};
+use crate::{
+    cache::{Key, lru},
+    config::GuardLevel,
+};
 
 /// Bounds the comparisons that one miss can cause. The oldest member makes room.
 pub const MAX_GROUP: usize = 8;
@@ -31,15 +35,21 @@ pub struct Candidate {
 
 pub struct Index {
     groups: Mutex<LruCache<Key, Vec<Candidate>>>,
+    /// Empty at the strict level.
+    pub(super) scan: Scan,
+    level: GuardLevel,
 }
 
 impl Index {
     /// Exact hits keep an entry alive without touching its group, hence room to spare.
-    pub fn new(entries: usize) -> Self {
-        Self { groups: Mutex::new(lru(entries * 2)) }
+    pub fn new(entries: usize, level: GuardLevel) -> Self {
+        Self { groups: Mutex::new(lru(entries * 2)), scan: Scan::new(entries * 2), level }
     }
 
     pub fn add(&self, candidate: Candidate) {
+        if self.level != GuardLevel::Strict {
+            self.scan.add(candidate.clone(), candidate.phrase.vector.clone());
+        }
         let mut groups = self.groups.lock();
         let group = groups.get_or_insert_mut(candidate.phrase.group, || Vec::with_capacity(1));
         group.retain(|member| member.key != candidate.key);

@@ -1,5 +1,5 @@
-//! Matching rewordings. The guard picks candidates without the model; cosine similarity then
-//! decides among them.
+//! Matching rewordings. At the strict level the guard picks candidates without the model, and
+//! cosine similarity decides among them. At the others, cosine similarity picks them too.
 
 pub mod audit;
 pub mod embedder;
@@ -7,35 +7,44 @@ pub mod guard;
 mod index;
 pub mod install;
 pub mod pairs;
+mod scan;
 mod schedule;
+mod search;
 pub mod tune;
 mod vectors;
 
 use std::sync::Arc;
 
+use tokio::sync::oneshot;
+
 use self::{
     audit::Auditor,
-    embedder::cosine,
-    guard::{Guard, SynonymError, Unreadable},
+    embedder::EmbedError,
+    guard::{Guard, Reading, SynonymError, Unreadable},
     index::Index,
     vectors::Vectors,
 };
 pub use self::{
     index::{Candidate, MAX_GROUP, Phrase},
+    search::{Presence, Search},
     vectors::{Embedding, ModelState, NoVector, Vector},
 };
 use crate::{
     cache::Key,
-    config::{SemanticMode, Settings},
+    config::{GuardLevel, SemanticMode, Settings},
     policy::FreeText,
     stats::Stats,
 };
+
+/// Under the strict level, a threshold lower than this admits almost nothing more.
+const STRICT_FLOOR: f32 = 0.95;
 
 pub struct Semantic {
     /// False in shadow mode.
     pub serves: bool,
     pub threshold: f32,
-    pub guard: Guard,
+    pub level: GuardLevel,
+    guard: Guard,
     pub index: Index,
     pub vectors: Vectors,
     pub auditor: Auditor,
@@ -55,12 +64,16 @@ impl Semantic {
         if !settings.enabled || settings.semantic == SemanticMode::Off {
             return Ok(None);
         }
+        if let Some(advice) = advice(settings) {
+            tracing::warn!("{advice}");
+        }
         Ok(Some(Self {
+            level: settings.guard,
             serves: settings.semantic == SemanticMode::On,
             threshold: settings.sim_threshold,
             guard: Guard::new(&settings.synonyms)?,
-            index: Index::new(settings.max),
-            vectors: Vectors::start(settings.model_dir.clone(), settings.max, stats.clone()),
+            index: Index::new(settings.max, settings.guard),
+            vectors: Vectors::start(settings, stats.clone()),
             auditor: Auditor::new(settings.audit_rate, settings.audit_min_overlap, stats.clone()),
         }))
     }
@@ -69,10 +82,17 @@ impl Semantic {
         self.phrase(free_text.bucket, &free_text.text, free_text.vector.clone())
     }
 
+    /// Embeds a stored question in the background. See [`Vectors::later`].
+    pub fn embed_later(
+        &self,
+        phrase: &Phrase,
+    ) -> Option<oneshot::Receiver<Result<Embedding, EmbedError>>> {
+        self.vectors.later(self.model_input(phrase))
+    }
+
     /// A phrase as the tiers keep it, with its embedding if that is known by now.
     pub fn save(&self, phrase: &Phrase) -> SavedText {
-        let own = phrase.vector.clone().map(|vector| Embedding { of: None, vector });
-        let embedding = own.or_else(|| self.vectors.known(phrase.reading.canonical()));
+        let embedding = self.embedding(phrase);
         SavedText { bucket: phrase.bucket, text: phrase.text.to_string(), embedding }
     }
 
@@ -84,7 +104,12 @@ impl Semantic {
             }
             None => Some(vector),
         });
-        self.phrase(saved.bucket, &saved.text, own).ok()
+        let phrase = self.phrase(saved.bucket, &saved.text, own).ok()?;
+        // It may have been saved at another level, and a scan finds only what is embedded.
+        if self.level != GuardLevel::Strict && self.embedding(&phrase).is_none() {
+            self.embed_later(&phrase);
+        }
+        Some(phrase)
     }
 
     fn phrase(
@@ -93,40 +118,35 @@ impl Semantic {
         text: &str,
         vector: Option<Vector>,
     ) -> Result<Arc<Phrase>, Unreadable> {
-        let reading = self.guard.read(text)?;
+        let reading = match self.guard.read(text) {
+            Err(_) if self.level == GuardLevel::Off && text.len() <= embedder::MAX_BYTES => {
+                Reading::default()
+            }
+            reading => reading?,
+        };
         let group = Key::of(&[&bucket.0, &reading.signature().to_le_bytes()]);
         Ok(Arc::new(Phrase { group, bucket, reading, text: text.into(), vector }))
     }
 
-    /// The caller's own vector, or else the model's.
-    pub async fn vector(&self, phrase: &Phrase) -> Result<Vector, NoVector> {
-        match &phrase.vector {
-            Some(vector) => Ok(vector.clone()),
-            None => self.vectors.get(phrase.reading.canonical()).await,
-        }
+    /// The caller's own, or else the model's if that is known by now.
+    fn embedding(&self, phrase: &Phrase) -> Option<Embedding> {
+        let own = phrase.vector.clone().map(|vector| Embedding { of: None, vector });
+        own.or_else(|| self.vectors.known(self.model_input(phrase)))
     }
 
-    /// The candidate most similar to `phrase`. With no candidate, nothing is embedded.
-    pub async fn closest(
-        &self,
-        phrase: &Phrase,
-        candidates: Vec<Candidate>,
-    ) -> Result<Option<(Candidate, f32)>, NoVector> {
-        if candidates.is_empty() {
-            return Ok(None);
+    /// The form of a stored text that is embedded before anything asks for it.
+    fn model_input<'a>(&self, phrase: &'a Phrase) -> &'a str {
+        match self.level {
+            GuardLevel::Strict => phrase.reading.canonical(),
+            GuardLevel::Loose | GuardLevel::Off => &phrase.text,
         }
-        let asked = self.vector(phrase).await?;
-        let mut best: Option<(Candidate, f32)> = None;
-        for candidate in candidates {
-            let stored = self.vector(&candidate.phrase).await;
-            let Some(stored) = stored.ok().filter(|stored| stored.len() == asked.len()) else {
-                continue;
-            };
-            let similarity = cosine(&asked, &stored);
-            if best.as_ref().is_none_or(|(_, best)| similarity > *best) {
-                best = Some((candidate, similarity));
-            }
-        }
-        Ok(best)
     }
+}
+
+/// For a user who has lowered the threshold where it is not what limits the hits.
+pub fn advice(settings: &Settings) -> Option<&'static str> {
+    (settings.guard == GuardLevel::Strict && settings.sim_threshold < STRICT_FLOOR).then_some(
+        "a lower threshold adds few hits while the guard level is strict; set \
+         CSTP_QUERY_CACHE_GUARD=loose to let similarity decide, and compare with `cstp-cache tune`",
+    )
 }

@@ -1,71 +1,123 @@
-//! Judges pairs of texts as the cache would, and counts right and wrong hits by threshold.
+//! Judges pairs of texts as the cache would, and counts right and wrong hits by level and threshold.
 
-use super::embedder::{EmbedError, Embedder, cosine};
-use super::guard::Guard;
+use super::embedder::{EmbedError, Embedder, UnknownWords, cosine};
+use super::guard::{Guard, Reading};
+use super::search::screen;
+use crate::config::GuardLevel;
 
 /// The thresholds that a table shows, beside the one in use.
 const THRESHOLDS: [f32; 10] = [0.80, 0.85, 0.90, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99];
 
-/// What the guard and the model make of two texts.
+/// The guard and the model.
+pub struct Judge {
+    pub guard: Guard,
+    embedder: Embedder,
+    unknown_words: UnknownWords,
+}
+
+/// What the three levels make of two texts.
 pub struct Judgement {
-    /// The cosine of the canonical forms, which the threshold applies to.
+    /// By the cosine of the canonical forms.
+    pub strict: Verdict,
+    /// By that of the texts as written, as is `off`. The loose level also takes `strict`'s hits.
+    pub loose: Verdict,
+    pub off: Verdict,
+}
+
+pub struct Verdict {
     pub similarity: Option<f32>,
-    /// The cosine of the texts as written, which a cache with no guard would go by.
-    pub plain_similarity: Option<f32>,
     /// Why they match at no threshold.
-    pub objection: Option<String>,
+    objection: Option<String>,
+}
+
+impl Judge {
+    pub fn new(guard: Guard, embedder: Embedder) -> Self {
+        Self { guard, unknown_words: embedder.unknown_words(), embedder }
+    }
+
+    /// Fails only if the model does. `thorough` also measures canonical forms that the guard refuses.
+    pub fn judge(&mut self, texts: [&str; 2], thorough: bool) -> Result<Judgement, EmbedError> {
+        let written = self.similarity(texts)?;
+        let screened = |level, [a, b]: [&Reading; 2]| {
+            let texts = [(texts[0], a), (texts[1], b)];
+            Verdict::new(
+                Some(&written),
+                screen(level, &self.guard, Some(&self.unknown_words), texts),
+            )
+        };
+        let off = screened(GuardLevel::Off, [&Reading::default(); 2]);
+        let (a, b) = match texts.map(|text| self.guard.read(text)) {
+            [Ok(a), Ok(b)] => (a, b),
+            [Err(error), _] | [_, Err(error)] => {
+                let [strict, loose] = [None, Some(&written)].map(|of| Verdict::new(of, Err(error)));
+                return Ok(Judgement { strict, loose, off });
+            }
+        };
+        let loose = screened(GuardLevel::Loose, [&a, &b]);
+        let compared = self.guard.compare(&a, &b);
+        let canonical = (thorough || compared.is_ok())
+            .then(|| self.similarity([a.canonical(), b.canonical()]))
+            .transpose()?;
+        Ok(Judgement { strict: Verdict::new(canonical.as_ref(), compared), loose, off })
+    }
+
+    /// The outer error is the model's fault, and the inner one a text's.
+    fn similarity(&mut self, [a, b]: [&str; 2]) -> Result<Result<f32, EmbedError>, EmbedError> {
+        let first = self.embedder.embed(a);
+        let second = if a == b { first.clone() } else { self.embedder.embed(b) };
+        match (first, second) {
+            (Ok(a), Ok(b)) => Ok(Ok(cosine(&a, &b))),
+            (Err(error @ EmbedError::Failed(_)), _) | (_, Err(error @ EmbedError::Failed(_))) => {
+                Err(error)
+            }
+            (Err(error), _) | (_, Err(error)) => Ok(Err(error)),
+        }
+    }
 }
 
 impl Judgement {
-    /// Fails only if the model does. `thorough` also measures pairs that the guard refuses.
-    pub fn of(
-        guard: &Guard,
-        embedder: &mut Embedder,
-        texts: [&str; 2],
-        thorough: bool,
-    ) -> Result<Self, EmbedError> {
-        let mut similarity = |a: &str, b: &str| {
-            let first = embedder.embed(a);
-            let second = if a == b { first.clone() } else { embedder.embed(b) };
-            match (first, second) {
-                (Ok(a), Ok(b)) => Ok(Ok(cosine(&a, &b))),
-                (Err(error @ EmbedError::Failed(_)), _)
-                | (_, Err(error @ EmbedError::Failed(_))) => Err(error),
-                (Err(error), _) | (_, Err(error)) => Ok(Err(error)),
-            }
-        };
-        let plain_similarity = similarity(texts[0], texts[1])?.ok();
-        let mut judgement = Self { similarity: None, plain_similarity, objection: None };
-        match texts.map(|text| guard.read(text)) {
-            [Err(error), _] | [_, Err(error)] => judgement.objection = Some(error.to_string()),
-            [Ok(a), Ok(b)] => {
-                judgement.objection =
-                    guard.compare(&a, &b).err().map(|difference| difference.to_string());
-                if thorough || judgement.objection.is_none() {
-                    match similarity(a.canonical(), b.canonical())? {
-                        Ok(similarity) => judgement.similarity = Some(similarity),
-                        Err(error) => judgement.objection = Some(error.to_string()),
-                    }
-                }
-            }
+    /// The verdict that decides at this level and threshold.
+    pub fn verdict(&self, level: GuardLevel, threshold: f32) -> &Verdict {
+        match level {
+            GuardLevel::Loose if !self.strict.is_hit(threshold) => &self.loose,
+            GuardLevel::Strict | GuardLevel::Loose => &self.strict,
+            GuardLevel::Off => &self.off,
         }
-        Ok(judgement)
     }
 
-    pub fn is_hit(&self, threshold: f32) -> bool {
+    pub fn is_hit(&self, level: GuardLevel, threshold: f32) -> bool {
+        self.verdict(level, threshold).is_hit(threshold)
+    }
+
+    pub fn reason(&self, level: GuardLevel, threshold: f32) -> String {
+        let verdict = self.verdict(level, threshold);
+        let finding = match level {
+            GuardLevel::Off => "the guard is off",
+            GuardLevel::Loose if !self.strict.is_hit(threshold) => "the guard finds no conflict",
+            _ => "the guard finds no difference",
+        };
+        verdict.objection.clone().unwrap_or_else(|| match verdict.is_hit(threshold) {
+            true => format!("{finding}, and the similarity reaches the threshold"),
+            false => format!("{finding}, but the similarity is under the threshold"),
+        })
+    }
+}
+
+impl Verdict {
+    fn new(
+        similarity: Option<&Result<f32, EmbedError>>,
+        checked: Result<(), impl ToString>,
+    ) -> Self {
+        let unread = similarity.and_then(|similarity| Some(similarity.as_ref().err()?.to_string()));
+        Self {
+            similarity: similarity.and_then(|similarity| similarity.clone().ok()),
+            objection: unread.or(checked.err().map(|objection| objection.to_string())),
+        }
+    }
+
+    fn is_hit(&self, threshold: f32) -> bool {
         self.objection.is_none()
             && self.similarity.is_some_and(|similarity| similarity >= threshold)
-    }
-
-    /// The reason for the verdict at `threshold`.
-    pub fn reason(&self, threshold: f32) -> &str {
-        match &self.objection {
-            Some(objection) => objection,
-            None if self.is_hit(threshold) => {
-                "the guard finds no difference, and the similarity reaches the threshold"
-            }
-            None => "the guard finds no difference, but the similarity is under the threshold",
-        }
     }
 }
 
@@ -85,33 +137,32 @@ impl Counts {
     }
 }
 
-/// The hits at one threshold.
+/// The hits at one level and threshold.
 pub struct Score {
+    pub level: GuardLevel,
     pub threshold: f32,
-    pub guarded: Counts,
-    pub cosine_alone: Counts,
+    pub hits: Counts,
 }
 
-/// Scores labelled judgements at the usual thresholds and at `current`, lowest first.
-pub fn scores(judged: &[(bool, Judgement)], current: f32) -> Vec<Score> {
+/// Scores labelled judgements at the usual thresholds and at `current`, lowest first. Each
+/// threshold has a score for each level.
+pub fn scores(judged: &[(bool, Judgement)], current: f32) -> Vec<[Score; 3]> {
     let mut thresholds = [THRESHOLDS.as_slice(), &[current]].concat();
     thresholds.sort_by(f32::total_cmp);
     thresholds.dedup();
-    let hits = |is_hit: &dyn Fn(&Judgement) -> bool| {
-        Counts::of(judged.iter().filter(|(_, judgement)| is_hit(judgement)).map(|(same, _)| *same))
+    let score = |level, threshold| {
+        let hits = judged.iter().filter(|(_, judgement)| judgement.is_hit(level, threshold));
+        Score { level, threshold, hits: Counts::of(hits.map(|(same, _)| *same)) }
     };
-    let score = |threshold: f32| Score {
-        threshold,
-        guarded: hits(&|judgement| judgement.is_hit(threshold)),
-        cosine_alone: hits(&|judgement| judgement.plain_similarity.is_some_and(|s| s >= threshold)),
-    };
-    thresholds.into_iter().map(score).collect()
+    let row = |threshold| GuardLevel::ALL.map(|level| score(level, threshold));
+    thresholds.into_iter().map(row).collect()
 }
 
-/// The strictest threshold that has the best recall among those with at most `max_wrong` wrong hits.
-pub fn recommend(scores: &[Score], max_wrong: usize) -> Option<&Score> {
-    let safe = scores
-        .iter()
-        .filter(|score| score.guarded.different <= max_wrong && score.guarded.same > 0);
-    safe.max_by_key(|score| score.guarded.same)
+/// The best recall with at most `max_wrong` wrong hits, at a level no looser than `loosest`. Of
+/// equals, it takes the strictest level, and then the strictest threshold.
+pub fn recommend(scores: &[[Score; 3]], max_wrong: usize, loosest: GuardLevel) -> Option<&Score> {
+    let safe = scores.iter().flatten().filter(|Score { level, hits, .. }| {
+        *level <= loosest && hits.different <= max_wrong && hits.same > 0
+    });
+    safe.max_by_key(|score| (score.hits.same, std::cmp::Reverse(score.level)))
 }

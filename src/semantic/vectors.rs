@@ -1,20 +1,15 @@
 //! Embeddings on demand: a memo in front of a short queue to the model's own thread.
 
-use std::{
-    collections::VecDeque,
-    path::{Path, PathBuf},
-    sync::Arc,
-    thread,
-    time::Duration,
-};
+use std::{collections::VecDeque, path::Path, sync::Arc, thread, time::Duration};
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 use tokio::{sync::oneshot, time::timeout};
 
-use super::embedder::{EmbedError, Embedder};
+use super::embedder::{EmbedError, Embedder, UnknownWords};
 use crate::{
     cache::{Key, lru},
+    config::{GuardLevel, Settings},
     stats::{Counter, Stats},
 };
 
@@ -62,11 +57,13 @@ pub struct Vectors(Arc<Inner>);
 struct Inner {
     state: Mutex<State>,
     work: Condvar,
+    max_background: usize,
     stats: Arc<Stats>,
 }
 
 struct State {
     model: ModelState,
+    unknown_words: Option<UnknownWords>,
     /// By model and text, so it outlives invalidation. It also remembers the texts that have no vector.
     memo: LruCache<Key, Result<Vector, EmbedError>>,
     /// Texts that a call is waiting for. They go first.
@@ -81,18 +78,29 @@ struct Job {
 }
 
 impl Vectors {
-    pub fn start(model_dir: PathBuf, entries: usize, stats: Arc<Stats>) -> Self {
+    pub fn start(settings: &Settings, stats: Arc<Stats>) -> Self {
+        let (model_dir, entries) = (settings.model_dir.clone(), settings.max);
+        // A scan needs every entry embedded, and a restart brings them all at once.
+        let scans = settings.guard != GuardLevel::Strict;
+        let max_background = if scans { entries.max(MAX_BACKGROUND) } else { MAX_BACKGROUND };
         let state = State {
             model: ModelState::Loading,
+            unknown_words: None,
             memo: lru((entries * 2).max(MIN_MEMO)),
             urgent: VecDeque::new(),
             background: VecDeque::new(),
             closed: false,
         };
-        let inner = Arc::new(Inner { state: Mutex::new(state), work: Condvar::new(), stats });
+        let inner = Arc::new(Inner {
+            state: Mutex::new(state),
+            work: Condvar::new(),
+            max_background,
+            stats,
+        });
         let worker = inner.clone();
-        let spawned =
-            thread::Builder::new().name("embedder".into()).spawn(move || worker.run(&model_dir));
+        let spawned = thread::Builder::new()
+            .name("embedder".into())
+            .spawn(move || worker.run(&model_dir, scans));
         if let Err(error) = spawned {
             inner.give_up(&error);
         }
@@ -101,6 +109,11 @@ impl Vectors {
 
     pub fn model(&self) -> ModelState {
         self.0.state.lock().model.clone()
+    }
+
+    /// `None` at the strict level, and until the model is loaded.
+    pub fn unknown_words(&self) -> Option<UnknownWords> {
+        self.0.state.lock().unknown_words.clone()
     }
 
     pub async fn get(&self, text: &str) -> Result<Vector, NoVector> {
@@ -136,7 +149,7 @@ impl Vectors {
         if state.model == ModelState::Missing {
             return None;
         }
-        if state.background.len() >= MAX_BACKGROUND {
+        if state.background.len() >= self.0.max_background {
             self.shed();
             return None;
         }
@@ -165,11 +178,13 @@ impl Drop for Vectors {
 }
 
 impl Inner {
-    fn run(&self, model_dir: &Path) {
+    fn run(&self, model_dir: &Path, scans: bool) {
         let mut embedder = match Embedder::load(model_dir) {
             Ok(embedder) => embedder,
             Err(error) => return self.give_up(&error),
         };
+        let unknown_words = scans.then(|| embedder.unknown_words());
+        self.state.lock().unknown_words = unknown_words;
         self.state.lock().model = ModelState::Ready(embedder.id().into());
         tracing::info!("embedding model loaded");
         super::schedule::give_way();

@@ -104,3 +104,20 @@ async fn an_audit_compares_the_callers_own_result_with_the_match() {
     assert_eq!(world.metric("semantic")["mean_overlap"], 0.25);
     assert_eq!(world.metric("audits_failed"), 1);
 }
+
+#[tokio::test]
+async fn own_vectors_are_scanned_at_the_looser_levels_within_their_tenant() {
+    for (level, negated) in [("loose", false), ("off", true)] {
+        let settings = [("semantic", "true"), ("audit_rate", "0"), ("guard", level)];
+        let (world, caller) = start(&settings).await;
+        caller.put(&embedded("rotate the signing keys", "m", &[4.0, -3.0]), "far").await;
+        caller.put(&embedded("the build takes too long", "m", &[3.0, 4.0]), "near").await;
+
+        let paraphrase = embedded("builds are slow", "m", &[3.0, 4.1]);
+        assert!(!caller.hits(&of_tenant("b", &paraphrase)).await);
+        assert!(!caller.hits(&embedded("builds are slow", "m", &[-3.0, 4.0])).await);
+        assert_eq!(caller.lookup(&paraphrase).await.result, found("near"));
+        assert_eq!(caller.hits(&embedded("builds are not slow", "m", &[3.0, 4.0])).await, negated);
+        assert_eq!(world.metric("embeddings"), 0);
+    }
+}

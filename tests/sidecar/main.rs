@@ -5,6 +5,7 @@ mod coalescing;
 mod freshness;
 mod grpc;
 mod jsonrpc;
+mod levels;
 mod metrics;
 mod process;
 mod random;

@@ -8,18 +8,18 @@ use crate::support::*;
 const STORED: &str = "deploy config change";
 const REWORDED: &str = "deploying config changes";
 
-async fn semantic(changes: &[(&str, &str)]) -> World {
+pub async fn semantic(changes: &[(&str, &str)]) -> World {
     let world = World::with(&[changes, &[("semantic", "on"), ("audit_rate", "0")]].concat()).await;
     assert_eq!(world.metric("semantic")["model"], "ready", "run `cstp-cache model install`");
     world.accept_all().await;
     world
 }
 
-fn results(ids: &str) -> Value {
+pub fn results(ids: &str) -> Value {
     json!({"decisions": ids.chars().map(|id| json!({"id": id})).collect::<Vec<_>>()})
 }
 
-async fn explain(world: &World, method: &str, params: Value) -> ExplainResponse {
+pub async fn explain(world: &World, method: &str, params: Value) -> ExplainResponse {
     let request = ExplainRequest {
         method: format!("cstp.{method}"),
         params_json: params.to_string().into(),

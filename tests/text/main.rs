@@ -3,6 +3,7 @@
 mod commands;
 mod guard;
 mod install;
+mod levels;
 mod model;
 mod pairs;
 mod properties;

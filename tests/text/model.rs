@@ -1,14 +1,14 @@
-use cstp_cache::internal::tune::Judgement;
-use cstp_cache::internal::{EmbedError, Embedder, cosine};
+use cstp_cache::internal::tune::Judge;
+use cstp_cache::internal::{EmbedError, Embedder, Guard, GuardLevel::Strict, cosine};
 
 use crate::support::{GUARD, development_pairs, embedder};
 
 #[test]
 fn a_rewording_hits_by_default_and_not_at_a_stricter_threshold() {
     let texts = ["deploy config change", "deploying config changes"];
-    let judgement = Judgement::of(&GUARD, &mut embedder(), texts, false).unwrap();
-    assert!(judgement.is_hit(0.95));
-    assert!(!judgement.is_hit(0.995));
+    let judgement = Judge::new(Guard::new(&[]).unwrap(), embedder()).judge(texts, false).unwrap();
+    assert!(judgement.is_hit(Strict, 0.95));
+    assert!(!judgement.is_hit(Strict, 0.995));
 }
 
 #[test]

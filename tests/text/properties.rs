@@ -43,6 +43,19 @@ proptest! {
     }
 
     #[test]
+    fn conflicts_are_symmetric_and_no_text_has_one_with_itself(
+        (a, moved) in rearranged(),
+        extra in "(\\PC|[ a-zA-Z0-9'\"`/.-]){0,8}",
+    ) {
+        let b = format!("{extra} {moved}");
+        if let (Ok(first), Ok(second)) = (GUARD.read(&a), GUARD.read(&b)) {
+            let (a, b) = ((&*a, &first), (&*b, &second));
+            prop_assert_eq!(GUARD.check_conflicts([b, b]), Ok(()));
+            prop_assert_eq!(GUARD.check_conflicts([a, b]).is_ok(), GUARD.check_conflicts([b, a]).is_ok());
+        }
+    }
+
+    #[test]
     fn case_and_spacing_change_nothing(words in sentence()) {
         let shouted = format!(" {}\n", words.join(" \t ").to_uppercase());
         prop_assert_eq!(GUARD.read(&words.join(" ")), GUARD.read(&shouted));

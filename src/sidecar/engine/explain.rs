@@ -1,9 +1,11 @@
 //! Says what a lookup would do. No entry is used, added or removed.
 
-use super::{Engine, Hit, rewording::Shortlist};
+use super::{Engine, Hit};
 use crate::{
     cache::{Absence, Credential, Found, Versions},
+    config::GuardLevel,
     policy::{FreeText, Read},
+    semantic::Search,
     stats::{Outcome, Status, Why},
     tier::shared::SharedView,
 };
@@ -75,13 +77,18 @@ impl Engine {
     ) -> Result<(), String> {
         let semantic = self.semantic.as_ref().ok_or("semantic matching is off")?;
         let phrase = semantic.read(free_text).map_err(|unreadable| unreadable.to_string())?;
-        let Shortlist { passed, mut rejected } = self.shortlist(semantic, read.key, &phrase, seen);
-        let closest = semantic.closest(&phrase, passed).await.map_err(|error| error.to_string())?;
+        let Search { closest, mut rejected, failure } =
+            self.search(semantic, read.key, &phrase, seen).await;
+        if let Some(failure) = failure {
+            return Err(failure.to_string());
+        }
         let Some((candidate, similarity)) = closest else {
-            let (candidate, difference) =
-                rejected.pop().ok_or("no stored question has the same parameters and key words")?;
+            let (candidate, objection) = rejected.pop().ok_or(match semantic.level {
+                GuardLevel::Strict => "no stored question has the same parameters and key words",
+                _ => "no stored question with the same parameters is near enough",
+            })?;
             explanation.closest = Some(candidate.phrase.text.to_string());
-            return Err(format!("the guard turns down the closest stored question: {difference}"));
+            return Err(format!("the guard turns down the closest stored question: {objection}"));
         };
         explanation.closest = Some(candidate.phrase.text.to_string());
         explanation.status.similarity = Some(similarity);

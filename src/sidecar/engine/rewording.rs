@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{Engine, Hit, Lease, Lookup, LookupOptions, View};
 use crate::{
-    cache::{Answer, Found, Key, Versions},
+    cache::{Absence, Answer, Found, Key, Versions},
     policy::{Overlap, Read},
-    semantic::{Candidate, Phrase, Semantic, guard::Difference},
+    semantic::{Phrase, Presence, Search, Semantic},
     stats::{Counter, Why},
 };
 
@@ -14,13 +14,6 @@ use crate::{
 pub struct Audit {
     source: Found,
     overlap: Overlap,
-}
-
-/// The live entries in a text's group.
-#[derive(Default)]
-pub struct Shortlist {
-    pub passed: Vec<Candidate>,
-    pub rejected: Vec<(Candidate, Difference)>,
 }
 
 impl Engine {
@@ -92,14 +85,9 @@ impl Engine {
         phrase: &Phrase,
         seen: &Versions,
     ) -> Option<(Found, f32)> {
-        let mut shortlist = self.shortlist(semantic, key, phrase, seen);
-        self.stats.add(Counter::GuardRejections, shortlist.rejected.len());
-        // The question itself is in its group if its own answer has just been stored.
-        shortlist.passed.retain(|candidate| candidate.key != key);
-        let (candidate, similarity) = semantic.closest(phrase, shortlist.passed).await.ok()??;
-        if similarity < semantic.threshold {
-            return None;
-        }
+        let Search { closest, rejected, .. } = self.search(semantic, key, phrase, seen).await;
+        self.stats.add(Counter::GuardRejections, rejected.len());
+        let (candidate, similarity) = closest.filter(|closest| closest.1 >= semantic.threshold)?;
         // Embedding took time, so the entry is checked again.
         let source = self.state.lock().store.get_own(&candidate.key, self.clock.now()).ok()?;
         let usable =
@@ -107,25 +95,18 @@ impl Engine {
         usable.then_some((source, similarity))
     }
 
-    pub(super) fn shortlist(
+    pub(super) async fn search(
         &self,
         semantic: &Semantic,
         key: Key,
         phrase: &Phrase,
         seen: &Versions,
-    ) -> Shortlist {
-        let mut shortlist = Shortlist::default();
-        for candidate in semantic.index.group_of(phrase) {
-            let found = self.state.lock().store.peek_own(&candidate.key, self.clock.now());
-            let live = found.is_ok_and(|found| !seen.contradicts(&found.versions));
-            if !live || semantic.auditor.has_dropped(key, candidate.key) {
-                continue;
-            }
-            match semantic.guard.compare(&phrase.reading, &candidate.phrase.reading) {
-                Ok(()) => shortlist.passed.push(candidate),
-                Err(difference) => shortlist.rejected.push((candidate, difference)),
-            }
-        }
-        shortlist
+    ) -> Search {
+        let presence = |key: &Key| match self.state.lock().store.peek_own(key, self.clock.now()) {
+            Ok(found) if !seen.contradicts(&found.versions) => Presence::Live,
+            Ok(_) | Err(Absence::Suspended) => Presence::Unusable,
+            Err(_) => Presence::Gone,
+        };
+        semantic.search(key, phrase, &presence).await
     }
 }

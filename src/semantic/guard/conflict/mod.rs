@@ -50,8 +50,8 @@ pub fn check(
     both_ways(&identifier)?;
     both_ways(&negation)?;
     both_ways(&|a, b| opposites.find(lexicon, a, b))?;
-    both_ways(&exchanged)?;
     both_ways(&question)?;
+    both_ways(&exchanged)?;
     both_ways(&|a, b| direction::is_reversed(a, b).then_some(Conflict::Direction))?;
     match compare::compare(a, b) {
         Err(Difference::Roles) => Err(Conflict::Direction),
