@@ -22,6 +22,8 @@ pub struct Args {
 pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     // Before the port opens, so that a signal sent once it answers is never fatal.
     let stop = stop_signal()?;
+    // The system hangs up on a stopped process that loses its parent, which must not cut this short.
+    let _hangups = args.supervised.then(|| signal(SignalKind::hangup())).transpose()?;
     let server = Server::start(settings.clone(), Clock::default()).await?;
     tracing::info!(
         listen = %server.address,

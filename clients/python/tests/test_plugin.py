@@ -1,11 +1,12 @@
 """The plug-in inside a server. With CSTP_SERVER set to a checkout, that is the real one."""
 
 import json
+import os
 import re
 import sys
 
 import pytest
-from conftest import PATIENCE, until, warnings
+from conftest import BINARY, PATIENCE, until, warnings
 from cstp_cache import _health, cstp
 from cstp_server import SETTINGS, SOURCE, Gate, Provider, Server, action
 
@@ -38,10 +39,16 @@ def plugged(server, timeout=PATIENCE):
 
 
 @pytest.fixture
-def server(load):
+def server(load, request, monkeypatch):
+    if getattr(request, "param", "shared") == "private":
+        monkeypatch.delenv("CSTP_QUERY_CACHE_ADDRESS")
+        monkeypatch.setenv("PATH", str(BINARY.parent), prepend=os.pathsep)
     server = plugged(load())
     server.first = server.record("first")
     return server
+
+
+either_sidecar = pytest.mark.parametrize("server", ["shared", "private"], indirect=True)
 
 
 def test_three_methods_and_mcp_share_one_search(server, caplog):
@@ -95,6 +102,7 @@ def test_another_model_shares_no_embedding(server):
     assert other.searches() == ["anything"]
 
 
+@either_sidecar
 def test_each_write_shows_in_the_next_search_and_costs_no_search_embedding(server):
     assert server.titles() == server.titles() == ["first"]
     second = server.tool("pre_action", action=action("second"))["decisionId"]
@@ -146,6 +154,7 @@ def test_the_server_makes_its_own_decision_store_and_still_knows_its_class(load)
     assert type(server.start().app.state.decision_store).__module__.startswith("a2a.")
 
 
+@either_sidecar
 @pytest.mark.parametrize(
     ("method", "params"),
     [

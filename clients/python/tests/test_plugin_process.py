@@ -108,11 +108,12 @@ def test_nothing_is_left_when_the_server_ends(launch, end):
 def test_a_frozen_sidecar_ends_with_the_server_too(launch):
     process = launch()
     until(process.hits)
-    sidecar, _ = process.sidecar()
+    sidecar, path = process.sidecar()
     os.kill(sidecar, signal.SIGSTOP)
     until(lambda: process.call("getCalibration") and process.warnings())
     process.server.kill()
     until(lambda: sidecar not in processes())
+    assert not path.parent.exists()
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
 """Sees a store's writes at the store itself, whichever method or tool makes them."""
 
+import asyncio
 import functools
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
+from .._base import variable
 from .._client import AsyncClient
 from .._types import CacheError
 
@@ -21,6 +23,8 @@ class WriteWatch:
         self._client = client
         self._namespace = namespace
         self._quarantine_ends = 0.0
+        self._is_shared = bool(variable("_ADDRESS"))
+        self._cleanup: asyncio.Task[None] | None = None
         #: Part of each key. It is random and changes with each write, so no entry answers for
         #: another store, or for this one as it was, whatever becomes of the invalidation.
         self.version = os.urandom(16).hex()
@@ -61,8 +65,15 @@ class WriteWatch:
         self.version = os.urandom(16).hex()
         if failed:
             self._quarantine_ends = time.monotonic() + QUARANTINE
+        if self._is_shared:
+            # Another server may have the same store open, and knows nothing of the new version.
+            await self._invalidate()
+        elif self._cleanup is None or self._cleanup.done():
+            # This only frees room, so the write does not queue for the event loop once more.
+            self._cleanup = asyncio.create_task(self._invalidate())
+
+    async def _invalidate(self) -> None:
         try:
-            # For every server on this sidecar, as another may have the same store open.
             await self._client.invalidate(namespace=self._namespace)
         except CacheError as refusal:
             self._client._session.health.warn_once("an invalidation was refused", refusal)
