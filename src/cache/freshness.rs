@@ -4,7 +4,7 @@
 //! its answer is good for as long as they stand. So a write costs the same at any cache size.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::SeqCst},
@@ -22,7 +22,8 @@ pub struct Generations {
     tags: HashMap<Tag, Arc<TagState>>,
     /// Tags whose write may still be running in the backend, and until when.
     quarantined: HashMap<Tag, Time>,
-    prune_at: usize,
+    /// The keys of `tags`, in the order of their next visit, so that a sweep can be made in steps.
+    to_visit: VecDeque<Tag>,
     moves: u64,
 }
 
@@ -123,10 +124,23 @@ impl Generations {
         self.moves
     }
 
-    /// Forgets the tags that nothing refers to, and the quarantines that are over.
-    pub fn sweep(&mut self, now: Time) {
+    pub fn end_quarantines(&mut self, now: Time) {
         self.quarantined.retain(|_, until| now < *until);
-        self.prune();
+    }
+
+    /// Visits the next tags, and forgets those that nothing refers to.
+    pub fn sweep(&mut self, visits: usize) {
+        for _ in 0..visits.min(self.to_visit.len()) {
+            let Some(tag) = self.to_visit.pop_front() else { return };
+            match self.tags.get(&tag).is_some_and(|state| Arc::strong_count(state) > 1) {
+                true => self.to_visit.push_back(tag),
+                false => drop(self.tags.remove(&tag)),
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.tags.len()
     }
 
     fn quarantine(&mut self, tag: Tag, ends: Time) {
@@ -136,20 +150,13 @@ impl Generations {
     }
 
     fn state(&mut self, tag: Tag) -> Arc<TagState> {
-        if self.tags.len() >= self.prune_at {
-            self.prune();
+        if let Some(state) = self.tags.get(&tag) {
+            return state.clone();
         }
+        // Two visits for each new tag keep the table within twice the tags in use.
+        self.sweep(2);
+        self.to_visit.push_back(tag);
         self.tags.entry(tag).or_default().clone()
-    }
-
-    fn prune(&mut self) {
-        self.tags.retain(|_, state| Arc::strong_count(state) > 1);
-        self.prune_at = (self.tags.len() * 2).max(256);
-    }
-
-    #[cfg(test)]
-    pub fn len(&self) -> usize {
-        self.tags.len()
     }
 }
 

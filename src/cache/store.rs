@@ -1,6 +1,6 @@
 //! The entries: least recently used out, and checked for freshness on every read.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use lru::LruCache;
 
@@ -9,6 +9,8 @@ use super::{Answer, Key, ReadStamp, Time, Validity, Versions};
 /// Roughly what an entry takes beside its body and stamp: table slot, list node and headers.
 const OVERHEAD: usize = 320;
 const ALIASES_PER_ENTRY: usize = 4;
+/// How far an insert looks for dead entries before it evicts a live one.
+const VISITS_TO_MAKE_ROOM: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
@@ -25,8 +27,11 @@ pub struct Store {
     /// Held elsewhere, but counted against the capacity.
     reserved: usize,
     removals: Removals,
-    inserts_since_purge: usize,
-    moves_at_purge: u64,
+    /// Each entry's key and number, in the order of their next visit, so that a sweep can be made
+    /// in steps. An entry that was removed stays until its turn.
+    to_visit: VecDeque<(Key, u64)>,
+    inserts: u64,
+    moves_at_sweep: u64,
 }
 
 #[derive(Debug)]
@@ -39,7 +44,8 @@ pub struct Entry {
 struct Slot {
     entry: Entry,
     usage: Usage,
-    /// Used since [`Store::take_usage`].
+    number: u64,
+    /// Used since a sweep last reported its usage.
     touched: bool,
     weight: usize,
 }
@@ -102,8 +108,9 @@ impl Store {
             bytes: 0,
             reserved: 0,
             removals: Removals::default(),
-            inserts_since_purge: 0,
-            moves_at_purge: 0,
+            to_visit: VecDeque::new(),
+            inserts: 0,
+            moves_at_sweep: 0,
         }
     }
 
@@ -155,18 +162,19 @@ impl Store {
         }
         self.aliases.pop(&key);
         let low_priority = entry.answer.low_priority;
-        self.entries
-            .put(key, Slot { entry, usage: Usage { used: now, hits: 0 }, touched: false, weight });
+        self.inserts += 1;
+        let (number, usage) = (self.inserts, Usage { used: now, hits: 0 });
+        self.entries.put(key, Slot { entry, usage, number, touched: false, weight });
+        self.to_visit.push_back((key, number));
         if low_priority {
             self.entries.demote(&key);
         }
         self.bytes += weight;
-        self.inserts_since_purge += 1;
 
-        // Dead entries go before live ones, as often as keeps an insert's cost constant.
-        let is_due = self.is_over() && self.inserts_since_purge * 128 >= self.entries.len();
-        if is_due && std::mem::replace(&mut self.moves_at_purge, moves) != moves {
-            self.purge(now);
+        if self.is_over() && std::mem::replace(&mut self.moves_at_sweep, moves) != moves {
+            self.sweep(VISITS_TO_MAKE_ROOM, now, None);
+        } else if self.to_visit.len() > 2 * self.entries.len() {
+            self.sweep(4, now, None);
         }
         self.evict(now);
         true
@@ -186,14 +194,6 @@ impl Store {
         if self.entries.contains(key) {
             self.remove(key, Some(Absence::Invalidated));
         }
-    }
-
-    /// The entries used since the last call.
-    pub fn take_usage(&mut self) -> Vec<(Key, Usage)> {
-        let touched = |(key, slot): (&Key, &mut Slot)| {
-            std::mem::take(&mut slot.touched).then_some((*key, slot.usage))
-        };
-        self.entries.iter_mut().filter_map(touched).collect()
     }
 
     pub fn restore_usage(&mut self, key: &Key, usage: Usage) {
@@ -238,14 +238,31 @@ impl Store {
         self.evict(now);
     }
 
-    /// Removes every dead entry.
-    pub fn purge(&mut self, now: Time) {
-        let idle = self.capacity.idle;
-        let dead = |(key, slot): (&Key, &Slot)| Some((*key, slot.death(idle, now)?));
-        for (key, death) in self.entries.iter().filter_map(dead).collect::<Vec<_>>() {
-            self.remove(&key, Some(death));
+    /// Visits the next entries, and removes the dead. `used` gets those that were used since it was
+    /// last given.
+    pub fn sweep(&mut self, visits: usize, now: Time, mut used: Option<&mut Vec<(Key, Usage)>>) {
+        for _ in 0..visits.min(self.to_visit.len()) {
+            let Some((key, number)) = self.to_visit.pop_front() else { return };
+            let Some(slot) = self.entries.peek_mut(&key).filter(|slot| slot.number == number)
+            else {
+                continue;
+            };
+            if let Some(death) = slot.death(self.capacity.idle, now) {
+                self.remove(&key, Some(death));
+                continue;
+            }
+            if let Some(used) = &mut used
+                && std::mem::take(&mut slot.touched)
+            {
+                used.push((key, slot.usage));
+            }
+            self.to_visit.push_back((key, number));
         }
-        self.inserts_since_purge = 0;
+    }
+
+    /// The visits that it takes to reach every entry.
+    pub fn sweep_len(&self) -> usize {
+        self.to_visit.len()
     }
 
     pub fn len(&self) -> usize {
@@ -264,6 +281,7 @@ impl Store {
     pub fn validate(&self) {
         assert_eq!(self.bytes, self.entries.iter().map(|(_, slot)| slot.weight).sum::<usize>());
         assert!(!self.is_over());
+        assert!(self.to_visit.len() <= 3 * self.capacity.entries + 2);
         assert!(self.aliases.len() <= self.capacity.entries * ALIASES_PER_ENTRY);
     }
 

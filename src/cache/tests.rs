@@ -56,7 +56,7 @@ fn an_unused_entry_goes_after_the_idle_window() {
     let mut rig = Rig::new(10, 1 << 20);
     rig.put(1, 10);
     rig.clock.advance(20 * SECOND);
-    rig.store.purge(rig.clock.now());
+    rig.store.sweep(1, rig.clock.now(), None);
     assert_eq!((rig.store.len(), rig.store.bytes(), rig.store.removals().idle), (0, 0, 1));
 }
 
@@ -100,7 +100,7 @@ fn a_lease_taken_in_quarantine_stays_void_after_it() {
     let mut rig = Rig::new(2, 1 << 20);
     let mark = rig.generations.begin_write(&[tag(1)]);
     rig.generations.end_write(mark, Effect::Unknown, rig.clock.now() + SECOND);
-    rig.generations.sweep(rig.clock.now());
+    rig.generations.end_quarantines(rig.clock.now());
     let during = rig.generations.stamp(&[tag(1)], rig.clock.now());
     rig.clock.advance(SECOND);
     assert!(!during.is_current());
@@ -121,7 +121,7 @@ fn tag_churn_neither_grows_the_table_nor_revives_a_lease() {
 }
 
 #[test]
-fn ever_new_tokens_push_out_the_oldest_admissions() {
+fn ever_new_tokens_push_out_the_oldest() {
     let (mut tokens, now) = (AcceptedTokens::default(), Clock::manual().now());
     let credential = |n: u32| Credential::new("test", &n.to_le_bytes());
     for n in 0..50_000 {
@@ -131,6 +131,18 @@ fn ever_new_tokens_push_out_the_oldest_admissions() {
         (0..50_000).filter(|n| tokens.is_accepted(&credential(*n), "", SECOND, now)).count(),
         16_384
     );
+}
+
+#[test]
+fn a_sweep_in_steps_reaches_every_entry_whatever_is_stored_meanwhile() {
+    let mut rig = Rig::new(200, 1 << 20);
+    (0..100).chain(0..50).for_each(|name| assert!(rig.put(name, 10)));
+    rig.generations.advance(Tag::ALL);
+    for name in (100..).take(rig.store.sweep_len().div_ceil(3)) {
+        rig.store.sweep(3, rig.clock.now(), None);
+        rig.put(name, 10);
+    }
+    assert_eq!(rig.store.removals().invalidated, 100);
 }
 
 #[test]

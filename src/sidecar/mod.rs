@@ -10,6 +10,7 @@ pub mod vector;
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::time::sleep;
 use tokio_util::task::TaskTracker;
 
 use self::{engine::Engine, trail::Trails};
@@ -22,6 +23,9 @@ use crate::{
     stats::{Snapshot, Stats},
     upstream::Upstream,
 };
+
+/// How far the metrics of a large cache may lag.
+const RECOUNT_PERIOD: Duration = Duration::from_secs(2);
 
 /// Everything that the front doors share.
 pub struct Sidecar {
@@ -65,7 +69,7 @@ impl Sidecar {
 
     pub async fn ready(&self) {
         while !self.is_ready() {
-            tokio::time::sleep(Duration::from_millis(10)).await;
+            sleep(Duration::from_millis(10)).await;
         }
     }
 
@@ -75,15 +79,23 @@ impl Sidecar {
 
     /// Frees what has expired, every half of the idle window, until it is dropped.
     pub async fn sweep_forever(&self) {
-        loop {
-            tokio::time::sleep((self.settings.idle / 2).max(Duration::from_millis(50))).await;
-            self.engine.sweep();
-            self.sweep_logs();
-            self.engine.tidy_file();
-            if let Some(trails) = &self.trails {
-                trails.sweep(self.clock.now());
+        let tidy = async {
+            loop {
+                sleep((self.settings.idle / 2).max(Duration::from_millis(50))).await;
+                self.engine.tidy().await;
+                self.sweep_logs();
+                if let Some(trails) = &self.trails {
+                    trails.sweep(self.clock.now());
+                }
             }
-        }
+        };
+        let recount = async {
+            loop {
+                sleep(RECOUNT_PERIOD).await;
+                self.engine.sweep_if_large().await;
+            }
+        };
+        tokio::join!(tidy, recount);
     }
 
     /// Waits for the work that outlives calls. Call it once no new call can start.

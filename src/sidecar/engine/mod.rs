@@ -8,6 +8,7 @@ mod explain;
 mod lease;
 mod revise;
 mod rewording;
+mod sweep;
 mod tiers;
 mod write;
 
@@ -230,13 +231,6 @@ impl Engine {
         Ok(encoded)
     }
 
-    /// Frees what is dead. Nothing depends on it for freshness.
-    pub fn sweep(&self) {
-        let (mut state, now) = (self.state.lock(), self.clock.now());
-        state.store.purge(now);
-        state.generations.sweep(now);
-    }
-
     /// `None` if semantic matching is off.
     pub fn model(&self) -> Option<ModelState> {
         self.semantic.as_ref().map(|semantic| semantic.vectors.model())
@@ -253,8 +247,7 @@ impl Engine {
             Some(ModelState::Ready(_)) => "ready",
             Some(ModelState::Missing) => "missing",
         };
-        // Dead entries are removed lazily, and must not be counted.
-        self.sweep();
+        self.sweep_if_small();
         let store = &self.state.lock().store;
         let (entries, bytes, removals) = (store.len(), store.bytes(), store.removals());
         Gauges {

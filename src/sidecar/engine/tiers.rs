@@ -230,20 +230,14 @@ impl Engine {
         tracing::info!(entries = self.state.lock().store.len(), "restored from the file");
     }
 
-    /// Saves which entries were used, and prunes the file.
-    pub fn tidy_file(&self) {
-        if let Some(sqlite) = &self.sqlite {
-            sqlite.note(Change::Tidy(self.state.lock().store.take_usage()));
-        }
-    }
-
     /// Finishes what is on its way to the tiers.
     pub async fn close(&self) {
         self.tasks.close();
         self.tasks.wait().await;
         if let Some(sqlite) = &self.sqlite {
-            let usage = self.state.lock().store.take_usage();
-            sqlite.commit(Change::Tidy(usage)).await;
+            let mut used = Vec::new();
+            self.sweep(Some(&mut used)).await;
+            sqlite.commit(Change::Tidy(used)).await;
         }
         if let Some(shared) = &self.shared {
             shared.close().await;

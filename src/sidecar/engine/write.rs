@@ -43,17 +43,6 @@ impl Engine {
             .spawn(async move { engine.begin_write(&tags).await.finish(Effect::Done).await })
             .await;
     }
-
-    /// Like [`Self::invalidate`], but visits every entry to count those dropped from memory.
-    pub async fn invalidate_and_count(self: &Arc<Self>, tags: &[Tag]) -> u64 {
-        let invalidated = || {
-            self.sweep();
-            self.state.lock().store.removals().invalidated
-        };
-        let before = invalidated();
-        self.invalidate(tags).await;
-        invalidated() - before
-    }
 }
 
 impl WriteGuard {
