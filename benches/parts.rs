@@ -49,7 +49,7 @@ impl Filled {
             .classify(request(query).as_bytes(), &Credential::new("rpc", b""))
             .plan
         {
-            Plan::Read(question) => question.read,
+            Plan::Read(question) => Arc::unwrap_or_clone(question.read),
             _ => panic!("a search is a read"),
         }
     }
@@ -68,7 +68,7 @@ fn request(query: &str) -> String {
 fn keying(criterion: &mut Criterion) {
     let (filled, body, caller) =
         (Filled::new(1, "off"), request("Deploy config change"), Credential::new("rpc", b""));
-    criterion.bench_function("keying", |bencher| {
+    criterion.bench_function("keying a repeat", |bencher| {
         bencher.iter(|| filled.sidecar.cstp.classify(black_box(body.as_bytes()), &caller))
     });
 }

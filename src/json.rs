@@ -44,9 +44,7 @@ impl<'a> Json<'a> {
 
     /// Where this value lies in `whole`, the bytes it was parsed from.
     pub fn span(self, whole: &[u8]) -> Option<Range<usize>> {
-        let start = (self.0.as_ptr() as usize).checked_sub(whole.as_ptr() as usize)?;
-        let end = start + self.0.len();
-        (end <= whole.len()).then_some(start..end)
+        span(self.0, whole)
     }
 
     /// `None` also for a string with half a surrogate pair.
@@ -218,6 +216,13 @@ impl<'de> Deserialize<'de> for Items<'de> {
 
         deserializer.deserialize_seq(Each)
     }
+}
+
+/// Where `part` lies in `whole`, if it is a slice of it.
+pub fn span(part: &str, whole: &[u8]) -> Option<Range<usize>> {
+    let start = (part.as_ptr() as usize).checked_sub(whole.as_ptr() as usize)?;
+    let end = start + part.len();
+    (end <= whole.len()).then_some(start..end)
 }
 
 /// Whether `bytes`, valid JSON or not, nests deeper than [`MAX_DEPTH`].

@@ -38,6 +38,7 @@ pub struct Request<'a> {
     pub method: Cow<'a, str>,
     /// `None` if they are not an object that can be read faithfully.
     pub params: Option<Object<'a>>,
+    pub written_params: &'a str,
     /// The version is 2.0, and the envelope holds nothing that a key would leave out.
     pub plain: bool,
 }
@@ -68,12 +69,14 @@ impl<'a> Message<'a> {
             (None, Some(payload)) => return Self::Response { id: written_id, payload },
             _ => return Self::Invalid { id: written_id },
         };
-        let params = envelope.get("params").map_or(Some(Object::default()), Json::object);
+        let written = envelope.get("params");
+        let (params, written_params) =
+            (written.map_or(Some(Object::default()), Json::object), written.map_or("", Json::raw));
         let plain = envelope.string("jsonrpc").is_some_and(|version| version == "2.0")
             && envelope
                 .iter()
                 .all(|(name, _)| matches!(name, "jsonrpc" | "id" | "method" | "params"));
-        Self::Request(Request { id, method, params, plain })
+        Self::Request(Request { id, method, params, written_params, plain })
     }
 
     /// Whether the server asks the client for something that its answer may then depend on.

@@ -4,6 +4,7 @@
 
 use std::{
     ops::Add,
+    pin::pin,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -11,6 +12,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use futures_util::future::poll_immediate;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::{Instant, timeout_at};
 
@@ -51,7 +53,12 @@ impl Deadline {
 
     /// `None` if the deadline passes first.
     pub async fn run<T>(self, work: impl Future<Output = T>) -> Option<T> {
-        timeout_at(self.0, work).await.ok()
+        // Most work is done at once, and needs no timer.
+        let mut work = pin!(work);
+        match poll_immediate(&mut work).await {
+            None => Box::pin(timeout_at(self.0, work)).await.ok(),
+            done => done,
+        }
     }
 }
 

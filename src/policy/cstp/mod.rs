@@ -2,6 +2,7 @@
 
 pub mod guardrails;
 mod key;
+mod memo;
 pub mod reply;
 pub mod tags;
 #[cfg(test)]
@@ -9,6 +10,7 @@ mod tests;
 
 use std::sync::Arc;
 
+use self::memo::Memo;
 pub use self::tags::Categories;
 use super::{FreeText, Label, MAX_KEYED_BYTES, Read};
 use crate::{
@@ -22,6 +24,7 @@ use crate::{
 pub struct Policy {
     settings: Arc<Settings>,
     pub categories: Categories,
+    memo: Memo,
 }
 
 /// A classified request. It borrows from the request's body.
@@ -45,7 +48,7 @@ pub enum Plan<'a> {
 
 pub struct CstpRead<'a> {
     pub method: ReadMethod,
-    pub read: Read,
+    pub read: Arc<Read>,
     /// The free text as written, or `""`.
     pub text: &'a str,
     /// Tells apart the lines that reads leave in the server's deliberation trail, if this does.
@@ -77,7 +80,7 @@ pub enum Condition {
 
 impl Policy {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, categories: Categories::default() }
+        Self { memo: Memo::new(settings.max), settings, categories: Categories::default() }
     }
 
     /// `body` must be within the nesting limit.
@@ -114,7 +117,13 @@ impl Policy {
         caller: &Credential,
     ) -> Plan<'a> {
         let (params, keyable) = (call.params, call.plain && size <= MAX_KEYED_BYTES);
-        let question = |method| self.question(method, params.as_ref().filter(|_| keyable)?, caller);
+        let question = |method| {
+            let params = params.as_ref().filter(|_| keyable)?;
+            let owner = self.is_private(method, params).then_some(*caller);
+            self.memo.get_or_key(method, call.written_params, owner, || {
+                self.question(method, params, owner)
+            })
+        };
         let tags = match (kind, &params) {
             (Kind::Read(_) | Kind::LiveRead | Kind::Harmless, None) if kind != PRE_ACTION => {
                 Vec::new()
@@ -144,18 +153,21 @@ impl Policy {
         })
     }
 
+    fn is_private(&self, method: ReadMethod, params: &Object) -> bool {
+        // Markdown session context names the token's agent.
+        let names_caller = method == ReadMethod::SessionContext
+            && params.string("format").is_some_and(|format| format == "markdown");
+        names_caller || self.settings.scope == Scope::Token
+    }
+
     fn question<'a>(
         &self,
         method: ReadMethod,
         params: &Object<'a>,
-        caller: &Credential,
+        owner: Option<Credential>,
     ) -> Option<CstpRead<'a>> {
-        // Markdown session context names the token's agent.
-        let names_caller = method == ReadMethod::SessionContext
-            && params.string("format").is_some_and(|format| format == "markdown");
-        let private = names_caller || self.settings.scope == Scope::Token;
-        let keyed = key::of(method, params, private.then_some(caller))?;
-        let written = keyed.text.map_or("\"\"", Json::raw);
+        let keyed = key::of(method, params, owner.as_ref())?;
+        let written = keyed.text.map_or(NO_TEXT, Json::raw);
 
         let text = keyed.text.and_then(Json::string).filter(|text| !text.trim().is_empty());
         let free_text = text.filter(|_| !is_keyword_search(method, params)).map(|text| FreeText {
@@ -180,10 +192,11 @@ impl Policy {
             negative_ttl: self.settings.negative_ttl.min(ttl),
             free_text,
         };
-        Some(CstpRead { method, read, text: written, trail_line })
+        Some(CstpRead { method, read: read.into(), text: written, trail_line })
     }
 }
 
+const NO_TEXT: &str = "\"\"";
 const PRE_ACTION: Kind = Kind::Read(ReadMethod::PreAction);
 
 impl Write {

@@ -140,3 +140,21 @@ fn a_joined_pre_action_has_only_the_live_verdict() {
     assert_eq!(String::from_utf8(joined).unwrap(), expected);
     assert_eq!(guardrails::join(stored, Json::parse(b"{}").unwrap()), None);
 }
+
+#[test]
+fn a_repeat_is_keyed_as_a_first_call_is_for_each_method_and_caller() {
+    let policy = || Policy::new(Arc::new(Settings::with(&[("max", "2")]).unwrap()));
+    let (kept, mut rng) = (policy(), fastrand::Rng::with_seed(1));
+    for id in 0..500 {
+        let method = rng.choice(["cstp.queryDecisions", "cstp.getSessionContext"]).unwrap();
+        let params = rng.choice(["{}", r#"{"query":"é"}"#, r#"{"format":"markdown"}"#]).unwrap();
+        let (body, caller) =
+            (crate::jsonrpc::request(id, method, params), Credential::new("test", &[rng.u8(..2)]));
+        let [repeat, first] =
+            [&kept, &policy()].map(|policy| match policy.classify(body.as_bytes(), &caller).plan {
+                Plan::Read(question) => (question.read.key, question.text, question.trail_line),
+                _ => panic!("it is a read"),
+            });
+        assert_eq!(repeat, first);
+    }
+}
