@@ -1,4 +1,4 @@
-//! The time of one call at a time: hits through each door, misses, and both at scale.
+//! The time of one call at a time: hits through each door, and misses.
 
 use std::{env, iter, time::Instant};
 
@@ -11,7 +11,7 @@ use tokio::net::TcpListener;
 use tonic::transport::Channel;
 
 use crate::{
-    client::{ANY, BEARER, Client, EXACT, MISS, QUERY, new_search, record, request, search},
+    client::{ANY, BEARER, Client, EXACT, MISS, QUERY, new_search, request, search},
     origin::{self, Origin},
     process::{Process, SERVER_CORE, free_address, on_core},
     table::{self, ROUNDS, Rounds},
@@ -32,7 +32,7 @@ pub fn with_token<T>(message: T) -> tonic::Request<T> {
 
 pub async fn hits(origin: &Origin) {
     let (sidecar, (nginx, _folder)) =
-        (Process::sidecar(&origin.url(), &[]).await, nginx(origin, true).await);
+        (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
     let (mut ours, mut theirs, mut grpc) =
         (sidecar.client().await, nginx.client().await, decisions(&sidecar).await);
     for client in [&mut ours, &mut theirs] {
@@ -98,61 +98,6 @@ pub async fn misses(in_thread: &Origin) {
             table::time(ours.p(50) - theirs.p(50)),
         );
     }
-}
-
-pub async fn scale(origin: &Origin) {
-    let filtered = |n: usize| {
-        request(
-            "cstp.queryDecisions",
-            json!({"query": format!("entry {n}"), "filters": {"category": "security"}}),
-        )
-    };
-    let mut sides = Vec::new();
-    for entries in [100_000, 100] {
-        let sidecar = Process::sidecar(
-            &origin.url(),
-            &["--max", &entries.to_string(), "--max-bytes", "1GiB"],
-        )
-        .await;
-        sidecar.client().await.time_all((0..entries).map(filtered), MISS).await;
-        sides.push((entries, sidecar, Rounds::default(), Rounds::default()));
-    }
-    for _ in 0..ROUNDS {
-        for (entries, sidecar, hits, writes) in &mut sides {
-            let mut client = sidecar.client().await;
-            hits.push(
-                client
-                    .time_all((0..CALLS).map(|_| filtered(fastrand::usize(..*entries))), EXACT)
-                    .await,
-            );
-            client.set("authorization", "Bearer writer");
-            writes.push(client.time_all(iter::repeat_n(record("process"), CALLS), ANY).await);
-        }
-    }
-    let mut drops = Vec::new();
-    for (entries, sidecar, ..) in &sides {
-        let mut client = sidecar.client().await;
-        client.set("authorization", "Bearer writer");
-        client.time_all(iter::repeat_n(record("process"), 100), ANY).await;
-        drops.push(client.time(record("security"), ANY).await);
-        assert_eq!(client.metric("invalidations").await, *entries as u64);
-    }
-    let [(_, _, large_hits, large_writes), (_, _, small_hits, small_writes)] = &sides[..] else {
-        unreachable!()
-    };
-    table::versus(
-        "Hit at 100,000 entries, p50",
-        large_hits.p(50),
-        ("at 100", small_hits.p(50)),
-        table::time,
-    );
-    table::versus(
-        "Write at 100,000 entries, p50",
-        large_writes.p(50),
-        ("at 100", small_writes.p(50)),
-        table::time,
-    );
-    table::versus("One write that drops all 100,000", drops[0], ("all 100", drops[1]), table::time);
 }
 
 /// A search of ten rows on the sample backend's MCP endpoint.

@@ -12,6 +12,7 @@ mod memory;
 mod origin;
 mod process;
 mod replicas;
+mod scale;
 mod semantic;
 mod table;
 mod throughput;
@@ -20,15 +21,17 @@ use std::{env, time::Instant};
 
 use origin::Origin;
 
-const SECTIONS: [&str; 6] = ["throughput", "latency", "scale", "semantic", "memory", "redis"];
+const SECTIONS: [&str; 7] =
+    ["throughput", "latency", "scale", "semantic", "saturated", "memory", "redis"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let arguments: Vec<String> =
         env::args().skip(1).filter(|argument| argument != "--bench").collect();
     match &arguments[..] {
-        [role, address, size] if role == bare::ROLE => {
-            return bare::serve(address, size.parse().unwrap()).await;
+        [role, address] if role == bare::HYPER => return bare::serve_hyper(address).await,
+        [role, address, size] if role == bare::TONIC => {
+            return bare::serve_tonic(address, size.parse().unwrap()).await;
         }
         [role, address] if role == origin::ROLE => {
             let _origin = Origin::start(address).await;
@@ -45,8 +48,8 @@ async fn main() {
         let (started, stolen) = (Instant::now(), process::stolen());
         run(&section, &origin).await;
         // On a shared host this can be a third or more, and the figures then say little.
-        let share = (process::stolen() - stolen) / started.elapsed().as_secs_f64() / 2.0;
-        eprintln!("{section}: the hypervisor took {:.0}% of the two cores", share * 100.0);
+        let stolen = (process::stolen() - stolen) / started.elapsed().as_secs_f64() / 2.0;
+        eprintln!("{section}: the hypervisor took {:.0}% of the two cores", stolen * 100.0);
     }
 }
 
@@ -60,12 +63,12 @@ async fn run(section: &str, origin: &Origin) {
             latency::hits(origin).await;
             latency::misses(origin).await;
         }
-        "scale" => latency::scale(origin).await,
+        "scale" => scale::run(origin).await,
         "semantic" => {
             semantic::hits(origin).await;
             semantic::misses(origin).await;
-            semantic::saturated(origin).await;
         }
+        "saturated" => semantic::saturated(origin).await,
         "memory" => memory::entries(origin).await,
         "redis" => {
             replicas::hits(origin).await;

@@ -79,7 +79,13 @@ impl Process {
 
     /// With the default settings, apart from `flags` and a life that outlasts the run.
     pub async fn sidecar(upstream: &str, flags: &[&str]) -> Self {
-        let (address, mut command) = (free_address(), on_core(SERVER_CORE, BINARY));
+        Self::sidecar_on(SERVER_CORE, upstream, flags).await
+    }
+
+    pub async fn sidecar_on(cores: &str, upstream: &str, flags: &[&str]) -> Self {
+        // So that another build can be measured beside this one.
+        let binary = std::env::var_os("BENCH_BINARY").unwrap_or_else(|| BINARY.into());
+        let (address, mut command) = (free_address(), on_core(cores, binary));
         command
             .args(["serve", "--listen", &address, "--upstream", upstream, "--log", "warn"])
             .args(flags);

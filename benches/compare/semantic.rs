@@ -13,7 +13,7 @@ use crate::{
     client::{ANY, EXACT, MISS, QUERY, SEMANTIC, new_search, search},
     latency::CALLS,
     origin::{self, Origin},
-    process::{Process, SERVER_CORE, on_core, output},
+    process::{LOAD_CORE, Process, SERVER_CORE, on_core, output},
     table::{self, ROUNDS, Rounds},
 };
 
@@ -136,9 +136,15 @@ pub async fn misses(origin: &Origin) {
     );
 }
 
-/// The model's thread shares the sidecar's one core, and is never out of work.
+/// The model's thread is never out of work. A second core is the one that the load runs on.
 pub async fn saturated(origin: &Origin) {
-    let sidecar = Process::sidecar(&origin.url(), &[&ON[..], &["--max", "100000"]].concat()).await;
+    saturated_on(origin, SERVER_CORE, "one core").await;
+    saturated_on(origin, &format!("{SERVER_CORE},{LOAD_CORE}"), "two cores").await;
+}
+
+async fn saturated_on(origin: &Origin, cores: &str, name: &str) {
+    let flags = [&ON[..], &["--max", "100000"]].concat();
+    let sidecar = Process::sidecar_on(cores, &origin.url(), &flags).await;
     let (mut client, mut flooder, mut rounds) =
         (sidecar.client().await, sidecar.client().await, Rounds::default());
     client.time(search(QUERY), MISS).await;
@@ -160,5 +166,5 @@ pub async fn saturated(origin: &Origin) {
         assert!(client.metric("embeddings_shed").await > shed, "the queue was full");
     }
     flood.abort();
-    table::latency("Exact hit while the embedding queue is full", &rounds);
+    table::latency(&format!("Exact hit while the model is saturated, on {name}"), &rounds);
 }

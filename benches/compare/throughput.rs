@@ -1,4 +1,4 @@
-//! Exact hits a second at 32 connections, against nginx and against bare tonic.
+//! Exact hits a second at 32 connections, against nginx, bare hyper and bare tonic.
 
 use std::{env, fs, path::Path};
 
@@ -21,9 +21,12 @@ const ROUNDS: usize = 15;
 const CONNECTIONS: &str = "32";
 
 pub async fn json_rpc(origin: &Origin) {
-    let sidecar = Process::sidecar(&origin.url(), &[]).await;
-    let (plain, tuned) = (nginx(origin, false).await, nginx(origin, true).await);
-    let servers = [&sidecar, &plain.0, &tuned.0];
+    let (sidecar, (nginx, _folder)) =
+        (Process::sidecar(&origin.url(), &[]).await, nginx(origin).await);
+    let (address, mut command) =
+        (free_address(), on_core(SERVER_CORE, env::current_exe().unwrap()));
+    let hyper = Process::start(command.args([bare::HYPER, &address]), address.clone()).await;
+    let servers = [&sidecar, &nginx, &hyper];
     for server in servers {
         server.client().await.time_all([search(QUERY), search(QUERY)], ANY).await;
     }
@@ -34,9 +37,9 @@ pub async fn json_rpc(origin: &Origin) {
         }
     }
     assert_eq!(origin.calls(), calls, "every call was a hit");
-    let [ours, plain, tuned] = rates.map(|rates| rates.p(50));
-    table::versus("JSON-RPC exact hits a second", ours, ("nginx", plain), table::count);
-    table::versus("The same", ours, ("nginx, tuned", tuned), table::count);
+    let [ours, nginx, hyper] = &rates;
+    table::paired("JSON-RPC exact hits a second", ours, ("nginx, tuned", nginx), table::count);
+    table::paired("The same", ours, ("bare hyper", hyper), table::count);
 }
 
 pub async fn grpc(origin: &Origin) {
@@ -59,7 +62,7 @@ pub async fn grpc(origin: &Origin) {
         let (address, mut command) =
             (free_address(), on_core(SERVER_CORE, env::current_exe().unwrap()));
         let bare = Process::start(
-            command.args([bare::ROLE, &address, &size.to_string()]),
+            command.args([bare::TONIC, &address, &size.to_string()]),
             address.clone(),
         )
         .await;
@@ -74,23 +77,21 @@ pub async fn grpc(origin: &Origin) {
             }
         }
         let measure = format!("gRPC exact hits a second, `{rpc}`");
-        table::versus(&measure, rates[0].p(50), ("bare tonic", rates[1].p(50)), table::count);
+        table::paired(&measure, &rates[0], ("bare tonic", &rates[1]), table::count);
     }
     assert_eq!(sidecar.client().await.metric("misses").await, 1);
 }
 
-/// `proxy_cache` keyed on the token and the body, with no access log. Tuned, its files are on a
-/// memory disk and are kept open.
-pub async fn nginx(origin: &Origin, tuned: bool) -> (Process, TempDir) {
-    let (place, open_files) =
-        if tuned { ("/dev/shm", "max=100") } else { (env!("CARGO_TARGET_TMPDIR"), "off") };
-    let (folder, address) = (tempfile::tempdir_in(place).unwrap(), free_address());
+/// `proxy_cache` keyed on the token and the body, with no access log. Its files are on a memory
+/// disk, are kept open, and are sent by the kernel.
+pub async fn nginx(origin: &Origin) -> (Process, TempDir) {
+    let (folder, address) = (tempfile::tempdir_in("/dev/shm").unwrap(), free_address());
     let upstream = origin.url();
     let config = format!(
         "daemon off; master_process off; pid nginx.pid; error_log stderr;
         events {{ worker_connections 1024; }}
         http {{
-            access_log off; keepalive_requests 100000000; open_file_cache {open_files};
+            access_log off; keepalive_requests 100000000; open_file_cache max=100; sendfile on; tcp_nopush on;
             client_body_temp_path body; proxy_temp_path proxy; fastcgi_temp_path cgi; uwsgi_temp_path cgi; scgi_temp_path cgi;
             proxy_cache_path cache keys_zone=answers:1m use_temp_path=off;
             server {{
