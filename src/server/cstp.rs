@@ -23,15 +23,24 @@ use crate::{
 };
 
 pub async fn call(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Response {
-    let (head, body) = request.into_parts();
-    match body::read(&head.headers, body).await {
+    let (mut head, body) = request.into_parts();
+    match body::read(&mut head.headers, body).await {
         Ok(body) => respond(sidecar.call(&body, &head.headers).await),
         Err(fault) => reply::refusal(fault.status(), "null", &fault),
     }
 }
 
 pub async fn health(State(sidecar): State<Arc<Sidecar>>, uri: Uri, headers: HeaderMap) -> Response {
-    respond(probe(&sidecar, &uri, &headers).await)
+    respond(probe(&sidecar, Method::GET, &uri, &headers).await)
+}
+
+/// The backend decides which web pages may call it.
+pub async fn preflight(
+    State(sidecar): State<Arc<Sidecar>>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Response {
+    respond(probe(&sidecar, Method::OPTIONS, &uri, &headers).await)
 }
 
 /// The server's card with the sidecar's URL, so that a client that follows it stays on the sidecar.
@@ -40,7 +49,7 @@ pub async fn agent_card(
     uri: Uri,
     headers: HeaderMap,
 ) -> Response {
-    let mut reply = probe(&sidecar, &uri, &headers).await;
+    let mut reply = probe(&sidecar, Method::GET, &uri, &headers).await;
     if let ReplyBody::Forwarded(response) = &mut reply.body
         && let Some(card) = response.body().whole()
         && let Some(url) = Object::parse(card).and_then(|members| members.get("url")?.span(card))
@@ -69,14 +78,19 @@ fn respond(Reply { id, status, body }: Reply) -> Response {
     }
 }
 
-/// Forwards a GET of one of the fixed routes.
-async fn probe(sidecar: &Sidecar, uri: &Uri, incoming: &HeaderMap) -> Reply<'static> {
-    let uri = format!("{}{}", sidecar.settings.upstream, uri.path()).parse();
+/// Forwards a request with no body to one of the fixed routes.
+async fn probe(
+    sidecar: &Sidecar,
+    method: Method,
+    uri: &Uri,
+    incoming: &HeaderMap,
+) -> Reply<'static> {
+    let uri = format!("{}{}", sidecar.settings.upstream, uri.path().trim_end_matches('/')).parse();
     let (Ok(uri), false) = (uri, sidecar.upstream.is_own(incoming)) else {
         return sidecar.refuse(Refusal::Loop);
     };
     let call = Outgoing {
-        method: Method::GET,
+        method,
         uri,
         headers: headers::forwarded(incoming),
         body: Bytes::new(),

@@ -76,10 +76,10 @@ async fn authorized<T: DeserializeOwned>(
     sidecar: &Sidecar,
     request: Request,
 ) -> Result<T, Problem> {
-    let (head, content) = request.into_parts();
+    let (mut head, content) = request.into_parts();
     access::admin_over_http(&sidecar.settings, &head.uri, &head.headers)
         .map_err(|denied| Problem(denied.status(), denied.to_string()))?;
-    let content = body::read(&head.headers, content).await;
+    let content = body::read(&mut head.headers, content).await;
     let content = content.map_err(|error| Problem(error.status(), error.to_string()))?;
     // serde would also read a struct from an array.
     if !content.trim_ascii_start().starts_with(b"{") {

@@ -3,6 +3,7 @@
 mod access;
 mod body;
 mod connection;
+mod cors;
 mod cstp;
 mod grpc;
 mod hooks;

@@ -7,9 +7,9 @@ use axum::{
     body::Body,
     extract::State,
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{any, get, options},
 };
-use http::{Method, Request, StatusCode, header};
+use http::{HeaderValue, Method, Request, StatusCode, header};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
@@ -17,6 +17,7 @@ use tower::ServiceExt;
 use super::{
     access,
     body::{self, Incoming},
+    cors::Cors,
     cstp,
     grpc::Grpc,
     mcp, status,
@@ -31,6 +32,7 @@ pub struct Routes {
     sidecar: Arc<Sidecar>,
     grpc: Grpc,
     mcp: mcp::Door,
+    cors: Cors,
     /// All that is not on a hit's path.
     others: Router,
 }
@@ -42,36 +44,71 @@ impl Routes {
             .route("/livez", get("ok\n"))
             .route("/readyz", get(ready))
             .route("/metrics", get(metrics))
-            .route("/health", get(cstp::health))
-            .route("/.well-known/agent.json", get(cstp::agent_card))
-            .route("/cstp", get(wrong_method))
+            .route("/health", get(cstp::health).options(cstp::preflight))
+            .route("/.well-known/agent.json", get(cstp::agent_card).options(cstp::preflight))
+            .route("/cstp", get(wrong_method).options(cstp::preflight))
+            .route("/cstp/", options(cstp::preflight))
+            .route("/sse", any(old_transport))
             .merge(super::hooks::routes())
             .merge(status::routes(sidecar, stop))
             // Never forwarded: an unknown route could write without invalidating.
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .with_state(sidecar.clone());
-        let mcp = mcp::Door(HttpProxy::new(sidecar, stop)?);
-        Ok(Self { sidecar: sidecar.clone(), grpc: Grpc::new(sidecar, stop)?, mcp, others })
+        let mcp = mcp::Door::new(HttpProxy::new(sidecar, stop)?);
+        Ok(Self {
+            sidecar: sidecar.clone(),
+            grpc: Grpc::new(sidecar, stop)?,
+            mcp,
+            cors: Cors::new(sidecar),
+            others,
+        })
     }
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
+        if request.headers().contains_key(header::ORIGIN) {
+            return Box::pin(self.cors.around(request, |request| self.route(request))).await;
+        }
+        self.route(request).await
+    }
+
+    async fn route(&self, request: Request<Incoming>) -> Response {
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/cstp" | "/cstp/") => cstp::call(&self.sidecar, request).await,
             (_, "/mcp" | "/mcp/") => Box::pin(self.mcp.handle(request)).await,
-            (&Method::GET | &Method::OPTIONS, path) if mcp::is_metadata(path) => {
-                Box::pin(self.mcp.metadata(request)).await
-            }
             _ if body::is_grpc(&request) => {
                 match access::grpc(&self.sidecar.settings, request.uri(), request.headers()) {
                     Ok(()) => self.grpc.handle(request).await,
                     Err(denied) => tonic::Status::from(denied).into_http(),
                 }
             }
-            _ => {
-                Box::pin(self.others.clone().oneshot(request.map(Body::new))).await.into_response()
+            (method, path) if mcp::is_login(method, path) => {
+                Box::pin(self.mcp.login(request)).await
             }
+            _ => match refuse_lookalike(&request) {
+                Some(refusal) => refusal,
+                None => Box::pin(self.others.clone().oneshot(request.map(Body::new)))
+                    .await
+                    .into_response(),
+            },
         }
     }
+}
+
+/// The refusal of a request that is meant for the gRPC door, but is not what that door speaks.
+fn refuse_lookalike<B>(request: &Request<B>) -> Option<Response> {
+    let kind = request.headers().get(header::CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+    let path = request.uri().path();
+    if !kind.starts_with(b"application/grpc") && !path.starts_with("/cstp.cache.v1.") {
+        return None;
+    }
+    let cause = "gRPC is served only as application/grpc (protobuf), by POST, over HTTP/2";
+    let mut response: Response = tonic::Status::internal(cause).into_http();
+    *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
+    if request.method() != Method::POST {
+        *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+        response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("POST"));
+    }
+    Some(response)
 }
 
 async fn ready(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
@@ -87,6 +124,11 @@ async fn ready(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
 async fn metrics(State(sidecar): State<Arc<Sidecar>>) -> impl IntoResponse {
     let content_type = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
     (content_type, sidecar.stats.render(&sidecar.snapshot()))
+}
+
+async fn old_transport() -> impl IntoResponse {
+    let detail = "the HTTP+SSE transport of MCP is not served; use streamable HTTP at /mcp";
+    (StatusCode::NOT_FOUND, Json(json!({"detail": detail})))
 }
 
 async fn wrong_method() -> impl IntoResponse {

@@ -1,14 +1,14 @@
-//! Reads a reply into memory if it is small enough, and otherwise leaves it a stream.
+//! Reads a reply into memory if there is room for it, and otherwise leaves it a stream.
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http_body::{Body, Frame};
-use http_body_util::{
-    BodyExt, BodyStream, LengthLimitError, Limited, StreamBody, combinators::UnsyncBoxBody,
-};
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, BodyStream, StreamBody, combinators::UnsyncBoxBody};
 
-use crate::BoxError;
+use crate::{
+    BoxError,
+    budget::{MAX_OVERFLOW, Reservation},
+};
 
 /// A larger reply is relayed as it arrives, and not stored.
 const MAX_BUFFERED: usize = 8 << 20;
@@ -29,25 +29,50 @@ impl Content {
         }
     }
 
-    /// The whole body, or `None` if it is larger than `limit`.
-    pub async fn collect(self, limit: usize) -> Result<Option<Bytes>, BoxError> {
-        let Self::Streamed(stream) = self else { return Ok(self.whole().cloned()) };
-        match Limited::new(axum::body::Body::new(stream), limit).collect().await {
-            Err(error) if error.is::<LengthLimitError>() => Ok(None),
-            collected => Ok(Some(collected?.to_bytes())),
+    /// The whole body, or `None` if it is larger than [`MAX_OVERFLOW`]. It may wait for room.
+    pub async fn collect(self, length: Option<usize>) -> Result<Option<Bytes>, BoxError> {
+        let Self::Streamed(mut body) = self else { return Ok(self.whole().cloned()) };
+        if length.is_some_and(|length| length > MAX_OVERFLOW) {
+            return Ok(None);
         }
+        let mut reservation = Reservation::for_overflow(length.unwrap_or(MAX_OVERFLOW)).await;
+        let mut buffer = Vec::with_capacity(length.unwrap_or_default());
+        while let Some(data) = next_data(&mut body).await? {
+            if buffer.len() + data.len() > MAX_OVERFLOW {
+                return Ok(None);
+            }
+            buffer.extend_from_slice(&data);
+        }
+        reservation.shrink_to(buffer.len());
+        Ok(Some(reservation.keep_with(buffer.into())))
     }
 }
 
-pub async fn read(mut body: Incoming) -> Result<Content, hyper::Error> {
+pub async fn read(mut body: Streamed) -> Result<Content, BoxError> {
     let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-    let mut buffer = Vec::with_capacity(if expected <= MAX_BUFFERED { expected } else { 0 });
-    while expected.max(buffer.len()) <= MAX_BUFFERED {
-        match body.frame().await.transpose()? {
-            Some(frame) => buffer.extend_from_slice(&frame.into_data().unwrap_or_default()),
-            None => return Ok(Content::Whole(buffer.into())),
-        }
+    let mut reservation = Reservation::for_reply();
+    let mut fits = |size| size <= MAX_BUFFERED && reservation.cover(size).is_ok();
+    if !fits(expected) {
+        return Ok(Content::Streamed(body));
     }
-    let frames = stream::iter([Ok(Frame::data(Bytes::from(buffer)))]).chain(BodyStream::new(body));
-    Ok(Content::Streamed(StreamBody::new(frames).map_err(BoxError::from).boxed_unsync()))
+    let mut buffer = Vec::with_capacity(expected);
+    while let Some(data) = next_data(&mut body).await? {
+        if !fits(buffer.len() + data.len()) {
+            let start = vec![reservation.keep_with(buffer.into()), data];
+            return Ok(Content::Streamed(put_back(start, body)));
+        }
+        buffer.extend_from_slice(&data);
+    }
+    Ok(Content::Whole(reservation.keep_with(buffer.into())))
+}
+
+/// `None` at the body's end.
+pub async fn next_data(body: &mut Streamed) -> Result<Option<Bytes>, BoxError> {
+    Ok(body.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
+/// The body as it was before `start` was read from it.
+pub fn put_back(start: Vec<Bytes>, rest: Streamed) -> Streamed {
+    let start = stream::iter(start).map(|data| Ok(Frame::data(data)));
+    StreamBody::new(start.chain(BodyStream::new(rest))).boxed_unsync()
 }

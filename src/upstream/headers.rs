@@ -46,11 +46,17 @@ pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
         headers.insert(header::AUTHORIZATION, token);
     }
     // Another cache further on must hear that the caller wants a fresh answer.
-    let passes = |name| is_tracing(name) || name == header::CACHE_CONTROL || name == header::PRAGMA;
+    let is_for_caches = |name| name == header::CACHE_CONTROL || name == header::PRAGMA;
+    let passes = |name| is_tracing(name) || is_for_caches(name) || is_cors(name);
     for (name, value) in incoming.iter().filter(|(name, _)| passes(name)) {
         headers.append(name, value.clone());
     }
     headers
+}
+
+/// These change which page may read an answer, and not the answer.
+fn is_cors(name: &HeaderName) -> bool {
+    name == header::ORIGIN || name.as_str().starts_with("access-control-request-")
 }
 
 pub fn is_tracing(name: &HeaderName) -> bool {

@@ -4,14 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
 
 use super::{
-    Content, Failure, Outgoing, RetryPolicy, Upstream, UpstreamError, body, root_cause,
+    Content, Failure, Obstacle, Outgoing, RetryPolicy, Streamed, Upstream, UpstreamError, body,
+    old_sse, root_cause,
     sse::{Event, Parser},
 };
-use crate::{cache::Deadline, config::Settings, jsonrpc::Message};
+use crate::{BoxError, cache::Deadline, config::Settings, jsonrpc::Message};
 
 pub const SESSION: &str = "mcp-session-id";
 pub const VERSION: &str = "mcp-protocol-version";
@@ -63,6 +62,11 @@ impl Endpoint {
         Uri::from_parts(parts).ok()
     }
 
+    /// The error for a path that [`Self::at`] does not take.
+    pub fn bad_path(&self) -> UpstreamError {
+        self.error(Failure::Unreachable(Obstacle::Network("the URL to ask is not valid".into())))
+    }
+
     /// Makes a call, and returns at the head of its reply.
     pub async fn open(
         &self,
@@ -70,7 +74,7 @@ impl Endpoint {
         mut call: Outgoing,
         retry: RetryPolicy,
         deadline: Deadline,
-    ) -> Result<Response<Incoming>, UpstreamError> {
+    ) -> Result<Response<Streamed>, UpstreamError> {
         let mut redirects = 0;
         let response = loop {
             let response = upstream.open(&call, retry, deadline).await?;
@@ -79,7 +83,11 @@ impl Endpoint {
             match (response.status().as_u16(), self.target(&call.uri, location)) {
                 // Only these two say that the call was not run, so a write is still sent once.
                 (307 | 308, Some(target)) if redirects < MAX_REDIRECTS => call.uri = target,
-                (307 | 308, _) => return Err(self.error(Failure::Unreachable(astray(location)))),
+                (307 | 308, _) => {
+                    return Err(
+                        self.error(Failure::Unreachable(Obstacle::Network(astray(location))))
+                    );
+                }
                 (301..=303, _) => return Err(self.error(Failure::Broken(astray(location)))),
                 _ => break response,
             }
@@ -89,14 +97,19 @@ impl Endpoint {
         let (own, used) = (self.uri.path(), call.uri.path());
         let found = response.status() != StatusCode::NOT_FOUND;
         self.other_slash.store(found && own != used && same_but_slash(own, used), Relaxed);
-        Ok(response)
+        match old_sse::is_possible(&call) {
+            true => Box::pin(old_sse::screen(upstream, &call, response))
+                .await
+                .ok_or_else(|| self.error(Failure::Unreachable(Obstacle::OldTransport))),
+            false => Ok(response),
+        }
     }
 
     /// Reads the body of a reply that is no stream.
     pub async fn read(
         &self,
         upstream: &Upstream,
-        body: Incoming,
+        body: Streamed,
         deadline: Deadline,
     ) -> Result<Content, UpstreamError> {
         self.within(upstream, deadline, body::read(body)).await
@@ -134,10 +147,10 @@ impl Endpoint {
         &self,
         upstream: &Upstream,
         deadline: Deadline,
-        reading: impl Future<Output = Result<T, hyper::Error>>,
+        reading: impl Future<Output = Result<T, BoxError>>,
     ) -> Result<T, UpstreamError> {
         match deadline.run(reading).await {
-            Some(read) => read.map_err(|error| self.error(Failure::Broken(root_cause(&error)))),
+            Some(read) => read.map_err(|error| self.error(Failure::Broken(root_cause(&*error)))),
             None => Err(self.error(Failure::TimedOut(upstream.timeout))),
         }
     }
@@ -148,10 +161,10 @@ impl Endpoint {
 }
 
 /// Empty if the stream ends without one.
-async fn first_response(mut stream: Incoming) -> Result<Bytes, hyper::Error> {
+async fn first_response(mut stream: Streamed) -> Result<Bytes, BoxError> {
     let mut parser = Parser::default();
-    while let Some(frame) = stream.frame().await.transpose()? {
-        for event in parser.feed(&frame.into_data().unwrap_or_default()) {
+    while let Some(data) = body::next_data(&mut stream).await? {
+        for event in parser.feed(&data) {
             if let Event::Message(data) = event
                 && matches!(Message::parse(&data), Message::Response { .. })
             {

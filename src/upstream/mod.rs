@@ -2,46 +2,50 @@
 
 mod body;
 mod breaker;
+mod compression;
+mod connector;
 pub mod headers;
 mod limit;
 pub mod mcp;
+pub mod oauth;
+mod old_sse;
+pub mod proxy;
 pub mod sse;
 pub mod stdio;
+mod transport;
+pub mod trust;
 
 use std::{error::Error, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::Full;
-use hyper::body::Incoming;
-use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::{
-    client::legacy::{
-        Client,
-        connect::{HttpConnector, capture_connection},
-    },
-    rt::{TokioExecutor, TokioTimer},
-};
 use tokio::time::sleep;
 
-pub use self::body::Content;
+pub use self::{
+    body::{Content, Streamed},
+    compression::Coding,
+    connector::servers,
+    transport::{Obstacle, Relayed},
+    trust::crypto,
+};
 use self::{
     breaker::{Breaker, Health},
     limit::ConcurrencyLimit,
+    transport::Transport,
+    trust::TlsError,
 };
 use crate::{
+    BoxError,
     cache::{Clock, Deadline, Effect, Key},
     config::Settings,
     stats::{Counter, Stats},
 };
 
-/// Under uvicorn's five seconds, so that a write is not sent on a connection being closed.
-const POOL_IDLE: Duration = Duration::from_secs(2);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_BACKOFF: Duration = Duration::from_millis(40);
 
 pub struct Upstream {
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    transport: Transport,
     limit: ConcurrencyLimit,
     breaker: Breaker,
     timeout: Duration,
@@ -84,7 +88,7 @@ pub struct UpstreamError {
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     #[error("is unreachable: {0}")]
-    Unreachable(String),
+    Unreachable(Obstacle),
     #[error(
         "is unavailable: this caller's last calls of this kind failed, so the circuit breaker is open"
     )]
@@ -97,19 +101,10 @@ pub enum Failure {
     Broken(String),
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot load the system's certificates to reach an https backend: {0}")]
-pub struct TlsError(std::io::Error);
-
 impl Upstream {
     pub fn new(settings: &Settings, clock: Clock, stats: Arc<Stats>) -> Result<Self, TlsError> {
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(POOL_IDLE)
-            .pool_max_idle_per_host(settings.concurrency)
-            .build(connector(settings)?);
         Ok(Self {
-            client,
+            transport: Transport::new(settings)?,
             limit: ConcurrencyLimit::new(settings.concurrency, settings.queue),
             breaker: Breaker::new(settings.breaker_failures, settings.breaker_cooldown, clock),
             timeout: settings.timeout,
@@ -160,16 +155,16 @@ impl Upstream {
         call: &Outgoing,
         retry: RetryPolicy,
         deadline: Deadline,
-    ) -> Result<Response<Incoming>, UpstreamError> {
+    ) -> Result<Response<Streamed>, UpstreamError> {
         self.guarded(call, retry, deadline, |body| async { Ok(body) }).await
     }
 
-    async fn guarded<B, F: Future<Output = Result<B, hyper::Error>>>(
+    async fn guarded<B, F: Future<Output = Result<B, BoxError>>>(
         &self,
         call: &Outgoing,
         retry: RetryPolicy,
         deadline: Deadline,
-        read: impl Fn(Incoming) -> F,
+        read: impl Fn(Streamed) -> F,
     ) -> Result<Response<B>, UpstreamError> {
         let fail = |failure| {
             self.stats.count(Counter::BackendFailures);
@@ -188,7 +183,7 @@ impl Upstream {
         let retries = if may_retry { self.retries } else { 0 };
         let mut tried = 0;
         let outcome = loop {
-            let attempt = deadline.run(self.attempt(call, &read)).await;
+            let attempt = deadline.run(self.attempt(call, tried < retries, &read)).await;
             let outcome = attempt.unwrap_or(Err(Failure::TimedOut(self.timeout)));
             let pause = (FIRST_BACKOFF * (1 << tried.min(6))).mul_f64(0.5 + fastrand::f64());
             let answered = outcome.as_ref().is_ok_and(|reply| !is_gateway_failure(reply.status()));
@@ -212,10 +207,11 @@ impl Upstream {
         outcome.map_err(fail)
     }
 
-    async fn attempt<B, F: Future<Output = Result<B, hyper::Error>>>(
+    async fn attempt<B, F: Future<Output = Result<B, BoxError>>>(
         &self,
         call: &Outgoing,
-        read: impl Fn(Incoming) -> F,
+        has_retry: bool,
+        read: impl Fn(Streamed) -> F,
     ) -> Result<Response<B>, Failure> {
         let mut request = Request::new(Full::new(call.body.clone()));
         *request.method_mut() = call.method.clone();
@@ -224,28 +220,12 @@ impl Upstream {
         if let Ok(via) = HeaderValue::from_str(&self.via) {
             request.headers_mut().append(header::VIA, via);
         }
-        let connection = capture_connection(&mut request);
 
         self.stats.count(Counter::BackendCalls);
         let started = Clock::default().now();
-        let response =
-            self.client.request(request).await.map_err(|error| match error.is_connect() {
-                true => Failure::Unreachable(root_cause(&error)),
-                false => Failure::Broken(root_cause(&error)),
-            })?;
+        let (head, body) = self.transport.send(request, has_retry).await?.into_parts();
         self.stats.backend_answered(Clock::default().now().since(started));
-        // uvicorn closes the connection after a 500 without saying so, which would fail the next call.
-        if let Some(connected) = connection
-            .connection_metadata()
-            .as_ref()
-            .filter(|_| response.status().is_server_error())
-        {
-            connected.poison();
-        }
-
-        let (mut head, body) = response.into_parts();
-        headers::strip_hop_by_hop(&mut head.headers);
-        let body = read(body).await.map_err(|error| Failure::Broken(root_cause(&error)))?;
+        let body = read(body).await.map_err(|error| Failure::Broken(root_cause(&*error)))?;
         Ok(Response::from_parts(head, body))
     }
 }
@@ -278,37 +258,8 @@ pub fn effect<B>(outcome: &Result<Response<B>, UpstreamError>) -> Effect {
     }
 }
 
-/// The cryptography behind every TLS connection.
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds")]
-pub fn crypto() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
 fn is_gateway_failure(status: StatusCode) -> bool {
     matches!(status.as_u16(), 502..=504)
-}
-
-fn connector(settings: &Settings) -> Result<HttpsConnector<HttpConnector>, TlsError> {
-    let mut tcp = HttpConnector::new();
-    tcp.enforce_http(false);
-    tcp.set_nodelay(true);
-    // Shorter than the deadline, so that a call that was never sent is known as such.
-    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT.min(settings.timeout / 2)));
-
-    let provider = Arc::new(crypto());
-    let tls = rustls::ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(|error| TlsError(std::io::Error::other(error)))?;
-    let mcp_is_https =
-        settings.mcp_upstream.as_ref().is_some_and(|url| url.scheme_str() == Some("https"));
-    // A slim container may have no certificates, and a plain backend needs none.
-    let tls = if settings.upstream.starts_with("https:") || mcp_is_https {
-        tls.with_native_roots().map_err(TlsError)?
-    } else {
-        tls.with_root_certificates(rustls::RootCertStore::empty())
-    };
-    let builder = HttpsConnectorBuilder::new().with_tls_config(tls.with_no_client_auth());
-    Ok(builder.https_or_http().enable_http1().wrap_connector(tcp))
 }
 
 /// The innermost error's message: the outer ones say only which layer failed.

@@ -1,5 +1,7 @@
 //! Finds the events in a server-sent event stream, however its bytes are split.
 
+use crate::budget::Reservation;
+
 /// A larger event is relayed like any other, but not read.
 const MAX_EVENT: usize = 8 << 20;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
@@ -24,12 +26,25 @@ pub struct Parser {
     past_first_line: bool,
     /// An event had an id, from which a client can resume the stream.
     pub resumable: bool,
+    /// An event named where to post messages, as only the HTTP+SSE transport does.
+    pub names_endpoint: bool,
+    /// Covers the event so far.
+    reservation: Option<Reservation>,
 }
 
 impl Parser {
     /// The events that these bytes complete.
     pub fn feed(&mut self, bytes: &[u8]) -> Vec<Event> {
-        self.feed_within(bytes, MAX_EVENT)
+        let size = self.event_size.saturating_add(self.line_size).saturating_add(bytes.len());
+        let reservation = self.reservation.get_or_insert_with(Reservation::for_reply);
+        if self.event_size <= MAX_EVENT && reservation.cover(size.min(MAX_EVENT)).is_err() {
+            // An event that finds no room is let go like one that is too large.
+            (self.event_size, self.line, self.data) = (MAX_EVENT + 1, Vec::new(), Vec::new());
+        }
+        let events = self.feed_within(bytes, MAX_EVENT);
+        let kept = self.line.len() + self.data.len();
+        self.reservation.iter_mut().for_each(|reservation| reservation.shrink_to(kept));
+        events
     }
 
     fn feed_within(&mut self, bytes: &[u8], limit: usize) -> Vec<Event> {
@@ -81,7 +96,10 @@ impl Parser {
                 self.data.extend_from_slice(value);
                 self.event_size = total;
             }
-            b"event" => self.foreign = !matches!(value, b"" | b"message"),
+            b"event" => {
+                self.foreign = !matches!(value, b"" | b"message");
+                self.names_endpoint |= value == b"endpoint";
+            }
             b"id" => self.resumable |= !value.is_empty(),
             _ => {}
         }

@@ -7,20 +7,27 @@ use std::{
     time::Duration,
 };
 
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use tokio::{
     io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, BufReader},
     process::{Child, ChildStdin, ChildStdout, Command},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 /// A longer line is relayed in pieces, and not read.
 const MAX_LINE: usize = 16 << 20;
 /// How long a server has to heed the end of its input, and then a signal.
 const GRACE: Duration = Duration::from_secs(2);
+/// How long helpers have to pass on the server's last output before they are told to end.
+const LAST_WORDS: Duration = Duration::from_millis(250);
 
-/// Dropping it kills the server.
-pub struct Process(Child);
+/// A server and the helpers that it starts. Dropping it kills them all.
+pub struct Process {
+    server: Child,
+    /// `None` once it is known to be empty, as its number can then be given to another.
+    group: Option<Pid>,
+    watcher: Option<Child>,
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot start {program:?}: {source}")]
@@ -43,32 +50,70 @@ impl Process {
         let started = command.spawn().and_then(|mut child| {
             let pipes = child.stdin.take().zip(child.stdout.take());
             let (input, output) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
-            Ok((Self(child), input, BufReader::new(output)))
+            let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
+            let process = Self { server: child, group, watcher: group.and_then(watch) };
+            Ok((process, input, BufReader::new(output)))
         });
         started.map_err(|source| StartError { program, source })
     }
 
+    /// Waits for the server to exit, and ends the helpers that it leaves.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
-        self.0.wait().await
+        self.server.wait().await?;
+        let _ = timeout(LAST_WORDS, self.wait_for_all()).await;
+        self.terminate().await
     }
 
     /// Waits a moment for a server whose input is closed, and then terminates it.
     pub async fn close(&mut self) -> io::Result<ExitStatus> {
-        match timeout(GRACE, self.wait()).await {
-            Ok(status) => status,
+        match timeout(GRACE, self.server.wait()).await {
+            Ok(_) => self.wait().await,
             Err(_) => self.terminate().await,
         }
     }
 
     pub async fn terminate(&mut self) -> io::Result<ExitStatus> {
-        let group = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
-        // It fails only if all have gone already.
-        let signal = |signal| group.map(|group| kill_process_group(group, signal));
-        signal(Signal::TERM);
-        let _ = timeout(GRACE, self.wait()).await;
-        signal(Signal::KILL);
-        self.wait().await
+        self.signal(Signal::TERM);
+        let _ = timeout(GRACE, self.wait_for_all()).await;
+        self.kill();
+        self.server.wait().await
     }
+
+    /// Helpers are not this process's children, so they can only be polled.
+    async fn wait_for_all(&mut self) {
+        let _ = self.server.wait().await;
+        while self.group.is_some_and(|group| test_kill_process_group(group).is_ok()) {
+            sleep(Duration::from_millis(10)).await;
+        }
+        self.group = None;
+    }
+
+    fn kill(&mut self) {
+        self.signal(Signal::KILL);
+        self.group = None;
+        // Before its input closes, which would set it off.
+        let _ = self.watcher.as_mut().map(Child::start_kill);
+    }
+
+    fn signal(&self, signal: Signal) {
+        // It fails only if all have gone already.
+        let _ = self.group.map(|group| kill_process_group(group, signal));
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// Starts a shell that kills the group when this process is killed, which closes the shell's input.
+fn watch(group: Pid) -> Option<Child> {
+    let script = format!("read _; kill -s KILL -- -{}", group.as_raw_nonzero());
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", &script]).env_clear().current_dir("/").process_group(0);
+    let started = shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    started.inspect_err(|error| tracing::debug!("cannot watch the server's helpers: {error}")).ok()
 }
 
 /// The next line with its ending, or the next piece of a long one. Empty at the end of the input.
@@ -83,7 +128,7 @@ pub fn continues(piece: &[u8]) -> bool {
     piece.len() == MAX_LINE && !piece.ends_with(b"\n")
 }
 
-/// Covers the one end that this process cannot act on: being killed.
+/// Ends at least the server when this process is killed on a system with no shell.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code, reason = "there is no safe way to run a call between fork and exec")]
 fn die_with_parent(command: &mut Command) {

@@ -5,7 +5,7 @@ use http::{Method, StatusCode};
 use serde_json::json;
 
 use crate::{
-    mock::{Mock, Rig},
+    mock::{Mock, Rig, content, response},
     session::{stateless, text},
     support::{EXACT, MISS},
 };
@@ -64,6 +64,8 @@ async fn a_foreign_host_or_origin_gets_no_hit() {
     assert_eq!(rig.mock.count("get_a"), 1);
 
     let page = ann.with("origin", "https://app.test");
+    let allow = [("access-control-allow-origin", "https://app.test")];
+    rig.mock.next("get_a", (allow, response(content("a"))));
     page.status("get_a").await;
     let hit = page.call("get_a", "{}").await;
     assert_eq!(hit.cache(), EXACT);

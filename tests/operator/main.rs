@@ -11,3 +11,4 @@ mod page;
 mod slow;
 mod tls;
 mod tools;
+mod transport;

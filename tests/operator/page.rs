@@ -9,14 +9,14 @@ use tokio::process::Command;
 
 use crate::{
     support::{Backend, Client, EXACT, MISS, Process, World, token, until},
-    tools::{HOSTILE, run},
+    tools::{HOSTILE, Ran, run},
 };
 
 const PATHS: [&str; 5] =
     ["/", "/status/data.json", "/status/page.js", "/status/page.css", "/status/icon.svg"];
 
-/// The page's markup once its script has run.
-async fn rendered(url: &str) -> String {
+/// Prints the page's markup once its script has run.
+pub async fn chromium(url: &str) -> Ran {
     let profile = TempDir::new().unwrap();
     let mut chromium = Command::new("chromium");
     chromium
@@ -26,7 +26,11 @@ async fn rendered(url: &str) -> String {
         .arg(format!("--user-data-dir={}", profile.path().display()))
         // Chromium does not start as root with its sandbox on.
         .args(geteuid().is_root().then_some("--no-sandbox"));
-    let ran = run(chromium.arg(url)).await;
+    run(chromium.arg(url)).await
+}
+
+async fn rendered(url: &str) -> String {
+    let ran = chromium(url).await;
     assert!(!ran.err.contains(":CONSOLE"), "the page logged an error:\n{}", ran.err);
     ran.ok()
 }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use serde_json::Value;
 
-use super::Finding;
+use super::{Finding, network};
 use crate::{
     BoxError,
     cache::Clock,
@@ -14,7 +14,7 @@ use crate::{
     config::Settings,
     server::is_own_address,
     sidecar::cstp::Refusal,
-    upstream::{Outgoing, RetryPolicy, Upstream, headers},
+    upstream::{Failure, Outgoing, RetryPolicy, Upstream, headers, mcp::Endpoint},
 };
 
 const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
@@ -32,12 +32,12 @@ pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {
     };
     match asked.await {
         Ok((reply, upstream)) if reply.status().is_success() => {
-            (Finding::fine(format!("{} is up", settings.upstream)), Some(upstream))
+            (network::reached(&format!("{} is up", settings.upstream), &reply), Some(upstream))
         }
         Ok((reply, _)) => {
             (Finding::fault(format!("{url} answered {}", reply.status()), MEND), None)
         }
-        Err(error) => (Finding::fault(error, MEND), None),
+        Err(error) => (network::failure(error, MEND), None),
     }
 }
 
@@ -70,23 +70,37 @@ pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding 
     }
 }
 
-/// Only whether something answers: a handshake would leave a session behind.
-pub async fn mcp(settings: &Settings) -> Finding {
+/// Only whether something answers, and by which transport: a handshake would leave a session
+/// behind. Also returns the way to the endpoint.
+pub async fn mcp(settings: &Settings) -> (Finding, Option<Upstream>) {
     let Some(url) = &settings.mcp_upstream else {
-        return Finding::skipped("no endpoint of its own is set");
+        return (Finding::skipped("no endpoint of its own is set"), None);
     };
     let asked = async {
-        let (url, headers) = (url.to_string(), HeaderMap::new());
-        send(&impatient(settings)?, Method::OPTIONS, &url, &headers, String::new()).await
+        let (upstream, endpoint) = (impatient(settings)?, Endpoint::new(settings)?);
+        let reply =
+            send(&upstream, Method::OPTIONS, &url.to_string(), &HeaderMap::new(), String::new())
+                .await?;
+        let accept = [(header::ACCEPT, HeaderValue::from_static("text/event-stream"))];
+        let stream =
+            endpoint.request(Method::GET, None, HeaderMap::from_iter(accept), Bytes::new());
+        match endpoint.open(&upstream, stream, RetryPolicy::Never, upstream.deadline()).await {
+            Err(error) if matches!(error.failure, Failure::Unreachable(_)) => Err(error.into()),
+            _ => Ok::<_, BoxError>((reply, upstream)),
+        }
     };
     let mend = "start the MCP server, or correct CSTP_QUERY_CACHE_MCP_UPSTREAM";
-    match asked.await.map(|reply| reply.status()) {
-        Ok(status) if status == StatusCode::NOT_FOUND || status.is_server_error() => {
+    let (reply, upstream) = match asked.await {
+        Ok(reached) => reached,
+        Err(error) => return (network::failure(error, mend), None),
+    };
+    let finding = match reply.status() {
+        status if status == StatusCode::NOT_FOUND || status.is_server_error() => {
             Finding::warning(format!("the endpoint answers OPTIONS with {status}"), mend)
         }
-        Ok(_) => Finding::fine("the endpoint can be reached"),
-        Err(error) => Finding::fault(error, mend),
-    }
+        _ => network::reached("the endpoint can be reached", &reply),
+    };
+    (finding, Some(upstream))
 }
 
 fn impatient(settings: &Settings) -> Result<Upstream, BoxError> {

@@ -3,6 +3,7 @@
 
 mod backend;
 mod listener;
+mod network;
 mod parts;
 
 use std::{
@@ -59,6 +60,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     let (finding, remote) = listener::check(&args.address, settings).await;
     report.add("listener", finding);
     report.add("admin", listener::admin(remote.as_ref(), settings).await);
+    report.add("proxy", network::proxy(settings));
     // In front of some other MCP server, there need be no CSTP server at all.
     let is_default = |upstream| *sources.text(upstream).1 == Source::Default;
     let mcp_only =
@@ -72,7 +74,10 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     report.add("model", parts::model(settings));
     report.add("redis", parts::redis(settings).await);
     report.add("persist", parts::persist(settings));
-    report.add("mcp", backend::mcp(settings).await);
+    let (finding, mcp) = backend::mcp(settings).await;
+    report.add("mcp", finding);
+    report.add("oauth", network::oauth(mcp.as_ref(), settings).await);
+    report.add("cors", network::cors(mcp.or(reached).as_ref(), settings).await);
     report.add("policy", parts::mcp_policy(settings));
     Ok(report.finish())
 }

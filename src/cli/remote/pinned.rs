@@ -3,7 +3,6 @@
 
 use std::{path::Path, sync::Arc};
 
-use hyper_rustls::ConfigBuilderExt;
 use rustls::{
     ClientConfig, DigitallySignedStruct, Error, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -12,7 +11,11 @@ use rustls::{
 };
 use tokio_rustls::TlsConnector;
 
-use crate::{BoxError, server::tls, upstream::crypto};
+use crate::{
+    BoxError,
+    server::tls,
+    upstream::{crypto, trust},
+};
 
 #[derive(Debug)]
 struct Pinned {
@@ -22,18 +25,20 @@ struct Pinned {
 
 /// With no certificate file, the system's authorities decide.
 pub fn connector(certificate: Option<&Path>) -> Result<TlsConnector, BoxError> {
-    let provider = Arc::new(crypto());
-    let algorithms = provider.signature_verification_algorithms;
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    let builder = match certificate {
+    let mut config = match certificate {
         Some(path) => {
+            let provider = Arc::new(crypto());
+            let algorithms = provider.signature_verification_algorithms;
             let pinned = Pinned { certificate: tls::certificates(path)?.remove(0), algorithms };
-            builder.dangerous().with_custom_certificate_verifier(Arc::new(pinned))
+            let builder = ClientConfig::builder_with_provider(provider)
+                .with_safe_default_protocol_versions()?;
+            builder
+                .dangerous()
+                .with_custom_certificate_verifier(Arc::new(pinned))
+                .with_no_client_auth()
         }
-        None => builder.with_native_roots()?,
+        None => trust::system()?,
     };
-    let mut config = builder.with_no_client_auth();
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(Arc::new(config).into())
 }

@@ -3,9 +3,9 @@
 use std::{error::Error, iter};
 
 use http::StatusCode;
-use tonic::{Code, Status};
+use tonic::{Code, Status, metadata::MetadataValue};
 
-use crate::{BoxError, budget::NoRoom, sidecar::cstp::Refusal};
+use crate::{BoxError, budget::NoRoom, sidecar::cstp::Refusal, upstream::Coding};
 
 /// The most fields and list items in a gRPC message, at all depths together.
 pub const MAX_VALUES: usize = 32_768;
@@ -22,13 +22,18 @@ pub enum BodyError {
     NoRoom,
     #[error("the message has more than the limit of {MAX_VALUES} fields and list items")]
     TooManyValues,
+    #[error("the request is compressed with something other than gzip or deflate")]
+    UnknownCoding,
+    #[error("the request cannot be decompressed with the coding that it names")]
+    Corrupt,
 }
 
 impl BodyError {
     pub fn status(self) -> StatusCode {
         match self {
             Self::TooLarge | Self::TooManyValues => Refusal::TooLarge.status(),
-            Self::Broken => StatusCode::BAD_REQUEST,
+            Self::Broken | Self::Corrupt => StatusCode::BAD_REQUEST,
+            Self::UnknownCoding => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Self::Slow => StatusCode::REQUEST_TIMEOUT,
             Self::NoRoom => StatusCode::SERVICE_UNAVAILABLE,
         }
@@ -47,10 +52,16 @@ impl From<BodyError> for Status {
             BodyError::TooLarge | BodyError::TooManyValues | BodyError::NoRoom => {
                 Code::ResourceExhausted
             }
-            BodyError::Broken => Code::Internal,
+            BodyError::Broken | BodyError::Corrupt => Code::Internal,
+            BodyError::UnknownCoding => Code::Unimplemented,
             BodyError::Slow => Code::DeadlineExceeded,
         };
-        Self::new(code, error.to_string())
+        let mut status = Self::new(code, error.to_string());
+        if error == BodyError::UnknownCoding {
+            let accepted = MetadataValue::from_static(Coding::ACCEPTED);
+            status.metadata_mut().insert("grpc-accept-encoding", accepted);
+        }
+        status
     }
 }
 

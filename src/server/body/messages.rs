@@ -12,7 +12,7 @@ use super::error::{BodyError, MAX_VALUES};
 use crate::{budget::Reservation, proto, sidecar::cstp::MAX_BODY};
 
 /// A message starts with a flag and four bytes of length.
-const PREFIX: usize = 5;
+pub const PREFIX: usize = 5;
 /// The decoders refuse anything deeper.
 const MAX_DEPTH: usize = 101;
 
@@ -77,6 +77,12 @@ impl Messages {
         self.copy = (self.to_come > MAX_VALUES).then(|| Vec::with_capacity(self.to_come));
         Ok(())
     }
+}
+
+/// The flag and the length of the message that these bytes start with.
+pub fn prefix(framed: &[u8]) -> Option<(u8, usize)> {
+    let [flag, length @ ..] = *framed.first_chunk::<PREFIX>()?;
+    Some((flag, u32::from_be_bytes(length) as usize))
 }
 
 fn request_type(path: &str) -> Option<MessageDescriptor> {

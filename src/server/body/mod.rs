@@ -1,5 +1,6 @@
 //! Takes in a request's body within the limits of size, time and memory.
 
+mod compressed;
 mod error;
 mod messages;
 
@@ -10,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, Request, Version, header};
+use http::{HeaderMap, Method, Request, Version, header};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use tokio::{
@@ -18,8 +19,11 @@ use tokio::{
     time::{Sleep, sleep, timeout},
 };
 
-pub use self::error::BodyError;
-use self::messages::Messages;
+use self::{compressed::Decompressor, messages::Messages};
+pub use self::{
+    error::BodyError,
+    messages::{PREFIX, prefix},
+};
 use crate::{BoxError, budget::Reservation, config::Settings, sidecar::cstp::MAX_BODY};
 
 /// How long the rest of a refused body is read and thrown away.
@@ -33,15 +37,28 @@ pub struct Incoming {
     timer: Option<Pin<Box<Sleep>>>,
     /// Set for gRPC, where tonic gathers the body instead of [`read`].
     messages: Option<Messages>,
+    decompressor: Option<Box<Decompressor>>,
 }
 
 impl Incoming {
-    pub fn limit(request: Request<hyper::body::Incoming>, settings: &Settings) -> Request<Self> {
+    pub fn limit(
+        mut request: Request<hyper::body::Incoming>,
+        settings: &Settings,
+    ) -> Request<Self> {
         // Tools keep a reflection stream open while their user types.
         let is_dialogue = request.uri().path().starts_with("/grpc.reflection.");
         let messages = is_grpc(&request).then(|| Messages::new(request.uri().clone()));
+        let decompressor = messages.as_ref().and_then(|_| Decompressor::of(request.headers_mut()));
         let timeout_after = if is_dialogue { settings.keep_alive } else { settings.client_timeout };
-        request.map(|body| Self { body, timeout_after, timer: None, messages })
+        request.map(|body| Self { body, timeout_after, timer: None, messages, decompressor })
+    }
+
+    /// Decompresses and measures a gRPC request's next bytes.
+    fn take_in(&mut self, data: &mut Bytes) -> Result<(), BodyError> {
+        if let Some(decompressor) = &mut self.decompressor {
+            *data = decompressor.feed(data)?;
+        }
+        self.messages.as_mut().map_or(Ok(()), |messages| messages.follow(data))
     }
 
     fn fail(&self, error: BodyError) -> BoxError {
@@ -63,32 +80,40 @@ impl Body for Incoming {
             ready!(timer.as_mut().poll(context));
             return Poll::Ready(Some(Err(this.fail(BodyError::Slow))));
         };
+        if frame.is_none() && this.decompressor.take().is_some_and(|it| it.is_within_message()) {
+            return Poll::Ready(Some(Err(this.fail(BodyError::Broken))));
+        }
         Poll::Ready(frame.map(|frame| {
-            let frame = frame?;
-            if let (Some(messages), Some(data)) = (&mut this.messages, frame.data_ref()) {
-                messages.follow(data).map_err(|error| this.fail(error))?;
+            let mut frame = frame?;
+            if let Some(data) = frame.data_mut() {
+                this.take_in(data).map_err(|error| this.fail(error))?;
             }
             Ok(frame)
         }))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.body.is_end_stream() && self.decompressor.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        if self.decompressor.is_some() { SizeHint::new() } else { self.body.size_hint() }
     }
 }
 
+/// Whether it is gRPC as the sidecar speaks it: protobuf, by POST, over HTTP/2.
 pub fn is_grpc<B>(request: &Request<B>) -> bool {
     let content_type = request.headers().get(header::CONTENT_TYPE);
     request.version() == Version::HTTP_2
-        && content_type.is_some_and(|given| given.as_bytes().starts_with(b"application/grpc"))
+        && request.method() == Method::POST
+        && content_type
+            .and_then(|given| given.as_bytes().strip_prefix(b"application/grpc"))
+            .map(|rest| rest.strip_prefix(b"+proto").unwrap_or(rest).trim_ascii_start())
+            .is_some_and(|rest| matches!(rest, [] | [b';', ..]))
 }
 
-/// The whole body. A large one counts against the shared budget until its bytes are dropped.
-pub async fn read<B>(headers: &HeaderMap, mut body: B) -> Result<Bytes, BodyError>
+/// The whole body, decompressed. A large one counts against the shared budget until its bytes are dropped.
+pub async fn read<B>(headers: &mut HeaderMap, mut body: B) -> Result<Bytes, BodyError>
 where
     B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
@@ -124,7 +149,9 @@ where
         joined.extend_from_slice(&std::mem::take(&mut first));
         joined.extend_from_slice(&data);
     }
-    Ok(reservation.tie_to(if joined.is_empty() { first } else { joined.into() })?)
+    let body = reservation.tie_to(if joined.is_empty() { first } else { joined.into() })?;
+    // No coding starts as a JSON object does, which spares a plain call the look at its headers.
+    if body.starts_with(b"{") { Ok(body) } else { compressed::decode(headers, body) }
 }
 
 fn reserve(reservation: &mut Reservation, size: usize) -> Result<(), BodyError> {

@@ -1,19 +1,21 @@
 //! The `Decisions` service. Each RPC becomes the JSON-RPC request that it stands for, so both
 //! doors share entries.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use axum::response::Response;
+use axum::{body::Body, response::Response};
 use bytes::Bytes;
-use http::{Request, StatusCode};
+use http::{Request, StatusCode, header};
+use http_body_util::BodyExt;
 use prost::{Message, encoding};
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
+use tokio::time::timeout;
 use tonic::{Status, metadata::MetadataValue};
 
 use super::{frame, status, transcode};
 use crate::{
     BoxError,
-    budget::Reservation,
+    budget::{self, Reservation},
     json::{Json, Object},
     jsonrpc::{self, Payload},
     proto::{CacheInfo, CallRequest, decisions_server::SERVICE_NAME},
@@ -22,8 +24,6 @@ use crate::{
     upstream::Content,
 };
 
-/// A gRPC message cannot be relayed as it arrives, so it has a limit that JSON-RPC lacks.
-const MAX_REPLY: usize = 64 << 20;
 const RESULT_JSON_FIELD: u32 = 1;
 
 pub struct Decisions {
@@ -86,7 +86,8 @@ impl Decisions {
         let response = match reply.body {
             ReplyBody::Answer { hit, text } => self.encode_hit(method, &hit, text, own),
             ReplyBody::Forwarded(response) => {
-                Box::pin(method.encode_forwarded(response, own)).await
+                Box::pin(method.encode_forwarded(response, own, self.sidecar.settings.timeout))
+                    .await
             }
             ReplyBody::Failed(error) => Err(error.into()),
             ReplyBody::Refused(refusal) => Err(refusal.into()),
@@ -144,13 +145,20 @@ impl Method {
         Ok(jsonrpc::request(1, &typed.name, String::from_utf8_lossy(&params)).into())
     }
 
+    /// A gRPC message cannot be relayed as it arrives, so it has limits that JSON-RPC lacks.
     async fn encode_forwarded(
         &self,
         response: http::Response<Content>,
         mut own: Vec<u8>,
+        wait: Duration,
     ) -> Result<Response, Status> {
         let (head, content) = response.into_parts();
-        let body = content.collect(MAX_REPLY).await.map_err(|error| {
+        let length = head.headers.get(header::CONTENT_LENGTH);
+        let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
+        let body = timeout(wait, content.collect(length)).await.map_err(|_| {
+            Status::deadline_exceeded("a large reply did not arrive, or find room, in time")
+        })?;
+        let body = body.map_err(|error| {
             Status::unavailable(format!("the backend's reply broke off: {error}"))
         })?;
         let body = body.ok_or_else(|| {
@@ -161,11 +169,15 @@ impl Method {
             Some(Payload::Error(error)) => return Err(status::from_rpc_error(error)),
             None => return Err(status::from_http(head.status, &body)),
         };
-        let Some(typed) = &self.typed else {
-            transcode::open_field(RESULT_JSON_FIELD, result.len(), &mut own);
-            return Ok(frame::respond([&own, result, &[], &[]]));
+        let response = match &self.typed {
+            Some(typed) => frame::respond([&own, &typed.encode(result)?, &[], &[]]),
+            None => {
+                transcode::open_field(RESULT_JSON_FIELD, result.len(), &mut own);
+                frame::respond([&own, result, &[], &[]])
+            }
         };
-        Ok(frame::respond([&own, &typed.encode(result)?, &[], &[]]))
+        let inherit = move |message| budget::inherit(message, &body);
+        Ok(response.map(|it| Body::new(it.map_frame(move |frame| frame.map_data(&inherit)))))
     }
 }
 

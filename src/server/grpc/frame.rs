@@ -10,10 +10,7 @@ use http::{HeaderMap, HeaderValue, header};
 use http_body_util::{BodyExt, Full};
 use tonic::Status;
 
-use crate::server::body::Incoming;
-
-/// A message starts with a compression flag and four bytes of length.
-const PREFIX: usize = 5;
+use crate::server::body::{Incoming, PREFIX, prefix};
 
 /// The request's one message. The body keeps to the limits of size and time by itself.
 pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
@@ -38,7 +35,9 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
             framed.advance(PREFIX);
             Ok(framed)
         }
-        Some((1, _)) => Err(Status::unimplemented("compressed messages are not supported")),
+        Some((1, _)) => {
+            Err(Status::internal("the message is compressed, but no grpc-encoding is named"))
+        }
         None if framed.is_empty() => {
             Err(Status::unimplemented("this method takes one message, and got none"))
         }
@@ -57,9 +56,4 @@ pub fn respond([a, b, c, d]: [&[u8]; 4]) -> Response {
         .headers_mut()
         .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     response
-}
-
-fn prefix(framed: &[u8]) -> Option<(u8, usize)> {
-    let [flag, length @ ..] = *framed.first_chunk::<PREFIX>()?;
-    Some((flag, u32::from_be_bytes(length) as usize))
 }

@@ -1,6 +1,7 @@
-//! The MCP door: streamable HTTP at `/mcp`, and the OAuth metadata that goes with it.
+//! The MCP door: streamable HTTP at `/mcp`, and the OAuth login that goes with it.
 
 mod caller;
+mod oauth;
 
 use std::{error::Error, sync::Arc};
 
@@ -8,6 +9,8 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::{HeaderMap, Method, Request, StatusCode, header, request::Parts};
 
+pub use self::oauth::is_login;
+use self::oauth::{Hint, Login};
 use super::{
     access,
     body::{self, Incoming},
@@ -19,24 +22,22 @@ use crate::{
         mcp::http::{HttpProxy, Reply},
     },
     stats::{Status, Why},
-    upstream::{Outgoing, RetryPolicy, mcp::SESSION},
+    upstream::{Forwarded, mcp::SESSION},
 };
 
-const METADATA: [&str; 3] =
-    ["oauth-protected-resource", "oauth-authorization-server", "openid-configuration"];
-
-pub struct Door(pub Arc<HttpProxy>);
-
-/// Whether a client looks for the server's OAuth metadata at this path.
-pub fn is_metadata(path: &str) -> bool {
-    let name = path.strip_prefix("/.well-known/").unwrap_or_default().trim_end_matches('/');
-    METADATA.contains(&name.strip_suffix("/mcp").unwrap_or(name))
+pub struct Door {
+    proxy: Arc<HttpProxy>,
+    hint: Hint,
 }
 
 impl Door {
+    pub fn new(proxy: Arc<HttpProxy>) -> Self {
+        Self { proxy, hint: Hint::default() }
+    }
+
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
-        let (head, body) = request.into_parts();
-        let body = body::read(&head.headers, body).await;
+        let (mut head, body) = request.into_parts();
+        let body = body::read(&mut head.headers, body).await;
         if let Some(refusal) = self.check(&head) {
             return refusal;
         }
@@ -47,16 +48,16 @@ impl Door {
         if let Err(refusal) = Refusal::check(&body) {
             return self.refuse(refusal.status(), &refusal);
         }
-        let unkeyed = &self.0.mcp.sidecar.settings.mcp_unkeyed;
+        let unkeyed = &self.proxy.mcp.sidecar.settings.mcp_unkeyed;
         let sender = caller::identify(&head.headers, head.uri.query(), unkeyed);
         let outgoing = |body| {
             let headers = caller::forwarded(&head.headers);
-            self.0.endpoint.request(head.method.clone(), head.uri.query(), headers, body)
+            self.proxy.endpoint.request(head.method.clone(), head.uri.query(), headers, body)
         };
         match head.method {
-            Method::POST => match self.0.post(&body, sender, outgoing).await {
+            Method::POST => match self.proxy.post(&body, sender, outgoing).await {
                 (id, Reply::Forwarded(sent, status)) => {
-                    with_reason(reply::forwarded(sent, &id, status), status)
+                    with_reason(self.forwarded(&head, sent, &id, status), status)
                 }
                 (id, Reply::Hit { hit, echo }) => {
                     let mut response = reply::answer(&id, false, hit.answer.parts(echo.as_bytes()));
@@ -65,8 +66,8 @@ impl Door {
                 }
             },
             Method::GET | Method::DELETE | Method::OPTIONS => {
-                let sent = Box::pin(self.0.pass(outgoing(Bytes::new()), sender)).await;
-                reply::forwarded(sent, "null", Status::bypass(Why::NotCached))
+                let sent = Box::pin(self.proxy.pass(outgoing(Bytes::new()), sender)).await;
+                self.forwarded(&head, sent, "null", Status::bypass(Why::NotCached))
             }
             // Never forwarded: another method could write without invalidating.
             _ => {
@@ -77,30 +78,29 @@ impl Door {
         }
     }
 
-    /// Relays a request for OAuth metadata to the same path on the MCP server.
-    pub async fn metadata(&self, request: Request<Incoming>) -> Response {
-        let (head, upstream) = (request.into_parts().0, &self.0.upstream);
-        if let Some(refusal) = self.check(&head) {
-            return refusal;
-        }
-        let Parts { method, uri, headers, .. } = head;
-        let Some(uri) = self.0.endpoint.at(uri.path(), uri.query()) else {
-            return StatusCode::NOT_FOUND.into_response();
+    /// Answers a request that [`is_login`].
+    pub async fn login(&self, request: Request<Incoming>) -> Response {
+        let (mut head, body) = request.into_parts();
+        let body = body::read(&mut head.headers, body).await;
+        let sent = match (self.check(&head), body) {
+            (Some(refusal), _) => return refusal,
+            (None, Err(fault)) => return self.refuse(fault.status(), &fault),
+            (None, Ok(body)) => Login::new(&self.proxy, &self.hint, &head).answer(body).await,
         };
-        let call = Outgoing {
-            method,
-            uri,
-            headers: caller::forwarded(&headers),
-            body: Bytes::new(),
-            circuit: None,
-        };
-        let sent = upstream.send(&call, RetryPolicy::Never, upstream.deadline()).await;
         reply::forwarded(sent, "null", Status::bypass(Why::NotCached))
+    }
+
+    fn forwarded(&self, head: &Parts, sent: Forwarded, id: &str, status: Status) -> Response {
+        let mut response = reply::forwarded(sent, id, status);
+        if response.headers().contains_key(header::WWW_AUTHENTICATE) {
+            Login::new(&self.proxy, &self.hint, head).translate_challenge(response.headers_mut());
+        }
+        response
     }
 
     /// The refusal of a request from a foreign page, or from this very process.
     fn check(&self, head: &Parts) -> Option<Response> {
-        let sidecar = &self.0.mcp.sidecar;
+        let sidecar = &self.proxy.mcp.sidecar;
         if let Err(denied) = access::not_cross_site(&sidecar.settings, &head.uri, &head.headers) {
             return Some(self.refuse(denied.status(), &denied));
         }
@@ -110,7 +110,7 @@ impl Door {
 
     /// MCP leaves out an id that is not known, where JSON-RPC has `null`.
     fn refuse(&self, status: StatusCode, cause: &dyn Error) -> Response {
-        self.0.mcp.sidecar.count_refusal();
+        self.proxy.mcp.sidecar.count_refusal();
         reply::refusal(status, "", cause)
     }
 }
@@ -126,12 +126,9 @@ fn with_reason(mut response: Response, status: Status) -> Response {
     response
 }
 
-/// What the server would have added. The origin is in the key, so it has answered this one.
+/// What the server would have added.
 fn add_hit_headers(request: &HeaderMap, response: &mut HeaderMap) {
     if let Some(session) = request.get(SESSION) {
         response.insert(SESSION, session.clone());
-    }
-    if let Some(origin) = request.get(header::ORIGIN) {
-        response.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
     }
 }

@@ -6,23 +6,23 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use hyper::body::Incoming;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{Exchange, Mcp};
 use crate::{
+    BoxError,
     cache::Effect,
     jsonrpc::{Id, Message},
     upstream::{
-        Content,
+        Content, Streamed,
         sse::{Event, Parser},
     },
 };
 
 pub struct Events {
     mcp: Arc<Mcp>,
-    source: Incoming,
+    source: Streamed,
     parser: Parser,
     /// The call that waits for its response on this stream.
     exchange: Option<Exchange>,
@@ -39,12 +39,12 @@ pub enum Until {
     Answered,
 }
 
-type Chunk = Result<Bytes, hyper::Error>;
+type Chunk = Result<Bytes, BoxError>;
 
 impl Events {
     pub fn relay(
         mcp: &Arc<Mcp>,
-        source: Incoming,
+        source: Streamed,
         exchange: Option<Exchange>,
         until: Until,
     ) -> Content {
@@ -53,7 +53,7 @@ impl Events {
         let events = Self { mcp: mcp.clone(), source, parser, exchange, maybe_answered: false };
         mcp.sidecar.tasks.spawn(events.run(client, until));
         let frames = stream::poll_fn(move |context| chunks.poll_recv(context)).map_ok(Frame::data);
-        Content::Streamed(StreamBody::new(frames.err_into()).boxed_unsync())
+        Content::Streamed(StreamBody::new(frames).boxed_unsync())
     }
 
     async fn run(mut self, client: mpsc::Sender<Chunk>, until: Until) {
@@ -91,7 +91,7 @@ impl Events {
     }
 
     /// Acts on what the server sent, and returns it for the client. `None` at the end.
-    async fn read(&mut self, frame: Option<Result<Frame<Bytes>, hyper::Error>>) -> Option<Chunk> {
+    async fn read(&mut self, frame: Option<Result<Frame<Bytes>, BoxError>>) -> Option<Chunk> {
         let chunk = frame.map(|frame| Ok(frame?.into_data().unwrap_or_default()));
         match &chunk {
             Some(Ok(bytes)) => {

@@ -1,0 +1,71 @@
+//! The codings that peers compress with. Some servers use one although they are asked not to.
+
+use std::io::{self, Read};
+
+use async_compression::tokio::bufread::{GzipDecoder, ZlibDecoder};
+use flate2::read::{MultiGzDecoder, ZlibDecoder as BlockingZlibDecoder};
+use futures_util::TryStreamExt;
+use http::{HeaderValue, header, response::Parts};
+use http_body::{Body, Frame};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Incoming;
+use tokio::io::AsyncRead;
+use tokio_util::io::{ReaderStream, StreamReader};
+
+use super::body::Streamed;
+use crate::BoxError;
+
+const PIECE: usize = 16 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coding {
+    Gzip,
+    Deflate,
+}
+
+impl Coding {
+    /// As an `Accept-Encoding` header lists them.
+    pub const ACCEPTED: &str = "gzip,deflate,identity";
+
+    pub fn named(name: &HeaderValue) -> Option<Self> {
+        match name.as_bytes().to_ascii_lowercase().as_slice() {
+            b"gzip" | b"x-gzip" => Some(Self::Gzip),
+            b"deflate" => Some(Self::Deflate),
+            _ => None,
+        }
+    }
+
+    pub fn decoder(self, compressed: &[u8]) -> Box<dyn Read + '_> {
+        match self {
+            Self::Gzip => Box::new(MultiGzDecoder::new(compressed)),
+            Self::Deflate => Box::new(BlockingZlibDecoder::new(compressed)),
+        }
+    }
+}
+
+/// A reply's body, decompressed piece by piece, so that the size limits count what comes out. The head
+/// then has the [`Coding`] as an extension. An unknown coding is left for the caller to undo.
+pub fn decoded(head: &mut Parts, body: Incoming) -> Streamed {
+    let mut names = head.headers.get_all(header::CONTENT_ENCODING).iter();
+    let coding = names.next().and_then(Coding::named).filter(|_| names.next().is_none());
+    let Some(coding) = coding.filter(|_| !body.is_end_stream()) else {
+        return body.map_err(BoxError::from).boxed_unsync();
+    };
+    head.headers.remove(header::CONTENT_ENCODING);
+    head.headers.remove(header::CONTENT_LENGTH);
+    head.extensions.insert(coding);
+    let compressed = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
+    match coding {
+        Coding::Gzip => {
+            let mut decoder = GzipDecoder::new(compressed);
+            decoder.multiple_members(true);
+            pieces(decoder)
+        }
+        Coding::Deflate => pieces(ZlibDecoder::new(compressed)),
+    }
+}
+
+fn pieces(decoder: impl AsyncRead + Send + 'static) -> Streamed {
+    let frames = ReaderStream::with_capacity(decoder, PIECE).map_ok(Frame::data);
+    StreamBody::new(frames.err_into()).boxed_unsync()
+}

@@ -1,0 +1,139 @@
+//! Finds an MCP server's OAuth metadata (RFC 9728 and RFC 8414). It asks no other host.
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
+use serde_json::{Map, Value};
+
+use super::{
+    Content, Forwarded, Outgoing, RetryPolicy, Upstream,
+    mcp::Endpoint,
+    proxy::{is_local, port},
+};
+
+pub const RESOURCE: &str = "/.well-known/oauth-protected-resource";
+pub const AUTHORIZATION_SERVER: &str = "/.well-known/oauth-authorization-server";
+pub const OPENID: &str = "/.well-known/openid-configuration";
+
+/// An authorization server's endpoints, each with the path that clients try when none is named.
+pub const ENDPOINTS: [(&str, &str); 4] = [
+    ("authorization_endpoint", "/authorize"),
+    ("token_endpoint", "/token"),
+    ("registration_endpoint", "/register"),
+    ("revocation_endpoint", "/revoke"),
+];
+
+pub struct Document(pub Map<String, Value>);
+
+pub struct Discovery<'a> {
+    pub upstream: &'a Upstream,
+    pub endpoint: &'a Endpoint,
+    /// The sidecar's host and port, which the server may have been given as its public ones.
+    pub sidecar: &'a str,
+    /// Where the server has said that its resource metadata is.
+    pub hint: Option<Uri>,
+    pub headers: HeaderMap,
+}
+
+impl Document {
+    pub fn of(reply: &Forwarded) -> Option<Self> {
+        let reply = reply.as_ref().ok().filter(|reply| reply.status() == StatusCode::OK)?;
+        serde_json::from_slice(reply.body().whole()?).ok().map(Self)
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.0.get(name)?.as_str()
+    }
+
+    /// The authorization server that clients of this resource use.
+    pub fn first_issuer(&self) -> Option<&str> {
+        self.0.get("authorization_servers")?.get(0)?.as_str()
+    }
+
+    /// Puts the document in place of the one that a reply has.
+    pub fn replace(mut self, reply: &mut Response<Content>) {
+        self.0.remove("signed_metadata");
+        reply.headers_mut().remove(header::CONTENT_LENGTH);
+        reply.headers_mut().remove(header::ETAG);
+        *reply.body_mut() = Content::Whole(Value::from(self.0).to_string().into());
+    }
+}
+
+impl Discovery<'_> {
+    pub fn names_sidecar(&self, url: &Uri) -> bool {
+        url.authority().is_some_and(|authority| *authority == *self.sidecar)
+    }
+
+    /// The URL, if it is on the MCP server under the server's name or the sidecar's.
+    pub fn on_server(&self, url: &str) -> Option<Uri> {
+        let (url, server) = (url.parse::<Uri>().ok()?, &self.endpoint.uri);
+        let (host, own) = (url.host()?, server.host()?);
+        let same_host = host.eq_ignore_ascii_case(own) || is_local(host) && is_local(own);
+        (same_host && port(&url) == port(server) || self.names_sidecar(&url)).then_some(url)
+    }
+
+    /// The `resource` of this metadata, if it is this very server. Clients check the same, so that
+    /// a server gets no token that is meant for another.
+    pub fn own_resource(&self, resource: &Document) -> Option<Uri> {
+        let url = self.on_server(resource.text("resource")?)?;
+        (self.names_sidecar(&url) || covers(&url, self.endpoint.uri.path())).then_some(url)
+    }
+
+    /// Whether a login at this authorization server can go through the sidecar's address.
+    pub fn can_relay(&self, server: &Document) -> bool {
+        let is_here = |name| server.text(name).and_then(|url| self.on_server(url)).is_some();
+        // A client would find another issuer in the redirect than the one that it was shown.
+        let names_itself = server.0.get("authorization_response_iss_parameter_supported");
+        is_here("authorization_endpoint")
+            && is_here("token_endpoint")
+            && names_itself != Some(&Value::Bool(true))
+    }
+
+    pub async fn resource(&self) -> Forwarded {
+        let own = format!("{RESOURCE}{}", self.endpoint.uri.path());
+        let hint = self.hint.as_ref().map(|url| (url.path(), url.query()));
+        let usual = [(own.trim_end_matches('/'), None), (RESOURCE, None)];
+        self.first_found(hint.into_iter().chain(usual).collect()).await
+    }
+
+    /// The metadata of the resource's authorization server, if that is on the MCP server.
+    pub async fn authorization_server(&self, resource: Option<&Document>) -> Option<Document> {
+        let issuer = match resource.and_then(Document::first_issuer) {
+            Some(issuer) => self.on_server(issuer)?,
+            None => Uri::default(),
+        };
+        let path = issuer.path().trim_end_matches('/');
+        let paths =
+            [[AUTHORIZATION_SERVER, path], [OPENID, path], [path, OPENID]].map(|it| it.concat());
+        Document::of(&self.first_found(paths.iter().map(|path| (&**path, None)).collect()).await)
+    }
+
+    pub async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        query: Option<&str>,
+        body: Bytes,
+    ) -> Forwarded {
+        let uri = self.endpoint.at(path, query).ok_or_else(|| self.endpoint.bad_path())?;
+        let call = Outgoing { method, uri, headers: self.headers.clone(), body, circuit: None };
+        self.upstream.send(&call, RetryPolicy::Never, self.upstream.deadline()).await
+    }
+
+    /// The first reply that is no refusal, or else the last.
+    async fn first_found(&self, mut places: Vec<(&str, Option<&str>)>) -> Forwarded {
+        places.dedup();
+        loop {
+            let (path, query) = places.remove(0);
+            let reply = self.send(Method::GET, path, query, Bytes::new()).await?;
+            if places.is_empty() || !matches!(reply.status().as_u16(), 300..500) {
+                return Ok(reply);
+            }
+        }
+    }
+}
+
+/// Whether a token for this resource is good at this path.
+pub fn covers(resource: &Uri, path: &str) -> bool {
+    let rest = path.strip_prefix(resource.path().trim_end_matches('/'));
+    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
