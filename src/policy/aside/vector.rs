@@ -23,6 +23,7 @@ use crate::{
 const MAX_K: u32 = 1000;
 const MAX_CHANGES: usize = 1024;
 const SHARES: u8 = 40;
+const FLIGHT: Tag = Tag::named("vector.flight");
 const SHARE: Tag = Tag::named("vector.share");
 
 /// Logs live and die with the process, so no key may mean anything to another one.
@@ -80,9 +81,15 @@ impl<'a> Collection<'a> {
         Ok(Self { log, metric, name, tenant: Tenant::parse(tenant)? })
     }
 
-    /// What its writes touch: some tag of every other log's searches, and none of its own.
+    /// What its writes touch: some tag of every other log's entries, and none of its own.
     pub fn written_tags(&self) -> Vec<Tag> {
-        self.shares().split_off(usize::from(SHARES / 2))
+        [&self.shares()[usize::from(SHARES / 2)..], &[self.flight_tag()]].concat()
+    }
+
+    /// Its flights depend on this and its entries do not, so that no search joins one that a write
+    /// has overtaken.
+    fn flight_tag(&self) -> Tag {
+        FLIGHT.child(&self.log.0)
     }
 
     /// The name's tags, in an order that is random for each log. A log's searches depend on the
@@ -138,7 +145,8 @@ impl Search<'_> {
             key: Key::of(&[&log.0, namespace, self.vector, &filter, self.opaque_filter, &form]),
             label: Label::new(Family::Namespace, self.namespace.to_owned()),
             tags,
-            negative_tags: Vec::new(),
+            // A flight depends on these too, and no search is stored as a "not found".
+            negative_tags: vec![self.collection.flight_tag()],
             ttl,
             negative_ttl: ttl,
             free_text: None,

@@ -60,7 +60,7 @@ impl Vectors for VectorService {
         request: Request<StoreSearchRequest>,
     ) -> Answered<StoreSearchResponse> {
         let request = authorized(&self.0, request)?;
-        self.0.store_search(&request.lease, rows(given("neighbors", request.neighbors)?)?).await?;
+        self.0.store_search(&request.lease, rows(given("neighbors", request.neighbors)?)?)?;
         Ok(Response::new(StoreSearchResponse {}))
     }
 

@@ -140,6 +140,15 @@ impl Lease {
         self.publish(answer, stored?).await
     }
 
+    /// Like [`Self::store`], for an answer that means nothing outside this process.
+    pub fn store_in_memory(mut self, answer: Arc<Answer>) -> Result<(), NotStored> {
+        let engine = self.engine.clone();
+        let mut state = engine.state.lock();
+        let stored = self.insert(&mut state, &answer);
+        self.end_flight(&mut state, Some(answer));
+        stored.map(drop)
+    }
+
     /// Gives the answer to the reads that waited, and stores nothing.
     pub fn pass_on(mut self, answer: Arc<Answer>) {
         let engine = self.engine.clone();

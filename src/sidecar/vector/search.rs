@@ -73,7 +73,7 @@ impl Sidecar {
     }
 
     /// Ends a lease with the rows that the index found.
-    pub async fn store_search(&self, id: &str, rows: Vec<Neighbor>) -> Result<(), LeaseError> {
+    pub fn store_search(&self, id: &str, rows: Vec<Neighbor>) -> Result<(), LeaseError> {
         let now = self.clock.now();
         let Some(Granted { lease, work: Work::Search(rules), granted, .. }) =
             self.leases.take(id, now)
@@ -86,15 +86,13 @@ impl Sidecar {
         let entry = Entry::new(rows, rules.fetch, rules.position);
         let answer = Answer::new(&entry.encode_to_vec(), now.since(granted));
 
-        {
-            let mut collections = self.vectors.collections.lock();
-            if !collections.is_undisturbed(rules.log, rules.position) {
-                return Err(NotStored::Invalidated.into());
-            }
-            let dimensions = dimensions.or(collections.dimensions(rules.log, now));
-            collections.note_entry(rules.log, granted + rules.ttl, dimensions);
+        let mut collections = self.vectors.collections.lock();
+        if !collections.is_undisturbed(rules.log, rules.position) {
+            return Err(NotStored::Invalidated.into());
         }
-        Ok(lease.store(answer.into()).await?)
+        let dimensions = dimensions.or(collections.dimensions(rules.log, now));
+        collections.note_entry(rules.log, granted + rules.ttl, dimensions);
+        Ok(lease.store_in_memory(answer.into())?)
     }
 
     pub async fn explain_search(
