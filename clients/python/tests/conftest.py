@@ -109,3 +109,10 @@ def client(sidecar):
 @pytest.fixture
 def async_client(sidecar):
     return AsyncClient(sidecar.address, timeout=PATIENCE, max_wait=PATIENCE)
+
+
+@pytest.fixture(scope="session")
+def chroma_port(tmp_path_factory):
+    from chroma_server import serve_chroma
+
+    yield from serve_chroma(tmp_path_factory.mktemp("chroma"))
