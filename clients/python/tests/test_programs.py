@@ -108,9 +108,22 @@ def test_the_code_execution_example_shares_a_run_and_repeats_a_failure(python):
     assert [output.count(text) for text in ("print(2**32)", "4294967296", "exit(3)")] == [1, 5, 2]
 
 
+def test_the_chroma_example_hits_after_each_write_and_is_right(python):
+    lines = python("-c", EXAMPLE, "examples/chroma_search.py").splitlines()
+    found = [["tea", "lemonade"], ["cocoa", "tea"], ["cocoa", "lemonade"]]
+    for line, outcome, ids in zip(lines, ["miss", "hit", "hit"], found, strict=True):
+        assert line.endswith(f": {outcome}, {ids}; Chroma itself says {ids}")
+
+
 def test_the_benchmark_measures_hits(python):
     output = python("benches/python_hit.py", BINARY, "--hits=20", "--pairs=1")
     assert (output.count("p50"), output.count("Memory for 100 embeddings")) == (4, 2)
+
+
+def test_the_vector_benchmark_measures_hits(python, tmp_path):
+    short = ["--shape", "1000", "8", "--rounds=1", "--entries=20"]
+    output = python("benches/vector_hit.py", BINARY, tmp_path, *short)
+    assert (output.count("| 1,000 | 8 |"), output.count("at 20 entries")) == (2, 1)
 
 
 def test_the_workflow_benchmark_compares_two_servers(python, monkeypatch):
