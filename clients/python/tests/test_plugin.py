@@ -1,10 +1,12 @@
 """The plug-in inside a server. With CSTP_SERVER set to a checkout, that is the real one."""
 
+import asyncio
 import json
 import os
 import re
 import sys
 
+import chromadb
 import pytest
 from conftest import BINARY, PATIENCE, until, warnings
 from cstp_cache import _health, cstp
@@ -189,8 +191,43 @@ def test_equal_searches_at_once_share_one_embedding(server):
     assert server.provider.searches() == ["anything"]
 
 
-def test_a_write_that_failed_may_still_land(load, monkeypatch):
-    monkeypatch.setattr(cstp._writes, "QUARANTINE", float("inf"))
+@pytest.mark.parametrize("kind", ["memory", "chroma", "unknown"])
+def test_a_write_patches_the_searches_of_a_store_that_is_known(load, request, caplog, kind):
+    server = load()
+    store = server.module("vectordb.memory").MemoryStore()
+    if kind == "unknown":
+        store = type("Custom", (type(store),), {})()
+    elif kind == "chroma":
+        url = f"http://127.0.0.1:{request.getfixturevalue('chroma_port')}"
+        # Made ahead of the server, and so with Chroma's default metric rather than its cosine.
+        database = chromadb.HttpClient(url, settings=chromadb.Settings(anonymized_telemetry=False))
+        name = database.create_collection(os.urandom(8).hex(), embedding_function=None).name
+        store = server.module("vectordb.chromadb").ChromaDBStore(url, name)
+        asyncio.run(store.initialize())
+    plain = store.query
+    server.module("vectordb.factory").set_vector_store(store)
+    plugged(server).module("vectordb.factory").get_vector_store()
+
+    for write in (
+        lambda: store.upsert("a", "first", [1.0, 3.0], {"kind": "x", "merged": 1}),
+        lambda: store.upsert("b", "second", [2.0, 1.0], {"kind": "x"}),
+        lambda: store.upsert("a", "third", [3.0, 0.5], {"kind": "x"}),
+        lambda: store.upsert("b", "fourth", [2.0, 1.0], {"kind": "y"}),
+        lambda: store.delete(["a"]),
+    ):
+        assert server.run(write()).result()
+        ours, theirs = (
+            server.run(query([1.0, 0.0], 5, {"kind": "x"})).result()
+            for query in (store.query, plain)
+        )
+        for row in theirs:
+            row.distance = pytest.approx(row.distance, abs=1e-5)
+        assert ours == theirs
+    assert server.hits() == ({} if kind == "unknown" else {"vectorSearch": 4})
+    assert warnings(caplog) == []
+
+
+def test_a_write_that_failed_may_still_land(load):
     server = load()
     upsert, late = server.index.upsert, []
 
@@ -260,6 +297,8 @@ def test_a_plain_and_a_plugged_server_answer_and_store_the_same(load):
         text = json.dumps([replies, server.index._docs])
         for number, id in enumerate(ids):
             text = text.replace(id, f"#{number}")
+        # A patched row's distance is computed from 32-bit floats.
+        text = re.sub(r"\d\.\d{7,}", lambda number: f"{float(number[0]):.4f}", text)
         varying = r'\d{4}-\d\d-\d\d[^"]*|(Ms|_ms)": \w+|"[qg]-[0-9a-f]{8}"|"path": "[^"]*"'
         server.stop()
         return re.sub(varying, "", text).split(","), len(server.provider.embed.calls)

@@ -1,53 +1,107 @@
-"""Caches vector searches, until the index's next write."""
+"""Caches vector searches, which the index's writes then patch."""
 
 import functools
-import hashlib
-from array import array
+import json
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from .._client import AsyncClient
-from ._codecs import DataclassCodec
+from .._vectors import Fields
 from ._seams import INDEX_WRITES, Server, replace
-from ._writes import WriteWatch
+from ._stores import StoreView, pack, payload, view_of
 
-NAMESPACE = "vectorSearch"
+_ATTRIBUTE = "_cstp_cache_view"
+
+Method = Callable[..., Awaitable[Any]]
 
 
 def install(server: Server, client: AsyncClient) -> None:
     get_store = server.vectordb_factory.get_vector_store
-    codec = DataclassCodec(server.vectordb)
 
     @functools.wraps(get_store)
     def get_cached_store() -> Any:
         store = get_store()
-        if WriteWatch.of(store) is None:
-            watch = WriteWatch(client, NAMESPACE)
-            if watch.attach(store, INDEX_WRITES):
-                store.query = _cached(store.query, watch, client, codec)
+        if _ATTRIBUTE not in getattr(store, "__dict__", {}):
+            _wrap(store, server.vectordb.VectorResult, client)
         return store
 
     replace(server.vectordb_factory, "get_vector_store", get_cached_store)
 
 
-def _cached(query: Any, watch: WriteWatch, client: AsyncClient, codec: DataclassCodec) -> Any:
-    @client.cached(
-        NAMESPACE,
-        ignore="embedding",
-        versions=lambda arguments: [watch.version, _digest(arguments["embedding"])],
-        keep=bool,  # The server turns Chroma's errors into empty results.
-        codec=codec,
-    )
-    async def search(embedding: list[float], n_results: int, where: Any, **options: Any) -> Any:
-        return await query(embedding, n_results=n_results, where=where, **options)
+def _wrap(store: Any, result_type: Any, client: AsyncClient) -> None:
+    """In place, as the server goes by the store's class."""
+    try:
+        view = vars(store)[_ATTRIBUTE] = view_of(store, client._session)
+        for name in INDEX_WRITES:
+            setattr(store, name, _bracketed(name, getattr(store, name), view, client))
+        store.query = _cached(store.query, result_type, view, client)
+    except (AttributeError, TypeError, ValueError) as problem:
+        topic = f"cstp-cache cannot see the writes of {type(store).__name__}, so it is uncached"
+        client._session.health.warn_once(topic, problem)
+
+
+def _cached(query: Method, result_type: Any, view: StoreView, client: AsyncClient) -> Method:
+    run = client._session.transport.run_async
 
     async def cached_query(
         embedding: list[float], n_results: int = 10, where: Any = None, **options: Any
     ) -> Any:
-        run = query if watch.is_quarantined() else search
-        return await run(embedding, n_results=n_results, where=where, **options)
+        index, lease, fetch = await view.index(), "", n_results
+        if not options and (key := _key(embedding, where, view)):
+            hit, lease, fetch = await run(index.lookup(key[0], n_results, key[1], key[2]))
+            if hit is not None:
+                rows = zip(hit.ids, map(json.loads, hit.payloads), hit.distances, strict=True)
+                return [result_type(id, *parts, distance) for id, parts, distance in rows]
+        if not lease:
+            return await query(embedding, n_results=n_results, where=where, **options)
+        try:
+            results = await query(embedding, n_results=fetch, where=where)
+        except BaseException:
+            index.release_later(lease)
+            raise
+        await run(index.store(lease, _neighbors(results, result_type)))
+        return results[:n_results]
 
     return cached_query
 
 
-def _digest(vector: list[float]) -> str:
-    return hashlib.sha256(array("d", vector)).hexdigest()
+def _key(embedding: list[float], where: Any, view: StoreView) -> tuple[bytes, bytes, bytes] | None:
+    """The vector, the filter that the sidecar can evaluate, and the one that it cannot."""
+    try:
+        vector, text = pack(embedding), json.dumps(where or {}, allow_nan=False).encode()
+    except (OverflowError, TypeError, ValueError):
+        return None
+    return (vector, text, b"") if view.shares_filter(text) else (vector, b"", text)
+
+
+def _neighbors(results: Any, result_type: Any) -> Fields | None:
+    # The server turns Chroma's errors into empty results.
+    if not results or any(type(row) is not result_type for row in results):
+        return None
+    try:
+        payloads = [payload(row.document, row.metadata) for row in results]
+    except (TypeError, ValueError):
+        return None
+    ids, distances = [row.id for row in results], [row.distance for row in results]
+    return {"ids": ids, "distances": distances, "payloads": payloads}
+
+
+def _bracketed(name: str, send: Method, view: StoreView, client: AsyncClient) -> Method:
+    run = client._session.transport.run_async
+
+    @functools.wraps(send)
+    async def bracketed(*args: Any, **kwargs: Any) -> Any:
+        index = await view.index()
+        write = await run(index.begin_write())
+        try:
+            result = await send(*args, **kwargs)
+            # False stands for any failure, a time-out too.
+            write.is_answered = result is not False
+            if write.is_answered and write.wants_rows and name != "reset":
+                first = args[0] if args else kwargs.get("doc_id", kwargs.get("ids"))
+                write.changes = await view.changes(index, [first] if name == "upsert" else first)
+            return result
+        finally:
+            await run(index.end_write(write))
+
+    return bracketed

@@ -1,11 +1,11 @@
-from . import VectorStore
+from .memory import MemoryStore
 
 _store = None
 
 
 def get_vector_store():
     if _store is None:
-        set_vector_store(VectorStore())
+        set_vector_store(MemoryStore())
     return _store
 
 

@@ -1,0 +1,5 @@
+from . import VectorStore
+
+
+class MemoryStore(VectorStore):
+    pass
