@@ -7,6 +7,7 @@ mod doctor;
 mod doors;
 mod fleet;
 mod formats;
+mod levels;
 mod outages;
 mod policies;
 mod quarantine;

@@ -186,10 +186,7 @@ impl Engine {
         stamp: Arc<ReadStamp>,
         commit: Commit,
     ) {
-        let embedded = self
-            .semantic
-            .as_ref()
-            .and_then(|semantic| semantic.vectors.later(phrase.reading.canonical()));
+        let embedded = self.semantic.as_ref().and_then(|semantic| semantic.embed_later(phrase));
         let Some(embedded) = embedded.filter(|_| self.shared.is_some() || self.sqlite.is_some())
         else {
             return;

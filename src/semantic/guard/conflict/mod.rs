@@ -31,6 +31,8 @@ pub enum Conflict {
     Opposites(String, String),
     #[error("the texts differ only in {0:?} and {1:?}, which may be opposites or two names")]
     Exchanged(String, String),
+    #[error("the texts differ only in {0:?}, which narrows the request")]
+    Narrowed(String),
     #[error("the same words are in different roles, or the direction is reversed")]
     Direction,
     #[error("they ask different kinds of question")]
@@ -91,7 +93,8 @@ fn identifier(a: &Side, b: &Side) -> Option<Conflict> {
             && (token.has(Mark::TIME)
                 || word.len() == 1
                 || !word.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b' ')
-                || a.is_name(at))
+                || a.is_name(at)
+                || a.is_name_part(at))
     };
     let respelled = || {
         let others = words::split(b.text);
@@ -128,14 +131,24 @@ fn exchanged(a: &Side, b: &Side) -> Option<Conflict> {
     let lone = |a: &Side, b: &Side| {
         only(surplus(counted(a), counted(b), |&x, &y| a.tokens[x].means(&b.tokens[y])).into_iter())
     };
+    let before_one_word = || {
+        a.unmatched().find_map(|x| {
+            let y = b.unmatched().find(|&y| a.head(x).is_some() && a.head(x) == b.head(y))?;
+            Some((x, y))
+        })
+    };
     let agree = |(x, y): &(&Token, &Token)| x.means(y);
     let start = a.tokens.iter().zip(b.tokens).take_while(agree).count();
     let (rest_a, rest_b) = (&a.tokens[start..], &b.tokens[start..]);
     let end = rest_a.iter().rev().zip(rest_b.iter().rev()).take_while(agree).count();
     let (x, y) = match (rest_a.len() - end, rest_b.len() - end) {
         (1..=2, 1..=2) if rest_a[0].is_vague() && rest_b[0].is_vague() => return None,
+        // "Delete old logs" and "delete logs".
+        (1, 0) if a.is_short() && a.head(start).is_some() => {
+            return Some(Conflict::Narrowed(a.word(start)));
+        }
         (1, 1..=2) => (start, start),
-        _ if a.is_short() => (lone(a, b)?, lone(b, a)?),
+        _ if a.is_short() && b.is_short() => lone(a, b).zip(lone(b, a)).or_else(before_one_word)?,
         _ => return None,
     };
     Some(Conflict::Exchanged(a.word(x), b.word(y)))

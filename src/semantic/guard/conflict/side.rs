@@ -2,7 +2,7 @@
 
 use crate::semantic::guard::{
     reading::Reading,
-    token::{Mark, Mood, Token},
+    token::{Mark, Mood, Role, Token},
 };
 
 /// A text of up to this many words cannot be recast much, so any change in it is suspect.
@@ -43,7 +43,7 @@ impl<'a> Side<'a> {
     }
 
     pub fn is_short(&self) -> bool {
-        self.find(Token::is_counted).count() <= SHORT_TEXT
+        self.find(|token| !token.is_preposition()).count() <= SHORT_TEXT
     }
 
     pub fn is_shared(&self, token: &Token) -> bool {
@@ -62,6 +62,24 @@ impl<'a> Side<'a> {
         let rest = self.tokens[at + 1..].iter().take_while(|next| !next.has(Mark::AFTER_PAUSE));
         let shared = rest.take(REACH).filter(|next| next.role.is_content() && self.is_shared(next));
         shared.map(|token| token.family).collect()
+    }
+
+    /// The word that a verb or a modifier at `at` stands directly before.
+    pub fn head(&self, at: usize) -> Option<u64> {
+        let two = self.tokens.get(at..at + 2)?;
+        let is_phrase = two.iter().all(|token| token.role == Role::Term && token.is_counted());
+        (is_phrase && !two[1].has(Mark::GAP)).then_some(two[1].family)
+    }
+
+    /// Whether a hyphen binds the word to one that is in the other text too, and bound there:
+    /// "billing-api" and "orders-api".
+    pub fn is_name_part(&self, at: usize) -> bool {
+        let is_bound = |token: &Token| token.has(Mark::HYPHENATED) && token.role == Role::Term;
+        let mut around = self.tokens.iter().take(at + 2).skip(at.saturating_sub(1));
+        is_bound(&self.tokens[at])
+            && around.any(|own| {
+                is_bound(own) && self.other.iter().any(|other| is_bound(other) && other.means(own))
+            })
     }
 
     /// Whether the word has a capital that the start of a sentence does not explain.
