@@ -8,8 +8,8 @@ import subprocess
 from contextlib import closing
 
 import pytest
-from clients import hits, installed, run, text, wrapped
 from mcp.types import ListRootsResult, Root
+from sdk_client import hits, installed, run, text, wrapped
 
 FILESYSTEM = "node/node_modules/.bin/mcp-server-filesystem"
 
@@ -23,6 +23,9 @@ def project(tmp_path):
 def test_an_edit_by_shell_is_read_and_survives_being_written_back(tmp_path, project):
     file = project / "note.txt"
 
+    def edit():
+        subprocess.run(["sed", "-i.bak", "s/old/new/", file], check=True)
+
     async def scenario():
         async with wrapped(tmp_path / "log", installed(FILESYSTEM), str(project)) as (session, url):
             for count, path in enumerate([str(file), "note.txt"], start=1):
@@ -30,7 +33,7 @@ def test_an_edit_by_shell_is_read_and_survives_being_written_back(tmp_path, proj
                 for _ in range(2):
                     assert await text(session, "read_text_file", {"path": path}) == "old"
                 assert hits(url) == count
-                subprocess.run(["sed", "-i.bak", "s/old/new/", file], check=True)
+                edit()
                 read = await text(session, "read_text_file", {"path": path})
                 await text(session, "write_file", {"path": path, "content": read + "!"})
                 assert file.read_text() == "new!"
@@ -128,7 +131,6 @@ def test_no_read_is_stale_among_random_changes_to_the_disk(tmp_path, project, se
         async with wrapped(tmp_path / "log", installed(FILESYSTEM), str(project)) as (session, url):
             for _ in range(400):
                 change() if chance.random() < 0.2 else await check(session)
-            print(f"{hits(url)} hits")
             assert hits(url) > 10
 
     run(scenario)

@@ -4,10 +4,10 @@ import subprocess
 import sys
 
 import pytest
-from clients import ENV, HERE, LISTEN, address, hits, installed, process, run, text, wrapped
 from mcp import ClientSession
 from mcp.client.streamable_http import streamable_http_client
 from mcp.types import ElicitResult
+from sdk_client import ENV, HERE, LISTEN, address, hits, installed, process, run, text, wrapped
 
 
 @pytest.fixture
