@@ -68,10 +68,9 @@ pub async fn agent_card(
 
 fn respond(Reply { id, status, body }: Reply) -> Response {
     match body {
-        ReplyBody::Answer { hit, text } => with_status(
-            reply::answer(id, hit.answer.negative, hit.answer.parts(text.as_bytes())),
-            status,
-        ),
+        ReplyBody::Answer { hit, text } => {
+            with_status(reply::answer(id, hit.answer.negative, &hit.answer, text), status)
+        }
         ReplyBody::Forwarded(response) => reply::forwarded(Ok(response), id, status),
         ReplyBody::Failed(failure) => reply::forwarded(Err(failure), id, status),
         ReplyBody::Refused(refusal) => reply::refusal(refusal.status(), id, &refusal),

@@ -1,11 +1,14 @@
 //! The HTTP replies of the JSON-RPC and MCP doors.
 
-use std::error::Error;
+use std::{convert::Infallible, error::Error};
 
 use axum::{body::Body, response::Response};
+use bytes::Bytes;
+use futures_util::stream;
 use http::{HeaderName, HeaderValue, StatusCode, header};
 
 use crate::{
+    cache::Answer,
     jsonrpc::{self, INVALID_REQUEST, NO_ANSWER},
     stats::{Outcome, Status, Why},
     upstream::{Content, Forwarded},
@@ -13,9 +16,33 @@ use crate::{
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
-/// A stored result or error, given in parts.
-pub fn answer(id: &str, is_error: bool, parts: [&[u8]; 3]) -> Response {
-    json(StatusCode::OK, jsonrpc::response(id, is_error, parts))
+/// A larger entry is sent from where it is stored, so that many slow readers cost no memory.
+pub const MAX_COPIED: usize = 64 << 10;
+
+/// A stored result or error, with the caller's `text` in its echo.
+pub fn answer(id: &str, is_error: bool, answer: &Answer, text: &str) -> Response {
+    let [start, middle, end] = answer.parts(text.as_bytes());
+    if answer.body.len() <= MAX_COPIED {
+        return json(StatusCode::OK, jsonrpc::response(id, is_error, [start, middle, end]));
+    }
+    let envelope = jsonrpc::response(id, is_error, [&[]; 3]);
+    let (open, close) = envelope.split_at(envelope.len() - 1);
+    let parts = [open, start, middle, end, close];
+    let mut response = json(StatusCode::OK, Vec::new()).map(|_| uncopied(&parts, &answer.body));
+    let length: usize = parts.iter().map(|part| part.len()).sum();
+    response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+    response
+}
+
+/// A body of these parts. Those that lie in `source` are not copied, and keep it alive.
+pub fn uncopied(parts: &[&[u8]], source: &Bytes) -> Body {
+    let pieces = parts.iter().filter(|part| !part.is_empty()).map(|part| {
+        Ok::<_, Infallible>(match source.as_ptr_range().contains(&part.as_ptr()) {
+            true => source.slice_ref(part),
+            false => Bytes::copy_from_slice(part),
+        })
+    });
+    Body::from_stream(stream::iter(pieces.collect::<Vec<_>>()))
 }
 
 /// The backend's reply, or why there is none.

@@ -65,7 +65,7 @@ impl Routes {
     }
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
-        if request.headers().contains_key(header::ORIGIN) {
+        if request.headers().contains_key(header::ORIGIN) && !body::is_grpc(&request) {
             return Box::pin(self.cors.around(request, |request| self.route(request))).await;
         }
         self.route(request).await

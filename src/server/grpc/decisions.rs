@@ -3,10 +3,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{body::Body, response::Response};
+use axum::response::Response;
 use bytes::Bytes;
 use http::{Request, StatusCode, header};
-use http_body_util::BodyExt;
 use prost::{Message, encoding};
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor};
 use tokio::time::timeout;
@@ -119,7 +118,7 @@ impl Decisions {
                 start.len() + middle.len() + end.len(),
                 &mut own,
             );
-            return Ok(frame::respond([&own, start, middle, end]));
+            return Ok(frame::respond([&own, start, middle, end], &answer.body));
         };
         let text = Json::parse(text.as_bytes()).ok().and_then(Json::string);
         if let (Some(field), Some(text), Some(_)) = (typed.echo_field, text, &answer.echo) {
@@ -127,7 +126,8 @@ impl Decisions {
         }
         // With a null for its echo, the encoding holds no caller's text.
         let encode = || typed.encode(&answer.parts(b"null").concat());
-        Ok(frame::respond([&own, &self.sidecar.engine.encoded(hit, encode)?, &[], &[]]))
+        let encoded = self.sidecar.engine.encoded(hit, encode)?;
+        Ok(frame::respond([&own, &encoded, &[], &[]], &encoded))
     }
 }
 
@@ -169,15 +169,12 @@ impl Method {
             Some(Payload::Error(error)) => return Err(status::from_rpc_error(error)),
             None => return Err(status::from_http(head.status, &body)),
         };
-        let response = match &self.typed {
-            Some(typed) => frame::respond([&own, &typed.encode(result)?, &[], &[]]),
-            None => {
-                transcode::open_field(RESULT_JSON_FIELD, result.len(), &mut own);
-                frame::respond([&own, result, &[], &[]])
-            }
+        let Some(typed) = &self.typed else {
+            transcode::open_field(RESULT_JSON_FIELD, result.len(), &mut own);
+            return Ok(frame::respond([&own, result, &[], &[]], &body));
         };
-        let inherit = move |message| budget::inherit(message, &body);
-        Ok(response.map(|it| Body::new(it.map_frame(move |frame| frame.map_data(&inherit)))))
+        let encoded = budget::inherit(typed.encode(result)?.into(), &body);
+        Ok(frame::respond([&own, &encoded, &[], &[]], &encoded))
     }
 }
 

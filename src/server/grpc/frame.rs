@@ -4,13 +4,16 @@
 
 use std::future::ready;
 
-use axum::response::Response;
+use axum::{body::Body, response::Response};
 use bytes::{Buf, Bytes};
 use http::{HeaderMap, HeaderValue, header};
 use http_body_util::{BodyExt, Full};
 use tonic::Status;
 
-use crate::server::body::{Incoming, PREFIX, prefix};
+use crate::server::{
+    body::{Incoming, PREFIX, prefix},
+    reply::{MAX_COPIED, uncopied},
+};
 
 /// The request's one message. The body keeps to the limits of size and time by itself.
 pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
@@ -45,13 +48,18 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
     }
 }
 
-/// The response for a message given in parts. Protobuf fields can be joined end to end.
-pub fn respond([a, b, c, d]: [&[u8]; 4]) -> Response {
+/// The response for a message given in parts, which lie mostly in `source`.
+/// Protobuf fields can be joined end to end.
+pub fn respond([a, b, c, d]: [&[u8]; 4], source: &Bytes) -> Response {
     let length = (a.len() + b.len() + c.len() + d.len()) as u32;
-    let message = [&[0], &length.to_be_bytes()[..], a, b, c, d].concat();
+    let parts = [&[0], &length.to_be_bytes()[..], a, b, c, d];
     let success = HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
-    let body = Full::new(Bytes::from(message)).with_trailers(ready(Some(Ok(success))));
-    let mut response = Response::new(axum::body::Body::new(body));
+    let mut response = Response::new(match source.len() <= MAX_COPIED {
+        true => Body::new(
+            Full::new(Bytes::from(parts.concat())).with_trailers(ready(Some(Ok(success)))),
+        ),
+        false => Body::new(uncopied(&parts, source).with_trailers(ready(Some(Ok(success))))),
+    });
     response
         .headers_mut()
         .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));

@@ -60,7 +60,7 @@ impl Door {
                     with_reason(self.forwarded(&head, sent, &id, status), status)
                 }
                 (id, Reply::Hit { hit, echo }) => {
-                    let mut response = reply::answer(&id, false, hit.answer.parts(echo.as_bytes()));
+                    let mut response = reply::answer(&id, false, &hit.answer, &echo);
                     add_hit_headers(&head.headers, response.headers_mut());
                     with_status(response, hit.status)
                 }

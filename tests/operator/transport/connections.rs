@@ -3,10 +3,11 @@
 use std::convert::Infallible;
 
 use axum::{body::Body, response::IntoResponse};
+use cstp_cache::internal::proto::QueryDecisionsRequest;
 use futures_util::{StreamExt, future::join_all, stream};
 
 use super::{peer::json, *};
-use crate::support::Gate;
+use crate::support::{Gate, World};
 
 #[tokio::test]
 async fn a_write_never_meets_a_connection_that_is_being_closed() {
@@ -71,5 +72,23 @@ async fn large_replies_share_one_budget_and_pass_uncached_when_it_is_full() {
         gate.open();
     };
     tokio::join!(join_all(stalled), meanwhile);
-    assert_eq!(Door::JsonRpc.hit(sidecar, "chunked").await, Some(large));
+    for door in DOORS {
+        assert!(door.hit(sidecar, "chunked").await.is_some_and(|text| text == large));
+    }
+}
+
+#[tokio::test]
+async fn a_large_hit_is_whole_and_has_the_callers_own_text() {
+    let (world, large) = (World::start().await, "x".repeat(100_000));
+    let found = json!({"decisions": [{"id": "a", "title": large}], "query": "a b", "total": 1});
+    world.relay.answer("queryDecisions", &found);
+    world.alice.search("a b").await;
+    let hit = world.alice.search("A  B").await;
+    assert_eq!((hit.cache(), &hit.result()["query"]), (EXACT, &json!("A  B")));
+    assert!(hit.result()["decisions"] == found["decisions"]);
+
+    let search = QueryDecisionsRequest { query: "A b".into(), ..Default::default() };
+    let typed = world.alice.decisions().query_decisions(world.alice.grpc(search)).await;
+    let typed = typed.unwrap().into_inner();
+    assert!(typed.cache.unwrap().hit && typed.query == "A b" && typed.decisions[0].title == large);
 }
