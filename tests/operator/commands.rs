@@ -54,7 +54,8 @@ async fn a_watch_follows_the_counts_and_ends_with_its_reader() {
 
 #[tokio::test]
 async fn query_shows_how_a_call_was_answered_and_can_explain_it() {
-    let world = World::start().await;
+    // A hit's replay would reach the backend at a time of its own.
+    let world = World::with(&[("trail", "off")]).await;
     let query = async |args: &[&str]| run(cli_in(&world, &["query"]).args(args)).await;
     let id = world.alice.record("Keep the zebra ledger", "process").await;
 
