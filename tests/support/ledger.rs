@@ -41,6 +41,8 @@ pub struct Ledger {
 #[derive(Clone, Copy)]
 pub struct Workload {
     pub with_mcp: bool,
+    /// Of the operations, in percent.
+    pub writes: u8,
     /// Of the backend's replies, in percent. A failed write has been applied all the same.
     pub failures: u8,
     /// The sidecars' quarantine, if some writes are to get a 503 and land afterwards.
@@ -66,7 +68,7 @@ struct Counts {
 
 impl Default for Workload {
     fn default() -> Self {
-        Self { with_mcp: false, failures: 5, late_writes: None }
+        Self { with_mcp: false, writes: 8, failures: 5, late_writes: None }
     }
 }
 
@@ -103,7 +105,8 @@ impl Ledger {
         self.counts.operations.fetch_add(1, SeqCst);
         let workload = *self.counts.workload.lock();
         let subject = rng.usize(..if workload.with_mcp { SUBJECTS.len() } else { CATEGORIES });
-        let (is_write, hangs_up, turns) = (rng.u8(..100) < 8, rng.u8(..100) < 4, rng.u8(..40));
+        let (is_write, hangs_up, turns) =
+            (rng.u8(..100) < workload.writes, rng.u8(..100) < 4, rng.u8(..40));
         // The backend takes its delays and failures from the id, which is in no key.
         let id = rng.u32(..);
         let filter = (rng.bool() || subject >= CATEGORIES).then_some(subject);

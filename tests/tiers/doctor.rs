@@ -64,6 +64,13 @@ async fn what_costs_a_fleet_its_hits_is_a_warning() {
     assert_says(&check().await, ["warn", "set back", "NTP"]);
     assert_says(&check().await, ["warn", "from this machine's", "NTP"]);
 
+    redis.query::<()>(&["SETRANGE", "ballast", "30000000", "x"]).await;
+    let memory: String = redis.query(&["INFO", "memory"]).await;
+    let used = memory.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap();
+    let limit = used.parse::<u64>().unwrap() * 21 / 20;
+    redis.query::<()>(&["CONFIG", "SET", "maxmemory", &limit.to_string()]).await;
+    assert_says(&check().await, ["warn", "of maxmemory", "allkeys-lru"]);
+
     redis.query::<()>(&["ACL", "SETUSER", "a", "on", ">secret", "~*", "+@all", "-hset"]).await;
     let _denied = rig.start(&[("REDIS_URL", &url.replace("//", "//a:secret@"))]).await;
     finds("turning away another client").await;

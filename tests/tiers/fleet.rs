@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use crate::{rig::*, server::*, support::*};
 
 const QUARANTINE: Duration = Duration::from_millis(400);
-const CALM: Workload = Workload { with_mcp: true, failures: 0, late_writes: None };
-const LATE: Workload = Workload { late_writes: Some(QUARANTINE), ..CALM };
+const CALM: Workload = Workload { with_mcp: true, writes: 4, failures: 0, late_writes: None };
+const LATE: Workload = Workload { writes: 8, late_writes: Some(QUARANTINE), ..CALM };
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {

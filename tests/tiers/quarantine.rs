@@ -69,3 +69,16 @@ async fn its_replica_puts_it_back_when_redis_forgets_everything(door: Door) {
         assert_sees_it_land(&rig, &b.client).await;
     }
 }
+
+#[tokio::test]
+async fn the_file_puts_it_back_in_a_redis_that_forgot_it_during_the_restart() {
+    let (rig, redis) = (Rig::new(Door::JsonRpc).await, Redis::start().await);
+    let url = redis.url();
+    let first = rig.persistent(&[("REDIS_URL", &url)]).await;
+    rig.write_in_vain(&first.client).await;
+    first.end(Signal::KILL).await;
+    redis.query::<()>(&["FLUSHALL"]).await;
+    let _next = rig.persistent(&[("REDIS_URL", &url)]).await;
+    until(async || redis.holds_a_write().await).await;
+    assert_sees_it_land(&rig, &rig.replica(&redis, &[]).await.client).await;
+}

@@ -242,7 +242,8 @@ impl Wire {
             while let Ok((mut near, _)) = listener.accept().await {
                 let mut state = state.clone();
                 tokio::spawn(async move {
-                    let mut far = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+                    let Ok(mut far) = TcpStream::connect(("127.0.0.1", port)).await else { return };
+                    far.set_nodelay(true).and(near.set_nodelay(true)).unwrap();
                     tokio::select! {
                         biased;
                         _ = state.wait_for(|connected| !connected) => {}

@@ -73,7 +73,8 @@ async fn a_refusal_outlasts_a_slow_success_and_a_restart(door: Door) {
         first.end(signal).await;
         let next = rig.persistent(&[]).await;
         // A refusal may be for one method, so another's success does not end it.
-        slow_success(&rig, &next.client, async {}).await;
+        let another = if door == Door::Mcp { "get_pears" } else { "getSessionContext" };
+        call(door, &next.client, another).await.unwrap();
         assert_gets_no_hit(&rig, &next.client).await;
     }
 }

@@ -8,7 +8,7 @@ if not (redis.acl_check_cmd('HSET', fleet, '', '') and redis.acl_check_cmd('HDEL
   fail('the account may not run HSET and HDEL')
 end
 local state = health()
-local current = stamp(state.server, 6, fresh, now + tag_life)
+local current = stamp(state, 6, fresh, now + tag_life)
 if not current then return checked(state, false) end
 
 local accepted, refused = false, false

@@ -35,13 +35,15 @@ local function slot(kind, key) return kind .. key:sub(-4) end
 local function fleet_time(field) return tonumber(call('HGET', fleet, field)) or 0 end
 
 -- The server's id, how often it has turned away a call that could be a replica's write, the epoch,
--- and since when the epoch is known to follow a loss.
+-- since when the epoch is known to follow a loss, and the note of the last write that spared us.
 local function health()
   local info = call('INFO', 'replication', 'errorstats')
-  if not info:find('role:master', 1, true) then error({ err = 'READONLY it is a replica' }) end
+  -- Every hit comes this way, and a plain search is much quicker than a pattern.
+  local function after(text) return select(2, info:find(text, 1, true)) end
+  if not after('role:master') then error({ err = 'READONLY it is a replica' }) end
   -- This id changes on every restart and failover, either of which can bring back old data.
-  local server, refusals = info:match('master_replid:(%x+)'):sub(1, 16), 0
-  for code, count in info:gmatch('errorstat_(%u+):count=(%d+)') do
+  local server, refusals = info:match('^:(%x+)', after('master_replid:')):sub(1, 16), 0
+  for code, count in info:sub(after('# Errorstats') or -1):gmatch('errorstat_(%u+):count=(%d+)') do
     if code == 'NOPERM' then
       -- Other programs' commands may be denied too, and only scripts can be ours.
       for denied in call('INFO', 'commandstats'):gmatch('cmdstat_eval.-rejected_calls=(%d+)') do
@@ -51,9 +53,9 @@ local function health()
       refusals = refusals + count
     end
   end
-  local saved = call('HMGET', fleet, 'epoch', 'doubted')
+  local saved = call('HMGET', fleet, 'epoch', 'doubted', 'spared:' .. settings)
   local epoch = saved[1] and saved[1]:sub(1, 16) == server and saved[1] or ''
-  return { server = server, refusals = refusals, epoch = epoch, doubted = tonumber(saved[2]) }
+  return { server = server, refusals = refusals, epoch = epoch, doubted = tonumber(saved[2]), spared = saved[3] }
 end
 
 -- A reply that the link checks before it believes it.
@@ -66,8 +68,8 @@ end
 
 -- The versions of the tags from KEYS[first] on, or nil while one of them is being written.
 -- A tag with no version gets `fresh`, if that is given.
-local function stamp(server, first, fresh, deadline)
-  local parts, spared = { server }, call('HGET', fleet, 'spared:' .. settings)
+local function stamp(state, first, fresh, deadline)
+  local parts = { state.server }
   for at = first, #KEYS do
     local key, version, given_up = KEYS[at], nil, false
     local fields = call('HGETALL', key)
@@ -89,7 +91,7 @@ local function stamp(server, first, fresh, deadline)
       call('HSET', key, 'v', version)
       keep_until(key, deadline)
     end
-    parts[#parts + 1] = as_seen_here(version, spared)
+    parts[#parts + 1] = as_seen_here(version, state.spared)
   end
   return table.concat(parts)
 end

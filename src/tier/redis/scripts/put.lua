@@ -8,7 +8,7 @@ if claimant ~= '' and (call('GET', KEYS[3]) or ''):sub(1, #claimant) == claimant
 end
 local state = health()
 if acceptance ~= '' then accept(state, KEYS[4], KEYS[5], acceptance, tonumber(acceptance_life)) end
-if stamp(state.server, 7) ~= read_under then return 0 end
+if stamp(state, 7) ~= read_under then return 0 end
 
 -- An entry that was read later stays. Converting between clocks moves a time by a little.
 local saved = call('HMGET', KEYS[2], 'stamp', 'born')
