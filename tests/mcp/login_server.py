@@ -51,9 +51,11 @@ class Provider:
 
 def application(kind, url):
     resource = f"{url}/v1/mcp"
+    is_current = kind not in ("2025-03-26", "no metadata")
     auth = AuthSettings(
         issuer_url=url,
-        resource_server_url=None if kind in ("2025-03-26", "no metadata") else resource,
+        resource_server_url=resource if is_current else None,
+        validate_token_resource=is_current,
         client_registration_options=ClientRegistrationOptions(enabled=True),
     )
     login = {} if kind == "sse" else {"auth": auth, "auth_server_provider": Provider(resource)}

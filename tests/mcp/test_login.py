@@ -11,7 +11,7 @@ from mcp import ClientSession
 from mcp.client.auth import OAuthClientProvider
 from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.auth import OAuthClientMetadata
-from test_sdk import ENV, HERE, LISTEN, address, installed, process, run, text
+from sdk_client import ENV, HERE, LISTEN, address, installed, process, run, text
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
 
