@@ -39,7 +39,7 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
             Ok(framed)
         }
         Some((1, _)) => {
-            Err(Status::internal("the message is compressed, but no grpc-encoding is named"))
+            Err(Status::unimplemented("the message is compressed, but no grpc-encoding is named"))
         }
         None if framed.is_empty() => {
             Err(Status::unimplemented("this method takes one message, and got none"))
