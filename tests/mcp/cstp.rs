@@ -181,6 +181,14 @@ async fn a_server_that_cannot_be_identified_is_still_never_stale() {
 }
 
 #[tokio::test]
+async fn a_free_paraphrase_hits_at_the_loose_level() {
+    let (_world, ann) = start(&[("semantic", "true"), ("guard", "loose")]).await;
+    let ask = async |query: &str| ann.call("query_decisions", json!({"query": query})).await;
+    ask("how can I speed up the nightly build").await;
+    assert_eq!(ask("how can I speed up the nightly build process").await.cache(), SEMANTIC);
+}
+
+#[tokio::test]
 async fn a_rewording_hits_with_its_own_text_and_an_opposite_misses() {
     let (_world, ann) = start(&[("semantic", "true"), ("audit_rate", "0")]).await;
     let ask = async |query: &str| ann.call("query_decisions", json!({"query": query})).await;

@@ -89,6 +89,20 @@ def test_a_rewording_borrows_the_embedding_only_with_semantic_matching(load, ser
         assert len(server.provider.searches()) == embeddings + 1
 
 
+def test_the_guard_level_decides_which_searches_borrow(load, serve, monkeypatch):
+    for level, embeddings in (("strict", [2, 3]), ("loose", [1, 2]), ("off", [1, 1])):
+        sidecar = serve("--semantic=true", "--sim-threshold=0.85", f"--guard={level}")
+        monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", sidecar.address)
+        server = plugged(load())
+        until(lambda s=server: s.call("getMetrics")["cache"]["semantic"]["model"] != "loading")
+        server.titles("how can I speed up nightly build 7")
+        counts = []
+        for text in ("nightly build 7 a bit", "nightly build 8"):
+            server.titles(f"how can I speed up {text}")
+            counts.append(len(server.provider.searches()))
+        assert counts == embeddings, level
+
+
 def test_a_text_for_the_index_is_matched_exactly_and_never_by_a_search(server):
     embed = server.module("decision_service").get_embedding_provider().embed
     server.titles("ship it")
