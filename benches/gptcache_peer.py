@@ -12,14 +12,14 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy  # type: ignore
+import numpy
 import onnxruntime  # type: ignore
 from gptcache import Cache  # type: ignore
 from gptcache.adapter.api import get, put  # type: ignore
 from gptcache.manager import manager_factory  # type: ignore
 from gptcache.processor.pre import get_prompt  # type: ignore
 from gptcache.similarity_evaluation import SearchDistanceEvaluation  # type: ignore
-from tokenizers import Tokenizer  # type: ignore
+from tokenizers import Tokenizer
 
 DIMENSIONS = 384
 
@@ -31,7 +31,7 @@ class Model:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         self.session = onnxruntime.InferenceSession(str(folder / "model.onnx"), options)
-        self.tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
+        self.tokenizer: Any = Tokenizer.from_file(str(folder / "tokenizer.json"))
         self.tokenizer.no_padding()
 
     def embed(self, text: str, **_: object) -> Any:

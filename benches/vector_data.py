@@ -1,6 +1,7 @@
 """The collections that `vector_hit.py` searches: seeded, built once, and kept on disk."""
 
 from pathlib import Path
+from typing import Any
 
 import chromadb
 import numpy as np
@@ -25,7 +26,7 @@ def build(folder: Path, rows: int, dimensions: int) -> Path:
     path = folder / f"{rows}x{dimensions}"
     if (path / "built").exists():
         return path
-    database = chromadb.PersistentClient(path, SETTINGS.copy())
+    database: Any = chromadb.PersistentClient(path, SETTINGS.copy())
     collection = database.get_or_create_collection(
         "rows", embedding_function=None, configuration={"hnsw": {"space": "cosine"}}
     )

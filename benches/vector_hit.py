@@ -80,7 +80,7 @@ def compare(cache: Client, path: Path, rows: int, dimensions: int, rounds: int) 
         server = chromadb.HttpClient("127.0.0.1", port, settings=SETTINGS.copy())
         plain = server.get_collection("rows", embedding_function=None)
         table = {n: on_server(plain, cache, dimensions, w, rounds) for n, w in FILTERS.items()}
-    local = chromadb.PersistentClient(path, SETTINGS.copy())
+    local: Any = chromadb.PersistentClient(path, SETTINGS.copy())
     embedded = local.get_collection("rows", embedding_function=None)
     for name, times in table.items():
         times["embedded"] = [timed(s) for s in searches(embedded, dimensions, FILTERS[name])]
