@@ -61,6 +61,8 @@ pub struct SearchRules {
     pub log: Key,
     /// Where the log stood before the index was asked.
     pub position: Position,
+    /// No write was in flight then.
+    pub began_alone: bool,
     pub fetch: u32,
     pub dimensions: usize,
     pub with_vectors: bool,

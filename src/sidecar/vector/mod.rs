@@ -2,7 +2,7 @@
 //! are patched from their collection's log when they are looked up.
 //!
 //! Two rules keep them fresh. A lookup is not served until the writes that were in flight at its
-//! start are logged. A search that overlapped a write is not stored.
+//! start are logged. A search that overlapped a write is stored only if the log can put it right.
 
 mod collections;
 mod search;

@@ -83,11 +83,16 @@ impl Sidecar {
         rules.check(&rows)?;
         // An empty index takes a query of any size.
         let dimensions = (!rows.is_empty()).then_some(rules.dimensions);
+        // Patching puts right whatever the search saw of a write that began after it. But such a
+        // write can cut a result short, which would then pass for all the matching rows. And the
+        // rows of an earlier write may be older than another replica's, which the search has seen.
+        let may_overlap = rules.began_alone && rows.len() == rules.fetch as usize;
         let entry = Entry::new(rows, rules.fetch, rules.position);
         let answer = Answer::new(&entry.encode_to_vec(), now.since(granted));
 
         let mut collections = self.vectors.collections.lock();
-        if !collections.is_undisturbed(rules.log, rules.position) {
+        let is_patchable = may_overlap && collections.since(rules.log, rules.position).is_some();
+        if !is_patchable && !collections.is_undisturbed(rules.log, rules.position) {
             return Err(NotStored::Invalidated.into());
         }
         let dimensions = dimensions.or(collections.dimensions(rules.log, now));
@@ -155,9 +160,13 @@ impl Sidecar {
             self.engine.revise(&hit, None);
         };
 
+        let (position, began_alone) = self.change_collections(|collections, _| {
+            (collections.head(log), collections.writes_to(log).next().is_none())
+        });
         let rules = SearchRules {
             log,
-            position: self.change_collections(|collections, _| collections.head(log)),
+            position,
+            began_alone,
             fetch: search.fetch(),
             dimensions: query.vector.dimensions(),
             with_vectors: query.with_vectors,

@@ -164,7 +164,19 @@ async fn equal_searches_share_one_fetch() {
 }
 
 #[tokio::test]
-async fn a_search_that_overlapped_a_write_is_not_stored() {
+async fn a_full_result_that_a_write_overtook_is_stored_and_patched() {
+    let (_world, index, _) = filled(&[]).await;
+    let search = Search { namespace: "others".into(), ..index.search(&[0.0], 3) };
+    let (lease, fetch) = index.lease(&search).await;
+    index.put("near", 0.5).await;
+    let write = index.begin().await;
+    index.store(lease, line(fetch)).await.unwrap();
+    index.end(write, changed(vec![], &["1"])).await.unwrap();
+    assert_eq!(index.hit(&search).await, ["near", "2", "3"]);
+}
+
+#[tokio::test]
+async fn a_short_result_that_overlapped_a_write_is_not_stored() {
     let (_world, index, _) = filled(&[]).await;
     let searches = [1.0, 2.0].map(|at| index.search(&[at], 3));
     let (first, second) = (index.lease(&searches[0]).await, index.lease(&searches[1]).await);
