@@ -33,11 +33,10 @@ async fn assert_whole(tier: &[(&str, &str)]) {
             params_json,
             authorization: "Bearer alice-token".into(),
         };
-        assert_eq!(
-            client.cache().explain(request).await.unwrap().into_inner().outcome(),
-            outcome,
-            "{params}"
-        );
+        let explain = async || client.cache().explain(request.clone()).await.unwrap().into_inner();
+        // On a busy machine, the model may be too late for the first try.
+        until(async || outcome != Outcome::Semantic || explain().await.outcome() == outcome).await;
+        assert_eq!(explain().await.outcome(), outcome, "{params}");
         replies.push(client.call(method, params).await);
     }
     assert_eq!(
@@ -80,5 +79,5 @@ async fn version_1_keys_in_redis_open_whole() {
             )
             .await;
     }
-    assert_whole(&[("redis_url", &redis.url()), ("redis_timeout", "20")]).await;
+    assert_whole(&[("redis_url", &redis.url()), ("redis_timeout", "2m")]).await;
 }

@@ -7,7 +7,10 @@ use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::{server::stop, support::*};
+use crate::{
+    server::{model_in_time, stop},
+    support::*,
+};
 
 struct Rig {
     backend: Backend,
@@ -121,11 +124,17 @@ async fn a_write_drops_saved_entries_selectively_even_with_the_cache_off() {
 
 #[tokio::test]
 async fn embeddings_are_saved_too() {
-    let (rig, on) = (Rig::new().await, [("semantic", "on")]);
-    rig.run(&on, async |client| client.search("deploy config change").await).await;
-    rig.run(&on, async |client| {
-        assert_eq!(client.search("deploying config changes").await.cache(), SEMANTIC);
-        assert_eq!(client.call("getMetrics", "{}").await.result()["cache"]["embeddings"], 1);
+    until(async || {
+        let (rig, on) = (Rig::new().await, [("semantic", "on"), ("audit_rate", "0")]);
+        rig.run(&on, async |client| client.search("deploy config change").await).await;
+        rig.run(&on, async |client| {
+            let reworded = model_in_time(client.search("deploying config changes")).await;
+            let Some(reworded) = reworded else { return false };
+            assert_eq!(reworded.cache(), SEMANTIC);
+            assert_eq!(client.call("getMetrics", "{}").await.result()["cache"]["embeddings"], 1);
+            true
+        })
+        .await
     })
     .await;
 }

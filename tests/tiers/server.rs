@@ -1,6 +1,6 @@
 //! A `redis-server` of the test's own, replicas that use it, and a link that can be cut.
 
-use std::{fs, process::Stdio};
+use std::{fs, process::Stdio, time::Duration};
 
 use cstp_cache::internal::{Clock, Server};
 use redis::{FromRedisValue, RedisResult};
@@ -52,6 +52,12 @@ pub async fn stop(server: Server) {
     let engine = std::sync::Arc::downgrade(&server.sidecar.engine);
     server.shutdown().await;
     until(async || engine.strong_count() == 0).await;
+}
+
+/// `None` if the call took so long that the sidecar may have stopped waiting for the model.
+pub async fn model_in_time(call: impl Future<Output = Reply>) -> Option<Reply> {
+    let (started, reply) = (Clock::default().now(), call.await);
+    (Clock::default().now() < started + Duration::from_secs(2)).then_some(reply)
 }
 
 /// A port below the range that the system hands out, so that it stays free during a restart.

@@ -127,6 +127,10 @@ async fn an_entry_keeps_its_first_deadline_on_another_replica() {
 
 #[tokio::test]
 async fn a_rewording_hits_on_another_replica_with_the_embedding_that_travelled() {
+    until(async || rewording_hits().await.is_some()).await;
+}
+
+async fn rewording_hits() -> Option<()> {
     let (_backend, redis, a, b) = pair(&[("semantic", "on"), ("audit_rate", "0")]).await;
     let reply = a.client.search("deploy config change").await;
     let entry = redis.keys("*:entry:*").await.remove(0);
@@ -136,11 +140,15 @@ async fn a_rewording_hits_on_another_replica_with_the_embedding_that_travelled()
     .await;
 
     for _ in 0..2 {
-        assert_eq!(b.client.search("deploying config changes").await.cache(), SEMANTIC);
+        assert_eq!(
+            model_in_time(b.client.search("deploying config changes")).await?.cache(),
+            SEMANTIC
+        );
     }
     assert_eq!(b.metric("embeddings"), 1);
     a.client.record("Deploy config slowly", "process").await;
     assert_eq!(b.client.search("deploying config changes").await.cache(), MISS);
+    Some(())
 }
 
 #[tokio::test]

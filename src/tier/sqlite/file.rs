@@ -38,7 +38,7 @@ pub enum Owner {
 pub struct LockedPath {
     pub path: PathBuf,
     /// A file of its own, so that the lock outlasts the database being set aside or removed.
-    _lock: File,
+    lock: File,
 }
 
 impl Owner {
@@ -73,7 +73,7 @@ impl LockedPath {
         let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
         let lock = private().open(beside(&path, ".lock"))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Some(Self { path, _lock: lock })),
+            Ok(()) => Ok(Some(Self { path, lock })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error),
         }
@@ -110,6 +110,13 @@ impl LockedPath {
             .iter()
             .try_for_each(|suffix| absent_is_fine(fs::remove_file(beside(&self.path, suffix))))?;
         self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+    }
+}
+
+impl Drop for LockedPath {
+    fn drop(&mut self) {
+        // Closing is not enough while a child that is being started has a copy of the descriptor.
+        let _ = self.lock.unlock();
     }
 }
 
