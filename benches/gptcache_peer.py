@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy
 import onnxruntime  # type: ignore
@@ -31,7 +31,7 @@ class Model:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         self.session = onnxruntime.InferenceSession(str(folder / "model.onnx"), options)
-        self.tokenizer: Any = Tokenizer.from_file(str(folder / "tokenizer.json"))
+        self.tokenizer = cast(Any, Tokenizer).from_file(str(folder / "tokenizer.json"))
         self.tokenizer.no_padding()
 
     def embed(self, text: str, **_: object) -> Any:
