@@ -26,7 +26,7 @@ def build(folder: Path, rows: int, dimensions: int) -> Path:
     path = folder / f"{rows}x{dimensions}"
     if (path / "built").exists():
         return path
-    database: Any = chromadb.PersistentClient(path, SETTINGS.copy())
+    database: Any = chromadb.PersistentClient(path, SETTINGS.model_copy())
     collection = database.get_or_create_collection(
         "rows", embedding_function=None, configuration={"hnsw": {"space": "cosine"}}
     )

@@ -77,10 +77,10 @@ def on_server(plain: Any, cache: Client, dimensions: int, where: Any, rounds: in
 def compare(cache: Client, path: Path, rows: int, dimensions: int, rounds: int) -> None:
     command = [str(Path(sys.executable).with_name("chroma")), "run", "--path", str(path)]
     with running(*command, "--host", "127.0.0.1", "--port", "{}") as (port, _):
-        server = chromadb.HttpClient("127.0.0.1", port, settings=SETTINGS.copy())
+        server = chromadb.HttpClient("127.0.0.1", port, settings=SETTINGS.model_copy())
         plain = server.get_collection("rows", embedding_function=None)
         table = {n: on_server(plain, cache, dimensions, w, rounds) for n, w in FILTERS.items()}
-    local: Any = chromadb.PersistentClient(path, SETTINGS.copy())
+    local: Any = chromadb.PersistentClient(path, SETTINGS.model_copy())
     embedded = local.get_collection("rows", embedding_function=None)
     for name, times in table.items():
         times["embedded"] = [timed(s) for s in searches(embedded, dimensions, FILTERS[name])]
