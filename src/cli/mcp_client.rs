@@ -36,7 +36,7 @@ pub struct Client {
 
 enum Transport {
     Http { upstream: Box<Upstream>, endpoint: Endpoint, headers: HeaderMap },
-    Stdio { process: Process, input: ChildStdin, output: BufReader<ChildStdout> },
+    Stdio { process: Box<Process>, input: ChildStdin, output: BufReader<ChildStdout> },
 }
 
 impl Client {
@@ -55,7 +55,7 @@ impl Client {
 
     pub fn stdio(settings: &Settings, command: &[OsString]) -> Result<Self, BoxError> {
         let (process, input, output) = Process::start(command)?;
-        Ok(Self::new(Transport::Stdio { process, input, output }, settings))
+        Ok(Self::new(Transport::Stdio { process: process.into(), input, output }, settings))
     }
 
     fn new(transport: Transport, settings: &Settings) -> Self {

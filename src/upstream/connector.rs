@@ -137,7 +137,7 @@ impl Connector {
                 return self.secure(tcp, proxy).await;
             };
             let mut tunnel = Tunnel::new(proxy, HttpsConnector::from((tcp, tls)));
-            if let Some(password) = intercept.basic_auth().map(HeaderValue::clone) {
+            if let Some(password) = intercept.basic_auth().cloned() {
                 tunnel = tunnel.with_auth(password);
             }
             Ok(tunnel.oneshot(server).await?)

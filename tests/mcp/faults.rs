@@ -1,12 +1,16 @@
 //! A server or a gateway that refuses, hangs, gives up or forbids reuse.
 
+use std::{convert::Infallible, time::Duration};
+
+use axum::body::Body;
+use futures_util::{future::join_all, stream::pending};
 use http::StatusCode;
 use serde_json::json;
 
 use crate::{
     mock::{Rig, content, response},
     session::{Session, text, tool_call},
-    support::{EXACT, MISS},
+    support::{EXACT, MISS, until},
 };
 
 const JSON: (&str, &str) = ("content-type", "application/json");
@@ -98,4 +102,26 @@ async fn a_tool_that_keeps_failing_takes_nothing_from_the_others() {
     assert!(ann.call("get_slow", "{}").await.error_message().contains("circuit breaker is open"));
     assert_eq!(text(&ann.call("get_a", "{}").await), "1");
     rig.session().await.call("get_slow", "{}").await.result();
+}
+
+/// The next call of `tool` gets a reply whose body never comes.
+fn hang(rig: &Rig, tool: &str) {
+    rig.mock.next(tool, ([JSON], Body::from_stream(pending::<Result<String, Infallible>>())));
+}
+
+#[tokio::test]
+async fn a_read_that_waits_for_a_hung_one_has_one_time_out_in_all() {
+    let rig = Rig::with(&[("timeout", "1h")]).await;
+    let ann = rig.session().await;
+    (0..3).for_each(|_| hang(&rig, "get_a"));
+    let call = || {
+        let ann = ann.clone();
+        tokio::spawn(async move { ann.call("get_a", "{}").await.status })
+    };
+    let calls = [call(), call(), call()];
+    until(async || rig.metric("waits") == 2 && rig.mock.count("get_a") == 1).await;
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(3601)).await;
+    tokio::time::resume();
+    assert!(join_all(calls).await.into_iter().all(|status| status.unwrap() == 504));
 }
