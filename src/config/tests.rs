@@ -25,10 +25,16 @@ fn defaults_are_the_documented_ones() {
 fn the_manual_gives_every_setting_with_its_default() {
     let manual =
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md")).unwrap();
-    for Setting { name, default, .. } in SETTINGS {
-        let default = if default.is_empty() { String::new() } else { format!(" `{default}` |") };
-        assert!(manual.contains(&format!("| `{name}` |{default}")), "{name}");
-    }
+    // A row may give several settings, and then their defaults in the same order.
+    let cells = |row: &str| {
+        row.split('|').skip(1).take(2).map(|cell| cell.trim().to_owned()).collect::<Vec<_>>()
+    };
+    let rows: Vec<_> = manual.lines().filter(|line| line.starts_with("| `")).map(cells).collect();
+    let given: HashMap<_, _> = (rows.iter())
+        .flat_map(|row| row[0].split(", ").zip(row[1].split(", ").chain([""; 2])))
+        .map(|(name, default)| (name.trim_matches('`'), default.trim_matches('`')))
+        .collect();
+    assert_eq!(given, SETTINGS.iter().map(|setting| (setting.name, setting.default)).collect());
 }
 
 #[test]

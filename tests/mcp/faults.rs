@@ -111,7 +111,7 @@ fn hang(rig: &Rig, tool: &str) {
 
 #[tokio::test]
 async fn a_read_that_waits_for_a_hung_one_has_one_time_out_in_all() {
-    let rig = Rig::with(&[("timeout", "1h")]).await;
+    let rig = Rig::with(&[("timeout", "60")]).await;
     let ann = rig.session().await;
     (0..3).for_each(|_| hang(&rig, "get_a"));
     let call = || {
@@ -121,7 +121,7 @@ async fn a_read_that_waits_for_a_hung_one_has_one_time_out_in_all() {
     let calls = [call(), call(), call()];
     until(async || rig.metric("waits") == 2 && rig.mock.count("get_a") == 1).await;
     tokio::time::pause();
-    tokio::time::advance(Duration::from_secs(3601)).await;
+    tokio::time::advance(Duration::from_secs(61)).await;
     tokio::time::resume();
     assert!(join_all(calls).await.into_iter().all(|status| status.unwrap() == 504));
 }

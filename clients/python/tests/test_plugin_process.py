@@ -35,6 +35,8 @@ class Process:
                 cwd=folder,
                 stdout=log,
                 stderr=log,
+                # A shell's background jobs ignore SIGINT, and their children inherit that.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # noqa: PLW1509
             )
 
     def listens(self):
