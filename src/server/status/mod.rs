@@ -2,7 +2,7 @@
 
 mod history;
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -13,7 +13,8 @@ use axum::{
 };
 use http::{HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 use self::history::{FIRST_STEP, History, Point};
@@ -30,6 +31,38 @@ struct Page {
     sidecar: Arc<Sidecar>,
     started: Time,
     history: Mutex<History>,
+}
+
+/// Types rather than a JSON tree, whose many small allocations are slow on a large cache's heap.
+#[derive(Serialize)]
+struct Data<'a> {
+    version: &'static str,
+    uptime_s: u64,
+    upstream: &'a str,
+    ttl_s: f64,
+    max: usize,
+    cache: Value,
+    history: Vec<PointData>,
+    recent: Vec<CallData<'a>>,
+}
+
+#[derive(Serialize)]
+struct PointData {
+    ago_s: f64,
+    hits: u64,
+    misses: u64,
+    saved_s: f64,
+}
+
+#[derive(Serialize)]
+struct CallData<'a> {
+    ago_s: u64,
+    name: &'a str,
+    text: Cow<'a, str>,
+    outcome: &'static str,
+    why: &'static str,
+    similarity: Option<f32>,
+    saved_s: f64,
 }
 
 /// Also samples the history, until `stop`.
@@ -91,42 +124,41 @@ fn refusal(denied: Denied) -> Response {
     (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, challenge)], text).into_response()
 }
 
-async fn data(State(page): State<Arc<Page>>) -> Json<Value> {
+async fn data(State(page): State<Arc<Page>>) -> Response {
     let (sidecar, settings) = (&page.sidecar, &page.sidecar.settings);
     let mut points: Vec<_> = page.history.lock().points().collect();
-    let now = sample(sidecar);
+    let (now, calls) = (sample(sidecar), sidecar.stats.recent());
     points.push(now);
-    let history = points.iter().map(|point| {
-        json!({
-            "ago_s": now.at.since(point.at).as_secs_f64(),
-            "hits": point.hits,
-            "misses": point.misses,
-            "saved_s": point.saved.as_secs_f64(),
-        })
+    let history = points.iter().map(|point| PointData {
+        ago_s: now.at.since(point.at).as_secs_f64(),
+        hits: point.hits,
+        misses: point.misses,
+        saved_s: point.saved.as_secs_f64(),
     });
-    Json(json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "uptime_s": now.at.since(page.started).as_secs(),
-        "upstream": settings.upstream,
-        "ttl_s": settings.ttl.as_secs_f64(),
-        "max": settings.max,
-        "cache": sidecar.snapshot().to_json(),
-        "history": history.collect::<Value>(),
-        "recent": sidecar.stats.recent().iter().map(|call| recent(call, now.at)).collect::<Value>(),
-    }))
+    let data = Data {
+        version: env!("CARGO_PKG_VERSION"),
+        uptime_s: now.at.since(page.started).as_secs(),
+        upstream: &settings.upstream,
+        ttl_s: settings.ttl.as_secs_f64(),
+        max: settings.max,
+        cache: sidecar.snapshot().to_json(),
+        history: history.collect(),
+        recent: calls.iter().map(|call| recent(call, now.at)).collect(),
+    };
+    Json(data).into_response()
 }
 
-fn recent(call: &Recent, now: Time) -> Value {
-    let is_escaped = call.label.family != Family::Namespace;
-    json!({
-        "ago_s": now.since(call.at).as_secs(),
-        "name": call.label.name,
-        "text": if is_escaped { unescape(&call.text) } else { call.text.clone() },
-        "outcome": call.status.outcome.name(),
-        "why": call.status.why.describe(),
-        "similarity": call.status.similarity,
-        "saved_s": call.status.saved.as_secs_f64(),
-    })
+fn recent(call: &Recent, now: Time) -> CallData<'_> {
+    let is_escaped = call.label.family != Family::Namespace && call.text.contains('\\');
+    CallData {
+        ago_s: now.since(call.at).as_secs(),
+        name: &call.label.name,
+        text: if is_escaped { unescape(&call.text).into() } else { call.text.as_str().into() },
+        outcome: call.status.outcome.name(),
+        why: call.status.why.describe(),
+        similarity: call.status.similarity,
+        saved_s: call.status.saved.as_secs_f64(),
+    }
 }
 
 /// The text in the body of a JSON string, which may have been cut inside an escape.
