@@ -94,6 +94,7 @@ def test_the_guard_level_decides_which_searches_borrow(load, serve, monkeypatch)
         sidecar = serve("--semantic=true", "--sim-threshold=0.85", f"--guard={level}")
         monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", sidecar.address)
         server = plugged(load())
+        server.record("first")
         until(lambda s=server: s.call("getMetrics")["cache"]["semantic"]["model"] != "loading")
         server.titles("how can I speed up nightly build 7")
         counts = []

@@ -28,6 +28,8 @@ class Process:
         env = {**os.environ, **SETTINGS, **settings, "PATH": "", "PYTHONDONTWRITEBYTECODE": "1"}
         command = ["-m", "cstp_cache", "a2a.server", "--host=127.0.0.1", f"--port={self.port}"]
         self.log = folder / "log"
+        # A shell's background jobs ignore SIGINT. A child inherits that, but not a handler.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         with self.log.open("w") as log:
             self.server = subprocess.Popen(
                 [folder / "bin/python", *command],
@@ -35,8 +37,6 @@ class Process:
                 cwd=folder,
                 stdout=log,
                 stderr=log,
-                # A shell's background jobs ignore SIGINT, and their children inherit that.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # noqa: PLW1509
             )
 
     def listens(self):
