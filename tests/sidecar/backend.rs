@@ -1,7 +1,7 @@
 //! The backend client: retries, the breaker, limits and loops.
 
 use cstp_cache::internal::{
-    Clock, SampleBackend, SampleOptions, Server, Settings, proto::GetCalibrationRequest,
+    Clock, SampleBackend, SampleOptions, Server, Settings, TOKENS, proto::GetCalibrationRequest,
 };
 use serde_json::json;
 use tokio::net::TcpSocket;
@@ -108,7 +108,7 @@ async fn a_backend_that_is_back_gets_the_very_next_call() {
     socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
     let url = format!("http://{}", socket.local_addr().unwrap());
     let server = sidecar(&url, &[("breaker_failures", "1")], &Clock::manual()).await;
-    let client = Client::new(&server.url(), Some(token(0)));
+    let client = Client::new(&server.url(), Some(TOKENS[0].1));
     for _ in 0..2 {
         assert_eq!(client.search("cache").await.status, 502);
     }
