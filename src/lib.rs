@@ -9,7 +9,8 @@
 //! |---|---|
 //! | `server` | The front doors. They translate, and hold no cache logic |
 //! | `policy` | Says what a call is: a read, a write or neither |
-//! | `sidecar` | The way of a call: the pipeline, and the deliberation trail |
+//! | `sidecar` | Carries each protocol's calls through the engine, and on to the backend |
+//! | `engine` | The lookups, leases and writes that every door shares |
 //! | `cache` | Keys, entries, generations and flights, with no I/O |
 //! | `semantic` | The guard, the model and the audits |
 //! | `vector` | Nearest-neighbour entries, and the log of writes that patches them |
@@ -24,6 +25,7 @@ mod cache;
 mod cli;
 mod config;
 mod demo;
+mod engine;
 mod json;
 mod jsonrpc;
 mod method;
@@ -46,18 +48,16 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// What this crate's own tests and benchmarks need. Not an API: it changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cache::{Answer, Clock, Credential, Key, Tag};
+    pub use crate::cache::{Answer, Clock, Credential, Key, Read, Tag};
     pub use crate::config::{GuardLevel, Settings};
     pub use crate::demo::backend::{SampleBackend, SampleOptions, TOKENS};
-    pub use crate::policy::{Read, cstp::Plan};
+    pub use crate::engine::{Lookup, LookupOptions};
+    pub use crate::policy::cstp::Plan;
     pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};
     pub use crate::semantic::guard::{Difference, Guard, SynonymError, Unreadable};
     pub use crate::semantic::{pairs, tune};
     pub use crate::server::Server;
-    pub use crate::sidecar::{
-        Sidecar,
-        engine::{Lookup, LookupOptions},
-    };
+    pub use crate::sidecar::Sidecar;
 
     /// The parsers of our own that `tests/fuzz` feeds.
     pub mod parsers {

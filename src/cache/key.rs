@@ -36,6 +36,12 @@ impl Key {
 impl Tag {
     /// Every entry depends on this one.
     pub const ALL: Self = Self::named("all");
+    /// Every MCP tool's results.
+    pub const MCP_TOOLS: Self = Self::named("mcp.tools");
+    /// Marks an MCP write that the policy file narrows. No entry depends on it. It tells the shared
+    /// tier to drop [`Self::MCP_TOOLS`] on replicas with another policy file, whose entries lack
+    /// the tags of this file's patterns.
+    pub const MCP_BY_RULE: Self = Self::named("mcp.by-rule");
 
     pub const fn named(name: &str) -> Self {
         Self(0xcbf2_9ce4_8422_2325).child(name.as_bytes())

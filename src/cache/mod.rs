@@ -5,6 +5,7 @@ mod clock;
 mod flight;
 mod freshness;
 mod key;
+mod read;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ pub use self::{
     flight::{Flight, FlightLeader, Flights},
     freshness::{Effect, Generations, ReadStamp, Validity, WriteMark},
     key::{Key, Tag, fold},
+    read::{Family, FreeText, Keep, Label, Overlap, Read},
     store::{Absence, Capacity, Entry, Found, Removals, Store, Usage},
     tokens::{AcceptedTokens, Credential},
     versions::Versions,

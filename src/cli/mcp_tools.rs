@@ -11,9 +11,10 @@ use crate::{
     json::Object,
     policy::{
         cstp::Categories,
-        mcp::{Bypass, Policy, Topic, Treatment, paths::Local},
+        mcp::{Policy, Topic, Treatment, paths::Local},
     },
     sidecar::mcp::{self, files::Files},
+    stats::Bypass,
     upstream::mcp::Endpoint,
 };
 

@@ -30,9 +30,8 @@ pub use self::{
     vectors::{Embedding, ModelState, NoVector, Vector},
 };
 use crate::{
-    cache::Key,
+    cache::{FreeText, Key},
     config::{GuardLevel, SemanticMode, Settings},
-    policy::FreeText,
     stats::Stats,
 };
 

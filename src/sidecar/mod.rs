@@ -1,9 +1,7 @@
-//! The way of a call. [`engine`] is the pipeline; the modules beside it carry each protocol's
-//! calls through it and on to the backend.
+//! Carries each protocol's calls through the engine, and on to the backend.
 
 pub mod aside;
 pub mod cstp;
-pub mod engine;
 pub mod mcp;
 mod trail;
 pub mod vector;
@@ -13,11 +11,12 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::sleep;
 use tokio_util::task::TaskTracker;
 
-use self::{engine::Engine, trail::Trails};
+use self::trail::Trails;
 use crate::{
     BoxError,
     cache::Clock,
     config::Settings,
+    engine::Engine,
     policy,
     semantic::ModelState,
     stats::{Snapshot, Stats},

@@ -1,5 +1,6 @@
 //! What the sidecar has done. Every report is made from one [`Snapshot`], so they all agree.
 
+mod bypass;
 mod counter;
 mod prometheus;
 mod snapshot;
@@ -15,11 +16,12 @@ use parking_lot::Mutex;
 
 use self::prometheus::Exporter;
 pub use self::{
+    bypass::Bypass,
     counter::Counter,
     snapshot::{Gauges, Snapshot},
     status::{Outcome, Status, Why},
 };
-use crate::{cache::Time, policy::Label};
+use crate::cache::{Label, Time};
 
 /// Callers choose tool and namespace names, so further ones are counted as "other".
 const MAX_LABELS_PER_FAMILY: usize = 100;

@@ -5,10 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use serde_json::{Map, Value, json};
 
 use super::{Counter, Outcome, Tally};
-use crate::{
-    cache::Removals,
-    policy::{Family, Label},
-};
+use crate::cache::{Family, Label, Removals};
 
 /// What is read from the sidecar's parts rather than counted.
 #[derive(Clone, Debug)]

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::{cache::Absence, policy::mcp::Bypass};
+use super::Bypass;
+use crate::cache::Absence;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {

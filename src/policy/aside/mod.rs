@@ -13,9 +13,8 @@ pub use self::{
     input::{Embedding, Invalid, at_most},
     target::{Target, notice},
 };
-use super::{Family, FreeText, Label, Read};
 use crate::{
-    cache::{Key, Tag, fold},
+    cache::{Family, FreeText, Key, Label, Read, Tag, fold},
     config::Settings,
     json::Object,
     method::ReadMethod,

@@ -14,9 +14,8 @@ use super::{
     namespace_tag,
 };
 use crate::{
-    cache::{Key, Tag},
+    cache::{Family, Key, Label, Read, Tag},
     config::Settings,
-    policy::{Family, Label, Read},
     vector::{Change, Entry, Metric, Neighbor, Position, Query, Row, Vector},
 };
 

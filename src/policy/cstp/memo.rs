@@ -8,9 +8,8 @@ use parking_lot::Mutex;
 
 use super::CstpRead;
 use crate::{
-    cache::{Credential, Key, lru},
+    cache::{Credential, Key, Read, lru},
     method::ReadMethod,
-    policy::Read,
 };
 
 const MAX_READS: usize = 1024;

@@ -12,9 +12,9 @@ use std::sync::Arc;
 
 use self::memo::Memo;
 pub use self::tags::Categories;
-use super::{FreeText, Label, MAX_KEYED_BYTES, Read};
+use super::MAX_KEYED_BYTES;
 use crate::{
-    cache::{Credential, Key, Tag},
+    cache::{Credential, FreeText, Key, Label, Read, Tag},
     config::{Scope, Settings},
     json::{Json, Object},
     jsonrpc::{Message, PARSE_ERROR, Payload, Request},

@@ -4,10 +4,11 @@ use std::borrow::Cow;
 
 use super::Categories;
 use crate::{
+    cache::Keep,
     json::{Json, Object},
     jsonrpc::{INVALID_PARAMS, Payload},
     method::ReadMethod,
-    policy::{Keep, common_fraction},
+    policy::common_fraction,
 };
 
 const DECISIONS_HEADING: &str = "\n### Relevant Decisions\n";

@@ -1,5 +1,5 @@
 use super::*;
-use crate::policy::Keep;
+use crate::cache::Keep;
 
 fn with_plan<T>(method: &str, params: &str, look: impl FnOnce(Plan) -> T) -> T {
     let policy = Policy::new(Arc::new(Settings::with(&[]).unwrap()));

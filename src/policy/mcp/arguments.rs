@@ -5,12 +5,14 @@ use std::{borrow::Cow, net::IpAddr, rc::Rc};
 use http::Uri;
 
 use super::{
-    Bypass,
     names::Name,
     statement,
     words::{self, among_nouns, split},
 };
-use crate::json::{Json, Object};
+use crate::{
+    json::{Json, Object},
+    stats::Bypass,
+};
 
 /// A string in the arguments, at any depth.
 pub struct Argument<'a> {

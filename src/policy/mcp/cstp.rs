@@ -4,10 +4,9 @@ use std::{borrow::Cow, ops::Range};
 
 use super::{reply::only_text, tags::GENERIC};
 use crate::{
-    cache::Tag,
+    cache::{Keep, Tag},
     json::{Json, Object},
     method::{Kind, ReadMethod},
-    policy::Keep,
     policy::cstp::{Categories, reply, tags},
 };
 

@@ -2,7 +2,6 @@
 //! file for any other.
 
 mod arguments;
-mod bypass;
 mod catalog;
 mod cstp;
 mod key;
@@ -25,22 +24,23 @@ use std::{borrow::Cow, path::PathBuf, sync::Arc};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-pub use self::{bypass::Bypass, rules::Rules, tool::Treatment};
 use self::{
     catalog::{Catalog, Identity},
     paths::{Dependencies, Local},
     reply::Shape,
     tool::Verdict,
 };
+pub use self::{rules::Rules, tool::Treatment};
 use super::{
-    Family, Label, MAX_KEYED_BYTES, Read,
+    MAX_KEYED_BYTES,
     cstp::{Categories, tags as cstp_tags},
 };
 use crate::{
-    cache::{Key, Tag, lru},
+    cache::{Family, Key, Label, Read, Tag, lru},
     config::Settings,
     json::{self, Json, Object},
     jsonrpc::{Id, Message, Payload, Request},
+    stats::Bypass,
 };
 
 /// The methods whose results carry cache hints.
@@ -331,7 +331,7 @@ impl Policy {
                     .copied()
                     .map(tags::pattern)
                     .chain(tags::resources())
-                    .chain([tags::BY_RULE])
+                    .chain([Tag::MCP_BY_RULE])
                     .collect(),
             ),
             (Treatment::Selective(_) | Treatment::Sweeping, _) => Plan::Write(self.everything()),

@@ -13,10 +13,10 @@ use super::{
     tool::Caching,
 };
 use crate::{
-    cache::{Key, Tag},
+    cache::{Family, FreeText, Key, Label, Read, Tag},
     config::Settings,
     json::{Json, Object},
-    policy::{Family, FreeText, Label, Read, cstp::tags as cstp_tags, tool_tag},
+    policy::{cstp::tags as cstp_tags, tool_tag},
 };
 
 impl Policy {

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::cstp::{Asked, Judged};
 use crate::{
-    cache::{Answer, Key},
+    cache::{Answer, Keep, Key},
     json::{Json, Object},
     method::ReadMethod,
-    policy::{Keep, common_fraction, cstp::Categories},
+    policy::{common_fraction, cstp::Categories},
 };
 
 const NOT_FOUND: [&str; 4] = ["not found", "not_found", "no such", "does not exist"];

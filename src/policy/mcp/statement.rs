@@ -1,6 +1,7 @@
 //! Judges an SQL statement that is given to a tool that looks like a read.
 
-use super::{Bypass, words::among};
+use super::words::among;
+use crate::stats::Bypass;
 
 #[rustfmt::skip]
 const OPENINGS: &[&str] = &[

@@ -9,12 +9,9 @@ use crate::{
 /// Every entry of the MCP server.
 pub const SERVER: Tag = Tag::named("mcp");
 /// Every tool's results.
-pub const TOOLS: Tag = Tag::named("mcp.tools");
+pub const TOOLS: Tag = Tag::MCP_TOOLS;
 /// Entries that the CSTP rules know nothing of.
 pub const GENERIC: Tag = Tag::named("mcp.generic");
-/// Marks a write that the policy file narrows. No entry depends on it: it tells the shared tier to
-/// drop [`TOOLS`] on the replicas with another policy, whose entries lack this one's patterns.
-pub const BY_RULE: Tag = Tag::named("mcp.by-rule");
 
 pub fn method(name: &str) -> Tag {
     Tag::named("mcp.method").child(name.as_bytes())

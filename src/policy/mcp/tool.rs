@@ -3,14 +3,17 @@
 use std::{fmt, time::Duration};
 
 use super::{
-    Bypass, Caller, Policy,
+    Caller, Policy,
     catalog::{Identity, Listing, MAX_NAME},
     cstp,
     names::Name,
     paths::Reach,
     rules::Rule,
 };
-use crate::method::{Kind, ReadMethod};
+use crate::{
+    method::{Kind, ReadMethod},
+    stats::Bypass,
+};
 
 pub struct Verdict<'p> {
     pub treatment: Treatment<'p>,

@@ -15,11 +15,12 @@ use super::{frame, status, transcode};
 use crate::{
     BoxError,
     budget::{self, Reservation},
+    engine::Hit,
     json::{Json, Object},
     jsonrpc::{self, Payload},
     proto::{CacheInfo, CallRequest, decisions_server::SERVICE_NAME},
     server::body::{BodyError, Incoming},
-    sidecar::{Sidecar, cstp::ReplyBody, engine::Hit},
+    sidecar::{Sidecar, cstp::ReplyBody},
     upstream::Content,
 };
 

@@ -19,7 +19,11 @@ use tokio_util::sync::CancellationToken;
 
 use self::history::{FIRST_STEP, History, Point};
 use super::access::{self, Denied};
-use crate::{cache::Time, policy::Family, sidecar::Sidecar, stats::Recent};
+use crate::{
+    cache::{Family, Time},
+    sidecar::Sidecar,
+    stats::Recent,
+};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
                       connect-src 'self'; base-uri 'none'; form-action 'none'; \

@@ -13,8 +13,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::ID_BYTES;
 use crate::{
     cache::{Time, lru},
+    engine::Lease,
     policy::aside::{StoreRules, vector::SearchRules},
-    sidecar::engine::Lease,
 };
 
 /// Past this many, a miss gets no lease.

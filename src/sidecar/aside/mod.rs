@@ -8,19 +8,14 @@ use bytes::Bytes;
 use tokio::time::timeout;
 
 pub use self::leases::{Granted, Leases, Work};
-pub use super::engine::NotStored;
-use super::{
-    Sidecar,
-    engine::{Lookup, LookupOptions},
-};
+use super::Sidecar;
+pub use crate::engine::NotStored;
 use crate::{
-    cache::Answer,
-    policy::{
-        Read,
-        aside::{
-            self, AsideRead, Invalid, Plan, StoreRules, Target,
-            cstp::{Verdict, judge},
-        },
+    cache::{Answer, Read},
+    engine::{Lookup, LookupOptions},
+    policy::aside::{
+        self, AsideRead, Invalid, Plan, StoreRules, Target,
+        cstp::{Verdict, judge},
     },
     stats::{Status, Why},
 };

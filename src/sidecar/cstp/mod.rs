@@ -9,18 +9,13 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
-use super::{
-    Sidecar,
-    engine::{Explanation, Hit},
-};
+use super::Sidecar;
 use crate::{
-    cache::{Answer, Credential, Deadline},
+    cache::{Answer, Credential, Deadline, Label},
+    engine::{Explanation, Hit},
     json,
     jsonrpc::Payload,
-    policy::{
-        Label,
-        cstp::{Call, Plan, reply},
-    },
+    policy::cstp::{Call, Plan, reply},
     stats::{Status, Why},
     upstream::{
         Content, Forwarded, Outgoing, RetryPolicy, UpstreamError,

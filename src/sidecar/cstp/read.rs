@@ -7,16 +7,13 @@ use http::HeaderMap;
 
 use super::{Forwarded, ReplyBody, Request, payload};
 use crate::{
-    cache::{Answer, Credential, Deadline, Key},
+    cache::{Answer, Credential, Deadline, Keep, Key},
+    engine::{Hit, Lease, Lookup, LookupOptions},
     json::Object,
     jsonrpc::Payload,
     method::{Kind, ReadMethod},
-    policy::Keep,
     policy::cstp::{CstpRead, guardrails, reply},
-    sidecar::{
-        Sidecar,
-        engine::{Hit, Lease, Lookup, LookupOptions},
-    },
+    sidecar::Sidecar,
     stats::{Counter, Status, Why},
     upstream::{RetryPolicy, headers::CacheControl},
 };

@@ -8,12 +8,12 @@ use tokio_util::sync::CancellationToken;
 use super::{Request, payload};
 use crate::{
     cache::{Credential, Deadline},
+    engine::Hit,
     jsonrpc::Payload,
     method::ReadMethod,
     policy::cstp::{CstpRead, guardrails},
     sidecar::{
         Sidecar,
-        engine::Hit,
         trail::{Noted, PendingReplay, Trails},
     },
     stats::Counter,

@@ -4,11 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Mcp, read::Fetch};
 use crate::{
-    cache::{Credential, Effect, Key, Time},
+    cache::{Credential, Effect, Key, Label, Time},
+    engine::WriteGuard,
     jsonrpc::{Id, Payload},
-    policy::Label,
     policy::mcp::{Topic, reply},
-    sidecar::engine::WriteGuard,
     stats::Status,
 };
 

@@ -19,10 +19,8 @@ use tokio::sync::Semaphore;
 use crate::{
     cache::{Clock, Deadline, Key},
     config::Settings,
-    policy::mcp::{
-        Bypass,
-        paths::{Dependencies, Kind, Named},
-    },
+    policy::mcp::paths::{Dependencies, Kind, Named},
+    stats::Bypass,
 };
 
 /// Two edits within one tick of the file system's clock leave equal times, so contents are read

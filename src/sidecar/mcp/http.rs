@@ -14,10 +14,11 @@ use super::{
 use crate::{
     BoxError,
     cache::{Credential, Deadline, Effect, Key},
+    engine::Hit,
     jsonrpc::Message,
-    policy::mcp::{Bypass, Caller, Policy, Topic, paths::Local, tags},
-    sidecar::{Sidecar, engine::Hit},
-    stats::{Status, Why},
+    policy::mcp::{Caller, Policy, Topic, paths::Local, tags},
+    sidecar::Sidecar,
+    stats::{Bypass, Status, Why},
     upstream::{
         self, Forwarded, Outgoing, RetryPolicy, Upstream, UpstreamError,
         headers::CacheControl,

@@ -27,10 +27,11 @@ use self::{
     read::{Checked, Looked},
     tool_list::Attempts,
 };
-use super::{Sidecar, engine::Hit};
+use super::Sidecar;
 use crate::{
     cache::{Credential, Tag, lru},
     config::{ConfigError, Settings, read_toml},
+    engine::Hit,
     jsonrpc::{Id, Message},
     policy::mcp::{Caller, Plan, Policy, Rules},
     stats::{Status, Why},

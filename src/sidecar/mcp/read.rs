@@ -4,18 +4,17 @@ use std::{sync::Arc, time::Duration};
 
 use super::{CallOptions, Mcp, drift::Fetched, files::State};
 use crate::{
-    cache::{Deadline, Key},
+    cache::{Deadline, Key, Read},
+    engine::{Hit, Lease, Lookup, LookupOptions},
     json::{Json, Object},
     policy::{
-        Read,
         mcp::{
-            Bypass, Call, McpRead, Plan,
+            Call, McpRead, Plan,
             reply::{self, Shape},
         },
         tool_tag,
     },
-    sidecar::engine::{Hit, Lease, Lookup, LookupOptions},
-    stats::{Status, Why},
+    stats::{Bypass, Status, Why},
 };
 
 /// A call whose files have been looked at.

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     cache::{Key, Time, lru},
-    sidecar::engine::WriteGuard,
+    engine::WriteGuard,
     vector::{Change, Changes, Log, Position},
 };
 

@@ -7,6 +7,7 @@ use tokio::time::timeout;
 
 use crate::{
     cache::{Absence, Answer, Key},
+    engine::{Explanation, Lease, Lookup, LookupOptions, NotStored},
     policy::aside::{
         Invalid,
         vector::{Search, SearchPlan, SearchRules, check_dimensions},
@@ -14,7 +15,6 @@ use crate::{
     sidecar::{
         Sidecar,
         aside::{Granted, LeaseError, LeaseOptions, Work},
-        engine::{Explanation, Lease, Lookup, LookupOptions, NotStored},
     },
     stats::{Status, Why},
     vector::{Entry, Neighbor, Query},

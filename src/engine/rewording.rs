@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::{Engine, Hit, Lease, Lookup, LookupOptions, View};
 use crate::{
-    cache::{Absence, Answer, Found, Key, Versions},
-    policy::{Overlap, Read},
+    cache::{Absence, Answer, Found, Key, Overlap, Read, Versions},
     semantic::{Phrase, Presence, Search, Semantic},
     stats::{Counter, Why},
 };

@@ -2,9 +2,8 @@
 
 use super::{Engine, Hit};
 use crate::{
-    cache::{Absence, Credential, Found, Versions},
+    cache::{Absence, Credential, Found, FreeText, Read, Versions},
     config::GuardLevel,
-    policy::{FreeText, Read},
     semantic::Search,
     stats::{Outcome, Status, Why},
     tier::shared::SharedView,

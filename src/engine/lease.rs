@@ -4,8 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Engine, LookupOptions, State, View, rewording::Audit};
 use crate::{
-    cache::{Answer, Credential, Entry, FlightLeader, Key, ReadStamp, Tag, Time},
-    policy::{Keep, Read},
+    cache::{Answer, Credential, Entry, FlightLeader, Keep, Key, Read, ReadStamp, Tag, Time},
     semantic::{Candidate, Phrase},
     stats::{Status, Why},
     tier::{

@@ -7,9 +7,9 @@ use tokio::time::sleep;
 use super::{Engine, LookupOptions};
 use crate::{
     cache::{
-        Absence, Credential, Deadline, Effect, Entry, Key, ReadStamp, Tag, Time, Usage, Versions,
+        Absence, Credential, Deadline, Effect, Entry, Key, Read, ReadStamp, Tag, Time, Usage,
+        Versions,
     },
-    policy::{Read, mcp},
     semantic::{Candidate, Phrase},
     stats::{Counter, Why},
     tier::{
@@ -308,6 +308,6 @@ impl Engine {
 
 /// A new write to `tags`, as the tiers know it.
 pub(super) fn shared_write(tags: &[Tag]) -> SharedWrite {
-    let elsewhere = tags.contains(&mcp::tags::BY_RULE).then_some(mcp::tags::TOOLS);
+    let elsewhere = tags.contains(&Tag::MCP_BY_RULE).then_some(Tag::MCP_TOOLS);
     SharedWrite { id: fastrand::u64(..), tags: tags.to_vec(), elsewhere }
 }

@@ -28,10 +28,9 @@ pub use self::{
 use crate::{
     cache::{
         Absence, AcceptedTokens, Answer, Capacity, Clock, Credential, Deadline, Flight, Flights,
-        Found, Generations, Key, Store, Time, Versions,
+        Found, Generations, Key, Read, Store, Time, Versions,
     },
     config::Settings,
-    policy::Read,
     semantic::{ModelState, Semantic, guard::SynonymError},
     stats::{Counter, Gauges, Outcome, Stats, Status, Why},
     tier::{
