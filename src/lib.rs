@@ -65,7 +65,7 @@ pub mod internal {
         pub use crate::jsonrpc::Message;
         pub use crate::policy::{cstp, mcp};
         pub use crate::tier::record::{Record, seal};
-        pub use crate::upstream::sse;
+        pub use crate::upstream::mcp::sse;
     }
 
     pub mod proto {

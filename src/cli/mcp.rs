@@ -23,7 +23,7 @@ use crate::{
         Sidecar,
         mcp::{self, Mcp, stdio::Wrapper},
     },
-    upstream::stdio::Process,
+    upstream::mcp::stdio::Process,
 };
 
 /// How long output is relayed after the server's exit. A process it left may hold the pipe open.

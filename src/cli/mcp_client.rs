@@ -19,8 +19,10 @@ use crate::{
     jsonrpc::{self, Message, Payload},
     upstream::{
         Upstream,
-        mcp::{Endpoint, SESSION, VERSION},
-        stdio::{Process, read_piece},
+        mcp::{
+            Endpoint, SESSION, VERSION,
+            stdio::{Process, read_piece},
+        },
     },
 };
 

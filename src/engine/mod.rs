@@ -232,7 +232,7 @@ impl Engine {
 
     /// `None` if semantic matching is off.
     pub fn model(&self) -> Option<ModelState> {
-        self.semantic.as_ref().map(|semantic| semantic.vectors.model())
+        self.semantic.as_ref().map(|semantic| semantic.embeddings.model())
     }
 
     pub fn gauges(&self, breaker_open: bool) -> Gauges {

@@ -52,7 +52,7 @@ pub enum NoVector {
 }
 
 /// Dropping it ends the thread.
-pub struct Vectors(Arc<Inner>);
+pub struct Embeddings(Arc<Inner>);
 
 struct Inner {
     state: Mutex<State>,
@@ -77,7 +77,7 @@ struct Job {
     reply: oneshot::Sender<Embedded>,
 }
 
-impl Vectors {
+impl Embeddings {
     pub fn start(settings: &Settings, stats: Arc<Stats>) -> Self {
         let (model_dir, entries) = (settings.model_dir.clone(), settings.max);
         // A scan needs every entry embedded, and a restart brings them all at once.
@@ -170,7 +170,7 @@ impl Vectors {
     }
 }
 
-impl Drop for Vectors {
+impl Drop for Embeddings {
     fn drop(&mut self) {
         self.0.state.lock().closed = true;
         self.0.work.notify_one();

@@ -3,6 +3,7 @@
 
 pub mod audit;
 pub mod embedder;
+mod embeddings;
 pub mod guard;
 mod index;
 pub mod install;
@@ -11,7 +12,6 @@ mod scan;
 mod schedule;
 mod search;
 pub mod tune;
-mod vectors;
 
 use std::sync::Arc;
 
@@ -20,14 +20,14 @@ use tokio::sync::oneshot;
 use self::{
     audit::Auditor,
     embedder::EmbedError,
+    embeddings::Embeddings,
     guard::{Guard, Reading, SynonymError, Unreadable},
     index::Index,
-    vectors::Vectors,
 };
 pub use self::{
+    embeddings::{Embedding, ModelState, NoVector, Vector},
     index::{Candidate, MAX_GROUP, Phrase},
     search::{Presence, Search},
-    vectors::{Embedding, ModelState, NoVector, Vector},
 };
 use crate::{
     cache::{FreeText, Key},
@@ -45,7 +45,7 @@ pub struct Semantic {
     pub level: GuardLevel,
     guard: Guard,
     pub index: Index,
-    pub vectors: Vectors,
+    pub embeddings: Embeddings,
     pub auditor: Auditor,
 }
 
@@ -72,7 +72,7 @@ impl Semantic {
             threshold: settings.sim_threshold,
             guard: Guard::new(&settings.synonyms)?,
             index: Index::new(settings.max, settings.guard),
-            vectors: Vectors::start(settings, stats.clone()),
+            embeddings: Embeddings::start(settings, stats.clone()),
             auditor: Auditor::new(settings.audit_rate, settings.audit_min_overlap, stats.clone()),
         }))
     }
@@ -81,12 +81,12 @@ impl Semantic {
         self.phrase(free_text.bucket, &free_text.text, free_text.vector.clone())
     }
 
-    /// Embeds a stored question in the background. See [`Vectors::later`].
+    /// Embeds a stored question in the background. See [`Embeddings::later`].
     pub fn embed_later(
         &self,
         phrase: &Phrase,
     ) -> Option<oneshot::Receiver<Result<Embedding, EmbedError>>> {
-        self.vectors.later(self.model_input(phrase))
+        self.embeddings.later(self.model_input(phrase))
     }
 
     /// A phrase as the tiers keep it, with its embedding if that is known by now.
@@ -98,7 +98,7 @@ impl Semantic {
     pub fn restore(&self, saved: SavedText) -> Option<Arc<Phrase>> {
         let own = saved.embedding.and_then(|Embedding { of, vector }| match of {
             Some(of) => {
-                self.vectors.remember(of, vector);
+                self.embeddings.remember(of, vector);
                 None
             }
             None => Some(vector),
@@ -130,7 +130,7 @@ impl Semantic {
     /// The caller's own, or else the model's if that is known by now.
     fn embedding(&self, phrase: &Phrase) -> Option<Embedding> {
         let own = phrase.vector.clone().map(|vector| Embedding { of: None, vector });
-        own.or_else(|| self.vectors.known(self.model_input(phrase)))
+        own.or_else(|| self.embeddings.known(self.model_input(phrase)))
     }
 
     /// The form of a stored text that is embedded before anything asks for it.

@@ -126,7 +126,7 @@ impl Semantic {
     ) -> Result<(), NoVector> {
         let asked = self.vector(phrase, &phrase.text).await?;
         self.catch_up(&phrase.bucket).await;
-        let unknown_words = self.vectors.unknown_words().filter(|_| phrase.vector.is_none());
+        let unknown_words = self.embeddings.unknown_words().filter(|_| phrase.vector.is_none());
         let mut gone = Vec::new();
         let closest = self.index.scan.nearest(&phrase.bucket, &asked, |candidate, similarity| {
             let is_near = similarity >= self.threshold;
@@ -168,11 +168,11 @@ impl Semantic {
     async fn catch_up(&self, bucket: &Key) {
         let mut awaited = 0;
         while let Some(candidate) = self.index.scan.oldest_unembedded(bucket) {
-            awaited += usize::from(self.vectors.known(&candidate.phrase.text).is_none());
+            awaited += usize::from(self.embeddings.known(&candidate.phrase.text).is_none());
             if awaited > MAX_AWAITED {
                 return;
             }
-            match self.vectors.get(&candidate.phrase.text).await {
+            match self.embeddings.get(&candidate.phrase.text).await {
                 Ok(vector) => self.index.scan.embed(&candidate, vector),
                 Err(NoVector::Model(_)) => self.index.scan.remove(&candidate),
                 Err(NoVector::Busy | NoVector::NoModel) => return,
@@ -184,7 +184,7 @@ impl Semantic {
     async fn vector(&self, phrase: &Phrase, text: &str) -> Result<Vector, NoVector> {
         match &phrase.vector {
             Some(vector) => Ok(vector.clone()),
-            None => self.vectors.get(text).await,
+            None => self.embeddings.get(text).await,
         }
     }
 }

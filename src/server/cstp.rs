@@ -16,7 +16,8 @@ use crate::{
     json::Object,
     sidecar::{
         Sidecar,
-        cstp::{Refusal, Reply, ReplyBody},
+        cstp::{Reply, ReplyBody},
+        refusal::Refusal,
     },
     stats::{Status, Why},
     upstream::{Content, Outgoing, RetryPolicy, headers},

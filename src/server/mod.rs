@@ -26,7 +26,7 @@ use crate::{
     BoxError,
     cache::Clock,
     config::{Listen, Settings},
-    sidecar::{Sidecar, cstp::Refusal},
+    sidecar::{Sidecar, refusal::Refusal},
 };
 
 /// Beyond the backend's deadline, for the last replies to be written.

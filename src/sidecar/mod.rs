@@ -3,7 +3,7 @@
 pub mod aside;
 pub mod cstp;
 pub mod mcp;
-mod trail;
+pub mod refusal;
 pub mod vector;
 
 use std::{sync::Arc, time::Duration};
@@ -11,7 +11,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::sleep;
 use tokio_util::task::TaskTracker;
 
-use self::trail::Trails;
+use self::cstp::trail::Trails;
 use crate::{
     BoxError,
     cache::Clock,

@@ -7,11 +7,7 @@ mod connector;
 pub mod headers;
 mod limit;
 pub mod mcp;
-pub mod oauth;
-mod old_sse;
 pub mod proxy;
-pub mod sse;
-pub mod stdio;
 mod transport;
 pub mod trust;
 

@@ -13,7 +13,7 @@ use crate::{
     cli::remote::{self, TIMEOUT},
     config::Settings,
     server::is_own_address,
-    sidecar::cstp::Refusal,
+    sidecar::refusal::Refusal,
     upstream::{Failure, Outgoing, RetryPolicy, Upstream, headers, mcp::Endpoint},
 };
 

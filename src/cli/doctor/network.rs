@@ -9,8 +9,10 @@ use crate::{
     config::Settings,
     upstream::{
         Coding, Failure, Obstacle, Outgoing, RetryPolicy, Upstream, UpstreamError,
-        mcp::Endpoint,
-        oauth::{Discovery, Document},
+        mcp::{
+            Endpoint,
+            oauth::{Discovery, Document},
+        },
         proxy::Route,
         servers,
         trust::TlsError,

@@ -10,7 +10,7 @@ use super::{
     messages::{PREFIX, prefix},
     reserve,
 };
-use crate::{budget::Reservation, sidecar::cstp::MAX_BODY, upstream::Coding};
+use crate::{budget::Reservation, sidecar::refusal::MAX_BODY, upstream::Coding};
 
 /// How much is decompressed between two looks at the limits.
 const STEP: usize = 16 << 10;

@@ -5,7 +5,7 @@ use std::{error::Error, iter};
 use http::StatusCode;
 use tonic::{Code, Status, metadata::MetadataValue};
 
-use crate::{BoxError, budget::NoRoom, sidecar::cstp::Refusal, upstream::Coding};
+use crate::{BoxError, budget::NoRoom, sidecar::refusal::Refusal, upstream::Coding};
 
 /// The most fields and list items in a gRPC message, at all depths together.
 pub const MAX_VALUES: usize = 32_768;

@@ -9,7 +9,7 @@ use prost_reflect::{DescriptorPool, MessageDescriptor};
 use tonic::Status;
 
 use super::error::{BodyError, MAX_VALUES};
-use crate::{budget::Reservation, proto, sidecar::cstp::MAX_BODY};
+use crate::{budget::Reservation, proto, sidecar::refusal::MAX_BODY};
 
 /// A message starts with a flag and four bytes of length.
 pub const PREFIX: usize = 5;

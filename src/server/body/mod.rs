@@ -24,7 +24,7 @@ pub use self::{
     error::BodyError,
     messages::{PREFIX, prefix},
 };
-use crate::{BoxError, budget::Reservation, config::Settings, sidecar::cstp::MAX_BODY};
+use crate::{BoxError, budget::Reservation, config::Settings, sidecar::refusal::MAX_BODY};
 
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(5);

@@ -9,7 +9,7 @@ use crate::{
     policy::cstp::reply,
     proto::{self, CacheInfo},
     server::access::Denied,
-    sidecar::cstp::Refusal,
+    sidecar::refusal::Refusal,
     stats::{self, Outcome},
     upstream::{Failure, UpstreamError},
 };

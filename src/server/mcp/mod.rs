@@ -18,8 +18,8 @@ use super::{
 };
 use crate::{
     sidecar::{
-        cstp::Refusal,
         mcp::http::{HttpProxy, Reply},
+        refusal::Refusal,
     },
     stats::{Status, Why},
     upstream::{Forwarded, mcp::SESSION},

@@ -17,7 +17,9 @@ use crate::{
     sidecar::mcp::http::HttpProxy,
     upstream::{
         Content, Forwarded,
-        oauth::{AUTHORIZATION_SERVER, Discovery, Document, ENDPOINTS, OPENID, RESOURCE, covers},
+        mcp::oauth::{
+            AUTHORIZATION_SERVER, Discovery, Document, ENDPOINTS, OPENID, RESOURCE, covers,
+        },
     },
 };
 

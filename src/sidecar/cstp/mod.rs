@@ -2,6 +2,7 @@
 
 mod read;
 mod replay;
+pub(super) mod trail;
 mod write;
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
@@ -9,11 +10,10 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
-use super::Sidecar;
+use super::{Sidecar, refusal::Refusal};
 use crate::{
     cache::{Answer, Credential, Deadline, Label},
     engine::{Explanation, Hit},
-    json,
     jsonrpc::Payload,
     policy::cstp::{Call, Plan, reply},
     stats::{Status, Why},
@@ -22,9 +22,6 @@ use crate::{
         headers::{self, CacheControl},
     },
 };
-
-/// The largest request body.
-pub const MAX_BODY: usize = 4 << 20;
 
 /// The end of a call. It borrows from the request.
 pub struct Reply<'a> {
@@ -43,19 +40,6 @@ pub enum ReplyBody<'a> {
     Forwarded(Response<Content>),
     Failed(UpstreamError),
     Refused(Refusal),
-}
-
-/// Why a request is not forwarded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("the request is larger than the limit of 4 MiB ({MAX_BODY} bytes)")]
-    TooLarge,
-    #[error("the request is nested deeper than the limit of {} levels", json::MAX_DEPTH)]
-    TooDeep,
-    #[error(
-        "the sidecar is pointed at itself, in a loop; set CSTP_QUERY_CACHE_UPSTREAM to the server's URL"
-    )]
-    Loop,
 }
 
 /// One caller's request, as it is sent to the backend.
@@ -183,25 +167,6 @@ impl Sidecar {
             _ => {}
         }
         forwarded
-    }
-}
-
-impl Refusal {
-    /// Checks a request body against the limits.
-    pub fn check(body: &[u8]) -> Result<(), Self> {
-        match body {
-            _ if body.len() > MAX_BODY => Err(Self::TooLarge),
-            _ if json::is_too_deep(body) => Err(Self::TooDeep),
-            _ => Ok(()),
-        }
-    }
-
-    pub fn status(self) -> StatusCode {
-        match self {
-            Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::TooDeep => StatusCode::BAD_REQUEST,
-            Self::Loop => StatusCode::LOOP_DETECTED,
-        }
     }
 }
 

@@ -5,17 +5,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
-use super::{Request, payload};
+use super::{
+    Request, payload,
+    trail::{Noted, PendingReplay, Trails},
+};
 use crate::{
     cache::{Credential, Deadline},
     engine::Hit,
     jsonrpc::Payload,
     method::ReadMethod,
     policy::cstp::{CstpRead, guardrails},
-    sidecar::{
-        Sidecar,
-        trail::{Noted, PendingReplay, Trails},
-    },
+    sidecar::Sidecar,
     stats::Counter,
     upstream::RetryPolicy,
 };

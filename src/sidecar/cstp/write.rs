@@ -5,13 +5,13 @@ use std::sync::Arc;
 use http::StatusCode;
 use tokio_util::sync::CancellationToken;
 
-use super::{Forwarded, Request, payload};
+use super::{Forwarded, Request, payload, trail::Trails};
 use crate::{
     cache::{Deadline, Effect},
     json::Json,
     jsonrpc::Payload,
     policy::cstp::Write,
-    sidecar::{Sidecar, trail::Trails},
+    sidecar::Sidecar,
     stats::Counter,
     upstream::{self, RetryPolicy},
 };

@@ -16,7 +16,7 @@ use crate::{
     jsonrpc::{Id, Message},
     upstream::{
         Content, Streamed,
-        sse::{Event, Parser},
+        mcp::sse::{Event, Parser},
     },
 };
 

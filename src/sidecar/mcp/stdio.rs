@@ -23,7 +23,7 @@ use crate::{
     jsonrpc::{self, Id, Message},
     policy::mcp::{Caller, Plan},
     stats::Counter,
-    upstream::stdio::{continues, read_piece},
+    upstream::mcp::stdio::{continues, read_piece},
 };
 
 /// Further calls are relayed, but not followed: a read is not stored, and a write is never done.

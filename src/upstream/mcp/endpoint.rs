@@ -6,14 +6,15 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
 
 use super::{
-    Content, Failure, Obstacle, Outgoing, RetryPolicy, Streamed, Upstream, UpstreamError, body,
-    old_sse, root_cause,
+    headers::is_event_stream,
+    old_sse,
     sse::{Event, Parser},
 };
+use crate::upstream::{
+    Content, Failure, Obstacle, Outgoing, RetryPolicy, Streamed, Upstream, UpstreamError, body,
+    root_cause,
+};
 use crate::{BoxError, cache::Deadline, config::Settings, jsonrpc::Message};
-
-pub const SESSION: &str = "mcp-session-id";
-pub const VERSION: &str = "mcp-protocol-version";
 
 const MAX_REDIRECTS: usize = 3;
 
@@ -21,11 +22,6 @@ pub struct Endpoint {
     pub uri: Uri,
     /// The server wants the path with its final slash added or taken away.
     other_slash: AtomicBool,
-}
-
-pub fn is_event_stream(headers: &HeaderMap) -> bool {
-    let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
-    kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/event-stream"))
 }
 
 impl Endpoint {

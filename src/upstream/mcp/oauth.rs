@@ -4,9 +4,9 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
 use serde_json::{Map, Value};
 
-use super::{
+use super::endpoint::Endpoint;
+use crate::upstream::{
     Content, Forwarded, Outgoing, RetryPolicy, Upstream,
-    mcp::Endpoint,
     proxy::{is_local, port},
 };
 

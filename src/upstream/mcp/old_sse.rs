@@ -10,12 +10,17 @@ use http_body_util::{BodyExt, StreamBody};
 use tokio::time::timeout;
 
 use super::{
-    Outgoing, RetryPolicy, Upstream,
-    body::{Streamed, next_data, put_back},
-    mcp::{SESSION, VERSION, is_event_stream},
+    headers::{SESSION, VERSION, is_event_stream},
     sse::Parser,
 };
-use crate::{cache::Deadline, json::Object};
+use crate::{
+    cache::Deadline,
+    json::Object,
+    upstream::{
+        Outgoing, RetryPolicy, Upstream,
+        body::{Streamed, next_data, put_back},
+    },
+};
 
 /// That event follows the head at once. Another server's stream may stay silent.
 const FIRST_EVENT_TIMEOUT: Duration = Duration::from_secs(1);
