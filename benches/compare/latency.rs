@@ -2,16 +2,13 @@
 
 use std::{env, iter, time::Instant};
 
-use cstp_cache::internal::{
-    SampleBackend, SampleOptions,
-    proto::{QueryDecisionsRequest, decisions_client::DecisionsClient},
-};
+use cstp_cache::internal::{SampleBackend, SampleOptions, proto::QueryDecisionsRequest};
 use serde_json::json;
 use tokio::net::TcpListener;
-use tonic::transport::Channel;
 
 use crate::{
-    client::{ANY, BEARER, Client, EXACT, MISS, QUERY, new_search, request, search},
+    client::{ANY, Client, EXACT, MISS, QUERY, new_search, request, search},
+    grpc::{decisions, with_token},
     origin::{self, Origin},
     process::{Process, SERVER_CORE, free_address, on_core},
     table::{self, ROUNDS, Rounds},
@@ -19,16 +16,6 @@ use crate::{
 };
 
 pub const CALLS: usize = 1000;
-
-pub async fn decisions(server: &Process) -> DecisionsClient<Channel> {
-    DecisionsClient::new(Channel::from_shared(server.url()).unwrap().connect().await.unwrap())
-}
-
-pub fn with_token<T>(message: T) -> tonic::Request<T> {
-    let mut request = tonic::Request::new(message);
-    request.metadata_mut().insert("authorization", BEARER.parse().unwrap());
-    request
-}
 
 pub async fn hits(origin: &Origin) {
     let (sidecar, (nginx, _folder)) =

@@ -7,6 +7,7 @@
 
 mod bare;
 mod client;
+mod grpc;
 mod latency;
 mod memory;
 mod origin;

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::{
     bare,
     client::{ANY, BEARER, QUERY, search},
-    latency::{decisions, with_token},
+    grpc::{decisions, with_token},
     origin::Origin,
     process::{LOAD_CORE, Process, SERVER_CORE, free_address, on_core, output},
     table::{self, Rounds},

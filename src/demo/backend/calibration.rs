@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 use serde_json::{Value, json};
 
 use super::params::{Answer, Params, clip, round};
-use super::store::{Caller, Decision, Store, now, timestamp};
+use super::store::{Caller, Decision, Store};
+use super::time::{now, timestamp};
 
 pub fn get_calibration(store: &mut Store, _: &Caller, params: &Value) -> Answer {
     let filters = params.object("filters")?;

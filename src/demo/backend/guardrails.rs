@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use super::NAME;
 use super::params::{Answer, Fault, Params, clip, truthy};
-use super::store::{Caller, Store, now};
+use super::store::{Caller, Store};
+use super::time::now;
 use super::trail::Kind;
 
 struct Rule {

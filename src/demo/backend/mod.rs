@@ -17,6 +17,7 @@ mod seed;
 mod store;
 #[cfg(test)]
 mod tests;
+mod time;
 mod trail;
 mod writes;
 
@@ -164,7 +165,7 @@ fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
 async fn health(State(shared): State<Arc<Shared>>) -> Json<Value> {
     Json(json!({
         "status": "healthy", "version": VERSION, "sample": true,
-        "uptime_seconds": shared.started.elapsed().as_secs_f64(), "timestamp": store::now(),
+        "uptime_seconds": shared.started.elapsed().as_secs_f64(), "timestamp": time::now(),
     }))
 }
 

@@ -32,7 +32,7 @@ const METHODS: [(&str, Method); 14] = [
     ("cstp.preAction", context::pre_action),
     ("cstp.getSessionContext", context::get_session_context),
     ("cstp.listDecisions", lookup::list_decisions),
-    ("cstp.debugTracker", trail::debug_tracker),
+    ("cstp.debugTracker", |store, _, params| trail::debug_tracker(&store.trails, params)),
 ];
 
 pub fn method_names() -> Vec<&'static str> {

@@ -1,7 +1,5 @@
 //! The decisions, held as the rows that callers see.
 
-use std::time::SystemTime;
-
 use serde_json::Value;
 
 use super::params::{Answer, Fault, items, text, truthy};
@@ -91,13 +89,4 @@ impl Decision {
         let month = day.get(..7).unwrap_or(day).replace('-', "/");
         format!("decisions/{month}/{day}-decision-{}.yaml", self.text("id"))
     }
-}
-
-pub fn now() -> String {
-    timestamp(SystemTime::now())
-}
-
-pub fn timestamp(time: SystemTime) -> String {
-    let time = time.max(SystemTime::UNIX_EPOCH);
-    humantime::format_rfc3339_micros(time).to_string().replace('Z', "+00:00")
 }

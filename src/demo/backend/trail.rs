@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use tokio::time::Instant;
 
 use super::params::{Answer, Params};
-use super::store::{Caller, Store, now};
+use super::time::now;
 
 const MAX_TRAILS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const MAX_ENTRIES: usize = 4096;
@@ -76,18 +76,7 @@ impl Entry {
     }
 }
 
-/// The trail a thought or record addresses: `agentId` and `decisionId` replace the caller's own.
-pub fn scoped_key(caller: &Caller, params: &Value) -> Answer<String> {
-    let agent = params.text(&["agentId", "agent_id"])?;
-    Ok(match (agent, params.text(&["decisionId", "decision_id"])?) {
-        ("", "") => caller.trail.clone(),
-        (agent, "") => format!("agent:{agent}"),
-        ("", decision) => format!("decision:{decision}"),
-        (agent, decision) => format!("agent:{agent}:decision:{decision}"),
-    })
-}
-
-pub fn debug_tracker(store: &mut Store, _: &Caller, params: &Value) -> Answer {
+pub fn debug_tracker(trails: &Trails, params: &Value) -> Answer {
     let wanted = params.text(&["key"])?;
     let describe = |entry: &Entry| {
         json!({
@@ -96,8 +85,7 @@ pub fn debug_tracker(store: &mut Store, _: &Caller, params: &Value) -> Answer {
         })
     };
     let mut detail = Map::new();
-    for (key, trail) in store.trails.0.iter().filter(|(key, _)| wanted.is_empty() || *key == wanted)
-    {
+    for (key, trail) in trails.0.iter().filter(|(key, _)| wanted.is_empty() || *key == wanted) {
         let inputs: Vec<_> = trail.iter().filter(|entry| entry.is_live()).map(describe).collect();
         detail
             .insert(key.clone(), json!({"key": key, "inputCount": inputs.len(), "inputs": inputs}));

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use super::params::{Answer, Fault, Params, clip, items, or, round, text, truthy};
-use super::store::{Caller, Decision, Store, now};
-use super::trail::{Entry, Kind, scoped_key};
+use super::store::{Caller, Decision, Store};
+use super::time::now;
+use super::trail::{Entry, Kind};
 
 pub const CATEGORIES: [&str; 5] = ["architecture", "process", "integration", "tooling", "security"];
 pub const STAKES: [&str; 4] = ["low", "medium", "high", "critical"];
@@ -206,4 +207,15 @@ fn one_of(name: &str, value: &Value, allowed: &[&str]) -> Answer<()> {
 
 fn invalid(reason: &str) -> Fault {
     Fault::Invalid(format!("Validation failed: {reason}"))
+}
+
+/// The trail a thought or record addresses: `agentId` and `decisionId` replace the caller's own.
+fn scoped_key(caller: &Caller, params: &Value) -> Answer<String> {
+    let agent = params.text(&["agentId", "agent_id"])?;
+    Ok(match (agent, params.text(&["decisionId", "decision_id"])?) {
+        ("", "") => caller.trail.clone(),
+        (agent, "") => format!("agent:{agent}"),
+        ("", decision) => format!("decision:{decision}"),
+        (agent, decision) => format!("agent:{agent}:decision:{decision}"),
+    })
 }

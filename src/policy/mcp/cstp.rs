@@ -2,7 +2,10 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use super::{reply::only_text, tags::GENERIC};
+use super::{
+    document::{only_text, reports_failure},
+    tags::GENERIC,
+};
 use crate::{
     cache::{Keep, Tag},
     json::{Json, Object},
@@ -135,7 +138,7 @@ impl Asked {
         let text = written.string()?;
         let document = Object::parse(text.as_bytes())?;
         let is_lookup = self.method == ReadMethod::Decision;
-        if super::reply::reports_failure(&document) {
+        if reports_failure(&document) {
             let unknown = is_lookup
                 && document.string("error").is_some_and(|error| reply::is_not_found(&error))
                 && self.id.as_deref().is_some_and(reply::is_full_id);

@@ -4,6 +4,7 @@
 mod arguments;
 mod catalog;
 mod cstp;
+mod document;
 mod key;
 mod names;
 mod notice;

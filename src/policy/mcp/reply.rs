@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::cstp::{Asked, Judged};
+use super::{
+    cstp::{Asked, Judged},
+    document::reports_failure,
+};
 use crate::{
     cache::{Answer, Keep, Key},
     json::{Json, Object},
@@ -99,20 +102,6 @@ pub fn digest(result: &Object) -> Key {
     let members = result.iter().filter(|(name, _)| *name != "_meta");
     let parts = members.flat_map(|(name, value)| [name.as_bytes(), value.raw().as_bytes()]);
     Key::of(&parts.collect::<Vec<_>>())
-}
-
-/// The text of a result that has just one block of it, as written.
-pub fn only_text<'a>(result: &Object<'a>) -> Option<Json<'a>> {
-    let [block] = result.array("content")?[..] else { return None };
-    block.object()?.get("text")
-}
-
-/// Whether a tool's own JSON document says that the call failed.
-pub fn reports_failure(document: &Object) -> bool {
-    let is_false = |name| document.get(name).is_some_and(|flag| flag.raw() == "false");
-    document.first_truthy(&["error", "errors", "isError"]).is_some()
-        || ["success", "ok", "found"].into_iter().any(is_false)
-        || document.string("status").is_some_and(|status| status.eq_ignore_ascii_case("error"))
 }
 
 /// The fraction of their lines that two tool results have in common.

@@ -6,7 +6,7 @@ use std::collections::{BinaryHeap, HashSet};
 use super::reading::Reading;
 use super::stem::Form;
 use super::token::{Mark, Mood, Role, Token};
-use super::{mix, moves};
+use super::{mix, moves, runs};
 
 const MAX_MOVES: usize = 5;
 /// The search gives up, and the texts differ, after it has looked at this many tokens.
@@ -256,7 +256,7 @@ fn marks_agree(x: &Token, other: &[Token]) -> bool {
 
 /// "Handling errors" starts with a verb; "logging format" and "storage object" do not.
 fn can_be_verb(tokens: &[Token]) -> bool {
-    let object = &tokens[1..moves::run_end(tokens, 1)];
+    let object = &tokens[1..runs::run_end(tokens, 1)];
     !tokens[0].has(Mark::FOLDED | Mark::AFTER_ARTICLE)
         && match tokens[0].form {
             Form::Base | Form::Ed => true,

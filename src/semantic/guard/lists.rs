@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::hash;
-use super::moves::{BY, exchange, run_end, run_start};
+use super::runs::{BY, exchange, run_end, run_start};
 use super::stem::Form;
 use super::token::{Mark, Role, Token};
 

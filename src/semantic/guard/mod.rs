@@ -18,6 +18,7 @@ mod lists;
 mod moves;
 mod reading;
 mod rewrite;
+mod runs;
 mod stem;
 mod token;
 mod words;

@@ -1,7 +1,6 @@
 //! The changes of word order that keep a text's meaning. Those within lists are in `lists`.
 
-use std::ops::Range;
-
+use super::runs::{BY, exchange, run_end, run_start};
 use super::stem::Form;
 use super::token::{Mark, Role, Token};
 use super::{hash, lists};
@@ -10,7 +9,6 @@ const ADD: u64 = hash("add");
 const CHOOSE: u64 = hash("choos");
 const STRATEGY: u64 = hash("strategy");
 const USE: u64 = hash("use");
-pub const BY: u64 = hash("=by");
 const WITH: Token = Token {
     family: hash("=with"),
     senses: u32::MAX,
@@ -364,35 +362,6 @@ pub fn is_use_or_strategy(token: &Token) -> bool {
 /// Whether the phrase at `link` gives an amount or a date.
 fn is_value(tokens: &[Token], link: usize) -> bool {
     tokens.get(link + 1).is_some_and(|next| next.role == Role::Number)
-}
-
-/// The start of the run of content words that ends before `end`.
-pub fn run_start(tokens: &[Token], end: usize) -> usize {
-    let mut start = end;
-    while start > 0 && tokens[start - 1].role.is_content() {
-        start -= 1;
-        if tokens[start].has(Mark::GAP) {
-            break;
-        }
-    }
-    start
-}
-
-/// The end of the run of content words that begins at `start`.
-pub fn run_end(tokens: &[Token], start: usize) -> usize {
-    let continues =
-        |&at: &usize| tokens[at].role.is_content() && (at == start || !tokens[at].has(Mark::GAP));
-    start + (start..tokens.len()).take_while(continues).count()
-}
-
-/// The tokens with two ranges exchanged, `a` being the earlier. Neither may be empty.
-pub fn exchange(t: &[Token], a: Range<usize>, b: Range<usize>) -> Vec<Token> {
-    let mut moved =
-        [&t[..a.start], &t[b.clone()], &t[a.end..b.start], &t[a.clone()], &t[b.end..]].concat();
-    for (new, old) in [(a.start, a.start), (b.end - a.len(), b.start)] {
-        moved[new].marks = moved[new].marks & !Mark::GAP | t[old].marks & Mark::GAP;
-    }
-    moved
 }
 
 fn as_verb(token: Token) -> Token {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::stem::Form;
 use super::token::{Mark, Mood, Role, Token, Word};
-use super::{hash, mix, moves};
+use super::{hash, mix, moves, runs};
 
 /// A text of up to this many words is embedded in alphabetical order.
 const MAX_SORTED_WORDS: usize = 4;
@@ -357,7 +357,7 @@ fn says_when(tokens: &[Token]) -> bool {
         || noun.form == Form::Base && noun.has(Mark::ACTION | Mark::EVENT);
     (noun.has(Mark::TIME) || is_event && link.family != IN)
         && !noun.has(Mark::AFTER_ARTICLE)
-        && moves::run_end(tokens, 1) == 2
+        && runs::run_end(tokens, 1) == 2
 }
 
 /// A text that uses two forms of one word sets them against each other: "rename user to users".

@@ -9,8 +9,6 @@ use std::{
 
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
-use super::pending::Pending;
-
 /// "CSTP", in the file's header.
 pub const APPLICATION_ID: i32 = 0x4353_5450;
 const MAGIC: &[u8] = b"SQLite format 3\0";
@@ -83,8 +81,8 @@ impl LockedPath {
         private().open(&self.path).map(drop)
     }
 
-    pub fn pending(&self) -> Pending {
-        Pending(beside(&self.path, PENDING))
+    pub fn pending_path(&self) -> PathBuf {
+        beside(&self.path, PENDING)
     }
 
     pub fn make_private(&self) -> io::Result<()> {

@@ -26,7 +26,7 @@ pub use self::writer::Change;
 use self::{
     database::Fault,
     file::{LockedPath, Owner},
-    pending::Note,
+    pending::{Note, Pending},
     writer::{BUSY_PAUSE, Job, Writer},
 };
 use super::record::TimedRecord;
@@ -144,7 +144,7 @@ impl Sqlite {
             // Left as it is, it would miss this run's writes and could be loaded by the next.
             Err(fault) if !fault.is_in_content() => {
                 let is_ours = matches!(Owner::of(&file.path), Ok(Owner::Sidecar { .. }));
-                if file.pending().append(&[Note::Lost]).is_err() && is_ours {
+                if Pending(file.pending_path()).append(&[Note::Lost]).is_err() && is_ours {
                     set_aside(&file, &fault)?;
                 }
                 return Err(fault);

@@ -86,7 +86,7 @@ impl Writer {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id");
         Ok(Self {
             database: Database::open(&file.path, settings.max, settings.max_bytes)?,
-            pending: file.pending(),
+            pending: Pending(file.pending_path()),
             fingerprint: fingerprint(settings),
             boot: boot.unwrap_or_else(|_| fastrand::u64(..).to_string()),
             clock,

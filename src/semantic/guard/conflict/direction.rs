@@ -2,7 +2,7 @@
 
 use super::side::Side;
 use crate::semantic::guard::{
-    moves,
+    runs,
     stem::Form,
     token::{Mark, Role, Token},
 };
@@ -14,7 +14,7 @@ pub fn is_reversed(a: &Side, b: &Side) -> bool {
 /// A word that follows "from" in one text follows "to" in the other.
 fn is_rerouted(a: &Side, b: &Side) -> bool {
     let link = |tokens: &[Token], at: usize| {
-        moves::run_start(tokens, at + 1).checked_sub(1).map(|link| tokens[link].role)
+        runs::run_start(tokens, at + 1).checked_sub(1).map(|link| tokens[link].role)
     };
     a.find(|token| token.role.is_content()).any(|x| {
         link(a.tokens, x) == Some(Role::From)
@@ -24,7 +24,7 @@ fn is_rerouted(a: &Side, b: &Side) -> bool {
 
 /// One word stands before the verb in both texts, and in one of them it is done "by" another.
 fn is_turned_passive(a: &Side, b: &Side) -> bool {
-    let has_agent = |rest: &[Token]| rest.iter().any(|token| token.family == moves::BY);
+    let has_agent = |rest: &[Token]| rest.iter().any(|token| token.family == runs::BY);
     a.find(|token| token.form == Form::Ed).any(|x| {
         a.partner(x).is_some_and(|y| {
             let subjects = a.tokens[..x].last().zip(b.tokens[..y].last());
