@@ -1,15 +1,13 @@
-"""The async client's own connection, and the calls that it leaves to grpcio."""
+"""The async client."""
 
 import asyncio
-import gc
 import os
-import select
 import socket
 import threading
 
 import pytest
 from conftest import PATIENCE, warnings
-from cstp_cache import AsyncClient, CacheError, NotStored, _direct
+from cstp_cache import AsyncClient, CacheError, NotStored
 
 
 async def round_trip(client, value, n=0):
@@ -46,43 +44,6 @@ def test_errors_keep_their_code_message_and_cause(async_client):
         return await async_client.store("no such lease", b"")
 
     assert asyncio.run(main()).cause is NotStored.NO_LEASE
-
-
-def test_a_stalled_loop_is_not_taken_for_a_silent_sidecar(sidecar):
-    async def main():
-        loop = asyncio.get_running_loop()
-        connection = _direct.Connection(loop, _direct.target(sidecar.address))
-        head = _direct.request_head("/cstp.cache.v1.Cache/GetMetrics", ())
-        call = asyncio.create_task(connection.call(head, b"", PATIENCE))
-        await asyncio.sleep(0)
-        # The deadline passes with bytes waiting, and before the loop has looked at them.
-        assert select.select([connection._socket], [], [], PATIENCE)[0]
-        connection._expire(1)
-        return await call
-
-    assert asyncio.run(main())
-
-
-def test_a_connection_that_ended_while_the_loop_was_stopped_is_replaced(
-    sidecar, async_client, caplog, monkeypatch
-):
-    monkeypatch.setattr(_direct, "QUIET", -1)
-    loop = asyncio.new_event_loop()
-    for _ in range(2):
-        assert loop.run_until_complete(round_trip(async_client, b"value")) == b"value"
-        sidecar.stop()
-        sidecar.start()
-    loop.close()
-    assert warnings(caplog) == []
-
-
-def test_loops_that_have_ended_leave_no_sockets(async_client):
-    counts = []
-    for n in range(20):
-        asyncio.run(round_trip(async_client, b"", n))
-        gc.collect()
-        counts.append(sum(isinstance(each, _direct.Connection) for each in gc.get_objects()))
-    assert counts[-1] <= counts[0]
 
 
 @pytest.mark.parametrize(

@@ -11,18 +11,14 @@ from collections.abc import Generator
 from typing import Any, TypeVar
 
 import grpc
-from google.protobuf.message import DecodeError
 
-from . import _api, _direct
+from . import _api
 from ._api import Rpc
 from ._fork import FORK_LOCK
 from ._types import CacheError
 
 T = TypeVar("T")
 Steps = Generator[Rpc, Any, T]
-
-#: Event loops past this many get no connection of their own.
-MAX_LOOPS = 64
 
 _OPTIONS = (
     # The shared pool would hand a forked child its parent's connection.
@@ -45,9 +41,6 @@ class Transport:
         self._closed = False
         # By process. A child keeps its parent's too, as closing that would disturb the parent.
         self._channels: dict[int, tuple[grpc.Channel, dict[str, Any]]] = {}
-        self._target = _direct.target(address) if tls is None and os.name == "posix" else None
-        self._heads = {m.path: _direct.request_head(m.path, self._admin) for m in _api.METHODS}
-        self._connections: dict[tuple[int, asyncio.AbstractEventLoop], _direct.Connection] = {}
 
     def run(self, steps: Steps[T]) -> T:
         try:
@@ -95,40 +88,8 @@ class Transport:
         self._closed = True
         if own := self._channels.pop(os.getpid(), None):
             own[0].close()
-        for (pid, _), connection in list(self._connections.items()):
-            if pid == os.getpid():
-                connection.shut_down()
 
     async def _call_async(self, rpc: Rpc) -> Any:
-        connection = self._connection() if rpc.metadata is None else None
-        if connection is None or not connection.has_room(sent := rpc.request.SerializeToString()):
-            return await self._call_in_thread(rpc)
-        reply = await connection.call(self._heads[rpc.method.path], sent, rpc.timeout)
-        try:
-            return rpc.method.response.FromString(reply)
-        except DecodeError as problem:
-            raise CacheError("INTERNAL", str(problem)) from None
-
-    def _connection(self) -> _direct.Connection | None:
-        """The running loop's own, if it can have one."""
-        if self._target is None or self._closed or FORK_LOCK.broken:
-            return None
-        owner = (os.getpid(), asyncio.get_running_loop())
-        connection = self._connections.get(owner)
-        if connection is not None and connection.is_current():
-            return connection
-        for other in list(self._connections):
-            if other == owner or other[0] != owner[0] or other[1].is_closed():
-                self._connections.pop(other, None)
-        if len(self._connections) >= MAX_LOOPS:
-            return None
-        try:
-            connection = self._connections[owner] = _direct.Connection(owner[1], self._target)
-        except OSError as problem:
-            raise CacheError("UNAVAILABLE", str(problem)) from None
-        return connection
-
-    async def _call_in_thread(self, rpc: Rpc) -> Any:
         # Not grpc.aio, whose channels belong to one event loop: a decorator outlives loops.
         loop, done = asyncio.get_running_loop(), asyncio.Event()
 
