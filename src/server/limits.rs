@@ -14,6 +14,11 @@ use crate::{config::Settings, jsonrpc};
 const MAX_HEAD: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 const MAX_STREAMS: u32 = 256;
+/// How many streams a client may have reset before the sidecar got to look at them. Past this, the
+/// connection is taken for a flood of resets and is closed. An honest client can cancel all of its
+/// streams in one packet, and then the calls that were queued behind them, so this is several
+/// times [`MAX_STREAMS`].
+const MAX_UNSEEN_RESETS: usize = 4 * MAX_STREAMS as usize;
 /// What an HTTP/2 connection may send ahead of what has been read.
 const WINDOW: u32 = 256 << 10;
 const MIN_CALLS: usize = 4096;
@@ -62,6 +67,7 @@ pub fn protocols() -> auto::Builder<TokioExecutor> {
         .http2()
         .max_header_list_size(2 * MAX_HEAD as u32)
         .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_UNSEEN_RESETS)
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW);
     builder

@@ -5,7 +5,10 @@ use cstp_cache::internal::proto::{
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use serde_json::json;
-use tokio::io::AsyncWriteExt;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 use tonic::Code;
 
 use crate::{
@@ -16,6 +19,8 @@ use crate::{
 const MAX_BODY: usize = 4 << 20;
 const MAX_STREAMS: usize = 256;
 const WATCH: &str = "/grpc.health.v1.Health/Watch";
+/// What opens an HTTP/2 connection: the greeting, and a frame with no settings.
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
 const PATIENT: (&str, &str) = ("CLIENT_TIMEOUT", "1h");
 
 /// Parameters that make a request of nearly the largest size.
@@ -116,9 +121,8 @@ async fn a_connection_past_the_limit_is_told_so_until_a_place_is_free() {
 #[tokio::test]
 async fn streams_and_calls_in_progress_are_limited() {
     let world = World::start().await;
-    let preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
     // SETTINGS_MAX_CONCURRENT_STREAMS, 256.
-    until_seen(&mut raw(&world.server.address, preface).await, "\0\x03\0\0\x01\0").await;
+    until_seen(&mut raw(&world.server.address, PREFACE).await, "\0\x03\0\0\x01\0").await;
 
     let mut watches = Vec::new();
     for _ in 0..4096 / MAX_STREAMS {
@@ -133,6 +137,79 @@ async fn streams_and_calls_in_progress_are_limited() {
 
     watches.pop();
     until(async || world.alice.search("next").await.status == 200).await;
+}
+
+const DATA: u8 = 0;
+const HEADERS: u8 = 1;
+const RST_STREAM: u8 = 3;
+const GOAWAY: u8 = 7;
+const END_STREAM: u8 = 1;
+const END_HEADERS: u8 = 4;
+const CANCEL: u32 = 8;
+const ENHANCE_YOUR_CALM: u32 = 11;
+
+fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    let length = u32::try_from(payload.len()).unwrap().to_be_bytes();
+    [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}
+
+/// The frames that start a call for the metrics. Its message is still to come.
+fn opening(stream: u32) -> Vec<u8> {
+    let fields = [
+        (":method", "POST"),
+        (":scheme", "http"),
+        (":authority", "localhost"),
+        (":path", "/cstp.cache.v1.Cache/GetMetrics"),
+        ("content-type", "application/grpc"),
+    ];
+    let literal = |text: &str| [&[text.len() as u8], text.as_bytes()].concat();
+    let fields = fields.map(|(name, value)| [vec![0], literal(name), literal(value)].concat());
+    frame(HEADERS, END_HEADERS, stream, &fields.concat())
+}
+
+/// Calls on the streams after the first, each of which is cancelled as soon as it is made.
+fn cancelled_calls(count: u32) -> Vec<u8> {
+    let cancelled = |stream| [opening(stream), frame(RST_STREAM, 0, stream, &CANCEL.to_be_bytes())];
+    (1..=count).flat_map(|call| cancelled(2 * call + 1)).flatten().collect()
+}
+
+/// Reads until the first stream has its whole reply, or else returns the code of the goodbye.
+async fn first_reply(connection: &mut (impl AsyncReadExt + Unpin)) -> Result<(), u32> {
+    let mut has_message = false;
+    loop {
+        let mut head = [0; 9];
+        soon(connection.read_exact(&mut head)).await.unwrap();
+        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+        soon(connection.read_exact(&mut payload)).await.unwrap();
+        match (head[3], head[5..] == 1_u32.to_be_bytes()) {
+            (GOAWAY, _) => return Err(u32::from_be_bytes(payload[4..8].try_into().unwrap())),
+            (DATA, true) => has_message = true,
+            (HEADERS, true) if has_message => return Ok(()),
+            _ => {}
+        }
+    }
+}
+
+#[tokio::test]
+async fn calls_that_are_cancelled_together_fail_no_other_call() {
+    let world = World::start().await;
+    for count in [30, 200, 1000] {
+        let message = frame(DATA, END_STREAM, 1, &prefix(0));
+        let sent = [PREFACE, &opening(1), &cancelled_calls(count), &message].concat();
+        assert_eq!(first_reply(&mut raw(&world.server.address, sent).await).await, Ok(()));
+    }
+}
+
+#[tokio::test]
+async fn a_flood_of_resets_is_cut_off() {
+    let world = World::start().await;
+    let connection = TcpStream::connect(world.server.address.to_string()).await.unwrap();
+    let (mut from_sidecar, mut to_sidecar) = connection.into_split();
+    let flood = [PREFACE, &cancelled_calls(20_000)].concat();
+    // The sidecar hangs up on it, so the write may fail.
+    let (_, ended) = tokio::join!(to_sidecar.write_all(&flood), first_reply(&mut from_sidecar));
+    assert_eq!(ended, Err(ENHANCE_YOUR_CALM));
+    assert_eq!(world.alice.search("next").await.cache(), MISS);
 }
 
 // The budget is the process's, so these two have a process of their own.
