@@ -2,12 +2,14 @@
 //!
 //! tonic's streaming codec sets up buffers that cost more than the cache's whole part in a hit.
 
-use std::future::ready;
+use std::{convert::Infallible, future::ready};
 
 use axum::{body::Body, response::Response};
 use bytes::{Buf, Bytes};
+use futures_util::stream;
 use http::{HeaderMap, HeaderValue, header};
-use http_body_util::{BodyExt, Full};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
 use tonic::Status;
 
 use crate::server::{
@@ -50,14 +52,18 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
 
 /// The response for a message given in parts, which lie mostly in `source`.
 /// Protobuf fields can be joined end to end.
+///
+/// The body must not know its own size. hyper would send that as `Content-Length`, and curl would
+/// then stop reading before the trailers, which hold `grpc-status`.
 pub fn respond([a, b, c, d]: [&[u8]; 4], source: &Bytes) -> Response {
     let length = (a.len() + b.len() + c.len() + d.len()) as u32;
     let parts = [&[0], &length.to_be_bytes()[..], a, b, c, d];
     let success = HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
     let mut response = Response::new(match source.len() <= MAX_COPIED {
-        true => Body::new(
-            Full::new(Bytes::from(parts.concat())).with_trailers(ready(Some(Ok(success)))),
-        ),
+        true => {
+            let frames = [Frame::data(Bytes::from(parts.concat())), Frame::trailers(success)];
+            Body::new(StreamBody::new(stream::iter(frames.map(Ok::<_, Infallible>))))
+        }
         false => Body::new(uncopied(&parts, source).with_trailers(ready(Some(Ok(success))))),
     });
     response

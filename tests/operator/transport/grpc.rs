@@ -117,3 +117,23 @@ async fn what_only_looks_like_grpc_is_refused_before_it_runs() {
         assert_eq!(send(&sidecar, method, path, headers, framed(0, &[])).await.0, status);
     }
 }
+
+/// A client such as curl stops reading at a stated length, and so would miss `grpc-status`.
+#[tokio::test]
+async fn a_reply_states_no_length() {
+    let peer = Peer::start(peer::Call::plain).await;
+    let sidecar = serve(&peer.url(), &[]).await;
+    let search = QueryDecisionsRequest { query: "a".into(), ..Default::default() }.encode_to_vec();
+    let explain = ExplainRequest { method: "cstp.getCalibration".into(), ..Default::default() };
+    for (path, message) in [
+        (CALL, write()),
+        (SEARCH, search.clone()),
+        (SEARCH, search),
+        (EXPLAIN, explain.encode_to_vec()),
+    ] {
+        let headers = ["application/grpc", "identity"];
+        let (_, headers) = send(&sidecar, "POST", path, headers, framed(0, &message)).await;
+        assert_eq!(headers["grpc-status"], "0", "{path}");
+        assert_eq!(headers.get("content-length"), None, "{path}");
+    }
+}
