@@ -23,8 +23,8 @@ pub use self::{
     freshness::{Effect, Generations, ReadStamp, Validity, WriteMark},
     key::{Key, Tag, fold},
     read::{Family, FreeText, Keep, Label, Overlap, Read},
-    store::{Absence, Capacity, Entry, Found, Removals, Store, Usage},
-    tokens::{AcceptedTokens, Credential},
+    store::{Absence, Capacity, Entry, EntryUsage, Found, Removals, Store, Usage},
+    tokens::{AcceptedTokens, Credential, TokenEvent},
     versions::Versions,
 };
 

@@ -56,6 +56,12 @@ pub struct Usage {
     pub hits: u64,
 }
 
+/// The usage of one entry, as a sweep reports it.
+pub struct EntryUsage {
+    pub key: Key,
+    pub usage: Usage,
+}
+
 /// Another wording that an entry answers. It dies with that very answer.
 #[derive(Clone, Copy)]
 struct Alias {
@@ -240,7 +246,7 @@ impl Store {
 
     /// Visits the next entries, and removes the dead. `used` gets those that were used since it was
     /// last given.
-    pub fn sweep(&mut self, visits: usize, now: Time, mut used: Option<&mut Vec<(Key, Usage)>>) {
+    pub fn sweep(&mut self, visits: usize, now: Time, mut used: Option<&mut Vec<EntryUsage>>) {
         for _ in 0..visits.min(self.to_visit.len()) {
             let Some((key, number)) = self.to_visit.pop_front() else { return };
             let Some(slot) = self.entries.peek_mut(&key).filter(|slot| slot.number == number)
@@ -254,7 +260,7 @@ impl Store {
             if let Some(used) = &mut used
                 && std::mem::take(&mut slot.touched)
             {
-                used.push((key, slot.usage));
+                used.push(EntryUsage { key, usage: slot.usage });
             }
             self.to_visit.push_back((key, number));
         }

@@ -16,6 +16,14 @@ const CAPACITY: usize = 16_384;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Credential(pub Key);
 
+/// An acceptance or a refusal of a token by the backend.
+#[derive(Clone, Copy, Debug)]
+pub struct TokenEvent {
+    pub credential: Credential,
+    /// For an acceptance, when the call was sent. For a refusal, when the reply came.
+    pub at: Time,
+}
+
 pub struct AcceptedTokens {
     accepted: LruCache<Credential, Time>,
     refused: LruCache<Credential, Time>,

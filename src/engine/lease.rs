@@ -4,12 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Engine, LookupOptions, State, View, rewording::Audit};
 use crate::{
-    cache::{Answer, Credential, Entry, FlightLeader, Keep, Key, Read, ReadStamp, Tag, Time},
+    cache::{
+        Answer, Credential, Entry, FlightLeader, Keep, Key, Read, ReadStamp, Tag, Time, TokenEvent,
+    },
     semantic::{Candidate, Phrase},
     stats::{Status, Why},
     tier::{
         record::{Record, TimedRecord},
-        shared::{Claim, Commit, Committed},
+        shared::{Claim, Commit, CommitOutcome},
         sqlite::Change,
     },
 };
@@ -134,7 +136,7 @@ impl Lease {
         };
         // If a write came between them, the two answers differ for that reason.
         if let Some(audit) = self.audit.take().filter(|_| self.found.stamp.is_current()) {
-            engine.conclude(self.key, &audit, &answer);
+            engine.finish_audit(self.key, &audit, &answer);
         }
         self.publish(answer, stored?).await
     }
@@ -159,7 +161,7 @@ impl Lease {
             drop(state);
             self.withdraw();
             if let Some(sqlite) = &engine.sqlite {
-                sqlite.note(Change::Remove(self.key));
+                sqlite.queue_optional(Change::Remove(self.key));
             }
         }
     }
@@ -209,7 +211,7 @@ impl Lease {
         let record =
             Record { key: self.key, answer, tags, versions: stamp.versions().clone(), free_text };
         let timed = TimedRecord { record, born: stamp.started(), expires };
-        if engine.publish(&timed, &stamp, &commit).await == Committed::Invalidated {
+        if engine.publish(&timed, &stamp, &commit).await == CommitOutcome::Invalidated {
             engine.state.lock().store.discard(&self.key);
             return Err(NotStored::Invalidated);
         }
@@ -223,7 +225,10 @@ impl Lease {
     fn commit(&mut self, stamp: &ReadStamp) -> Commit {
         let credential = self.credential.filter(|_| self.engine.shared.is_some());
         let accepted = credential.and_then(|credential| {
-            Some((credential, self.engine.state.lock().tokens.accepted(&credential)?))
+            Some(TokenEvent {
+                credential,
+                at: self.engine.state.lock().tokens.accepted(&credential)?,
+            })
         });
         let (versions, born) = (stamp.versions().clone(), stamp.started());
         Commit { key: self.key, versions, born, group: None, claim: self.claim.take(), accepted }

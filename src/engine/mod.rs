@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
-use self::tiers::{Claimed, View};
+use self::tiers::{ClaimOutcome, View};
 pub use self::{
     explain::Explanation,
     lease::{Lease, NotStored},
@@ -117,7 +117,8 @@ impl Engine {
             tokens: AcceptedTokens::default(),
         });
         let semantic = Semantic::start(&settings, &stats)?;
-        let (sqlite, loaded) = Sqlite::open(&settings, &clock, stats.clone())?.unzip();
+        let file = Sqlite::open(&settings, &clock, stats.clone())?;
+        let (sqlite, saved) = file.map(|file| (file.sqlite, file.saved)).unzip();
         let shared = Redis::start(&settings, clock.clone(), stats.clone()).await;
         let shared = shared.map(|redis| Arc::new(redis) as _);
         let engine = Self {
@@ -130,8 +131,8 @@ impl Engine {
             sqlite,
             tasks: TaskTracker::new(),
         };
-        if let Some(loaded) = loaded {
-            engine.restore(loaded);
+        if let Some(saved) = saved {
+            engine.restore(saved);
         }
         Ok(Arc::new(engine))
     }
@@ -166,8 +167,8 @@ impl Engine {
                         self.shared.as_deref().filter(|_| may_wait && lease.may_be_shared());
                     let Some(shared) = shared else { return Lookup::Miss(lease) };
                     match Box::pin(self.claim(shared, read, options, lease.why)).await {
-                        Claimed::Fetch(claim) => return Lookup::Miss(lease.claimed(claim)),
-                        Claimed::Stored { waited } => waited_elsewhere = waited,
+                        ClaimOutcome::Fetch(claim) => return Lookup::Miss(lease.claimed(claim)),
+                        ClaimOutcome::Stored { waited } => waited_elsewhere = waited,
                     }
                 }
             }

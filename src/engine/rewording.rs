@@ -64,7 +64,7 @@ impl Engine {
         None
     }
 
-    pub(super) fn conclude(&self, asked: Key, audit: &Audit, answer: &Answer) {
+    pub(super) fn finish_audit(&self, asked: Key, audit: &Audit, answer: &Answer) {
         let overlap = if answer.negative {
             Some(0.0)
         } else {

@@ -6,7 +6,7 @@ use tokio::task::yield_now;
 
 use super::Engine;
 use crate::{
-    cache::{Key, Tag, Usage},
+    cache::{EntryUsage, Tag},
     tier::sqlite::Change,
 };
 
@@ -20,7 +20,7 @@ impl Engine {
         let Some(sqlite) = &self.sqlite else { return self.sweep(None).await };
         let mut used = Vec::new();
         self.sweep(Some(&mut used)).await;
-        sqlite.note(Change::Tidy(used));
+        sqlite.queue_optional(Change::Tidy(used));
     }
 
     /// Keeps the metrics of a cache that is too large to be swept for each report up to date.
@@ -53,7 +53,7 @@ impl Engine {
         counted.await.unwrap_or_default()
     }
 
-    pub(super) async fn sweep(&self, mut used: Option<&mut Vec<(Key, Usage)>>) {
+    pub(super) async fn sweep(&self, mut used: Option<&mut Vec<EntryUsage>>) {
         let entries = self.state.lock().store.sweep_len();
         for _ in 0..entries.div_ceil(VISITS_A_STEP) {
             self.state.lock().store.sweep(VISITS_A_STEP, self.clock.now(), used.as_deref_mut());

@@ -7,18 +7,18 @@ use tokio::time::sleep;
 use super::{Engine, LookupOptions};
 use crate::{
     cache::{
-        Absence, Credential, Deadline, Effect, Entry, Key, Read, ReadStamp, Tag, Time, Usage,
-        Versions,
+        Absence, Credential, Deadline, Effect, Entry, Key, Read, ReadStamp, Tag, Time, TokenEvent,
+        Usage, Versions,
     },
     semantic::{Candidate, Phrase},
     stats::{Counter, Why},
     tier::{
         record::TimedRecord,
         shared::{
-            Claim, ClaimHolder, Commit, Committed, Down, SharedQuery, SharedTier, SharedView,
-            SharedWrite, TokenVerdicts,
+            Claim, ClaimHolder, Commit, CommitOutcome, SharedQuery, SharedTier, SharedView,
+            SharedWrite, TokenVerdicts, Unavailable,
         },
-        sqlite::{Change, Loaded},
+        sqlite::{Change, Quarantine, SavedEntry, SavedState},
     },
 };
 
@@ -29,7 +29,7 @@ const LAST_POLL: Duration = Duration::from_millis(25);
 pub type View = Result<Versions, Why>;
 
 /// How a try for a claim ends.
-pub enum Claimed {
+pub enum ClaimOutcome {
     /// With the claim, if the other replicas wait for this one.
     Fetch(Option<Claim>),
     /// Another replica has stored the answer, before or while this one waited.
@@ -67,7 +67,7 @@ impl Engine {
         let wants_entry = wants_entry && local.is_none();
         let query =
             SharedQuery { key: read.key, tags: &tags, wants_entry, credential, claim: None };
-        self.ask(shared, &query).await.map_err(|Down| Why::RedisDown)
+        self.ask(shared, &query).await.map_err(|Unavailable| Why::RedisDown)
     }
 
     /// Lets one replica fetch a cold key.
@@ -77,7 +77,7 @@ impl Engine {
         read: &Read,
         options: LookupOptions,
         why: Why,
-    ) -> Claimed {
+    ) -> ClaimOutcome {
         let claim = Claim::new(options.credential, options.lease_time);
         let (key, tags, credential) = (read.key, &read.all_tags(), options.credential);
         let query = SharedQuery { key, tags, wants_entry: true, credential, claim: Some(claim) };
@@ -88,9 +88,13 @@ impl Engine {
                     let unverified =
                         self.state.lock().unverified(credential, read, self.clock.now());
                     let usable = self.adopt_view(view).is_ok() && unverified.is_none();
-                    return if usable { Claimed::Stored { waited } } else { Claimed::Fetch(None) };
+                    return if usable {
+                        ClaimOutcome::Stored { waited }
+                    } else {
+                        ClaimOutcome::Fetch(None)
+                    };
                 }
-                ClaimHolder::Asker => return Claimed::Fetch(Some(claim)),
+                ClaimHolder::Asker => return ClaimOutcome::Fetch(Some(claim)),
                 // Only a call with the same token can show that an unverified one is accepted.
                 ClaimHolder::Other if why == Why::TokenUnverified => break,
                 ClaimHolder::SameToken | ClaimHolder::Other if !deadline.left().is_zero() => {}
@@ -100,7 +104,7 @@ impl Engine {
             sleep(pause).await;
             pause = (pause * 2).min(LAST_POLL);
         }
-        Claimed::Fetch(None)
+        ClaimOutcome::Fetch(None)
     }
 
     /// Whether an entry's versions stand, when it depends on tags that `seen` does not cover.
@@ -137,7 +141,7 @@ impl Engine {
 
     pub(super) fn publish_acceptance(&self, credential: Credential, asked: Time) {
         if let Some(sqlite) = &self.sqlite {
-            sqlite.note(Change::Accept(credential, asked));
+            sqlite.queue_optional(Change::Accept(credential, asked));
         }
         if let Some(shared) = self.shared.clone() {
             self.tasks.spawn(async move { shared.accept(credential, asked).await });
@@ -154,7 +158,7 @@ impl Engine {
         match &self.sqlite {
             Some(sqlite) if was_accepted => sqlite.commit(change).await,
             // A flood of wrong tokens must not hold up the writes.
-            Some(sqlite) => sqlite.note(change),
+            Some(sqlite) => sqlite.queue_optional(change),
             None => {}
         }
         if let Some(reported) = reported {
@@ -168,13 +172,15 @@ impl Engine {
         timed: &TimedRecord,
         stamp: &ReadStamp,
         commit: &Commit,
-    ) -> Committed {
+    ) -> CommitOutcome {
         if let Some(sqlite) = &self.sqlite {
-            sqlite.note(Change::Put(Box::new(timed.clone()), stamp.clone()));
+            sqlite.queue_optional(Change::Put(Box::new(timed.clone()), stamp.clone()));
         }
         match &self.shared {
-            Some(shared) => shared.commit(commit, Some(timed)).await.unwrap_or(Committed::Current),
-            None => Committed::Current,
+            Some(shared) => {
+                shared.commit(commit, Some(timed)).await.unwrap_or(CommitOutcome::Current)
+            }
+            None => CommitOutcome::Current,
         }
     }
 
@@ -205,14 +211,14 @@ impl Engine {
         });
     }
 
-    pub(super) fn restore(&self, loaded: Loaded) {
-        for (credential, at) in loaded.refusals {
+    pub(super) fn restore(&self, saved: SavedState) {
+        for TokenEvent { credential, at } in saved.refusals {
             self.state.lock().tokens.refuse(credential, at);
         }
-        for (credential, asked) in loaded.acceptances {
+        for TokenEvent { credential, at: asked } in saved.acceptances {
             self.state.lock().tokens.accept(credential, asked);
         }
-        for (tag, ends) in loaded.quarantines {
+        for Quarantine { tag, ends } in saved.quarantines {
             let generations = &mut self.state.lock().generations;
             let mark = generations.begin_write(&[tag]);
             generations.end_write(mark, Effect::Unknown, ends);
@@ -221,7 +227,7 @@ impl Engine {
                 self.tasks.spawn(async move { shared.finish_write(write, true, left).await });
             }
         }
-        for (timed, usage) in loaded.entries {
+        for SavedEntry { timed, usage } in saved.entries {
             self.adopt(timed, Some(usage));
         }
         tracing::info!(entries = self.state.lock().store.len(), "restored from the file");
@@ -246,7 +252,7 @@ impl Engine {
         &self,
         shared: &dyn SharedTier,
         query: &SharedQuery<'_>,
-    ) -> Result<SharedView, Down> {
+    ) -> Result<SharedView, Unavailable> {
         let view = shared.look(query).await?;
         if let Some(TokenVerdicts { credential, accepted, refused, unknown_before }) = view.token {
             let tokens = &mut self.state.lock().tokens;

@@ -61,7 +61,7 @@ impl WriteGuard {
         let ends = engine.clock.now() + quarantine;
         if let Some(sqlite) = &engine.sqlite {
             let quarantine_ends = is_unknown.then_some(ends);
-            sqlite.insist(Change::FinishWrite { id, happened, quarantine_ends });
+            sqlite.queue_required(Change::FinishWrite { id, happened, quarantine_ends });
         }
         engine.state.lock().generations.end_write(mark, effect, ends);
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::record::TimedRecord;
-use crate::cache::{Credential, Key, Tag, Time, Versions};
+use crate::cache::{Credential, Key, Tag, Time, TokenEvent, Versions};
 
 /// A crashed claimant holds up the other replicas for this long at most.
 const MAX_CLAIM: Duration = Duration::from_secs(5);
@@ -13,18 +13,21 @@ pub trait SharedTier: Send + Sync {
     /// Whether what it says of versions can be believed.
     fn is_trusted(&self) -> bool;
     /// One round trip.
-    async fn look(&self, query: &SharedQuery<'_>) -> Result<SharedView, Down>;
+    async fn look(&self, query: &SharedQuery<'_>) -> Result<SharedView, Unavailable>;
     /// Stores an entry, or with `None` removes an older one, and gives up the claim.
-    async fn commit(&self, commit: &Commit, entry: Option<&TimedRecord>)
-    -> Result<Committed, Down>;
+    async fn commit(
+        &self,
+        commit: &Commit,
+        entry: Option<&TimedRecord>,
+    ) -> Result<CommitOutcome, Unavailable>;
     /// The entries of a semantic group that `wanted` picks. Their versions are not checked.
     async fn group(
         &self,
         group: &Key,
         wanted: &(dyn for<'k> Fn(&'k Key) -> bool + Sync),
-    ) -> Result<Vec<TimedRecord>, Down>;
+    ) -> Result<Vec<TimedRecord>, Unavailable>;
     /// Notes that the backend accepted a credential in a call sent at `asked`.
-    async fn accept(&self, credential: Credential, asked: Time) -> Result<(), Down>;
+    async fn accept(&self, credential: Credential, asked: Time) -> Result<(), Unavailable>;
     /// Notes that the backend has just refused a credential.
     async fn refuse(&self, credential: Credential);
     /// Keeps the other replicas from using its tags until the write ends. If this process dies
@@ -37,7 +40,7 @@ pub trait SharedTier: Send + Sync {
 
 /// The tier did not answer, cannot be believed, or is not asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Down;
+pub struct Unavailable;
 
 /// A write, as the other replicas must hear of it.
 #[derive(Clone, Debug)]
@@ -109,11 +112,11 @@ pub struct Commit {
     /// The semantic group to list the entry in.
     pub group: Option<Key>,
     pub claim: Option<Claim>,
-    pub accepted: Option<(Credential, Time)>,
+    pub accepted: Option<TokenEvent>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Committed {
+pub enum CommitOutcome {
     Current,
     /// By a write on some replica.
     Invalidated,

@@ -8,6 +8,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     connection::Connection,
     names::Names,
+    replies::{FleetReport, WithState},
     scripts::{DENIED, INSPECT, Invocation, SERVER_INFO},
     watch::TOLERANCE,
 };
@@ -68,10 +69,6 @@ pub enum Unusable {
     Other(RedisError),
 }
 
-/// The time, the epoch and the count of refusals; then how many other settings are in use, and in
-/// milliseconds, the longest quarantine and how far the clock has gone back.
-type Inspected = (u64, String, u64, (u64, u64, u64));
-
 pub async fn inspect(url: &str, settings: &Settings) -> Result<Usable, Unusable> {
     let limit = settings.redis_timeout * 4 + WATCHED;
     timeout(limit, probe(url, settings)).await.map_err(|_| Unusable::TimedOut(limit))?
@@ -104,17 +101,20 @@ async fn probe(url: &str, settings: &Settings) -> Result<Usable, Unusable> {
 
 async fn watch(connection: &mut Connection, call: &Invocation) -> Result<Vec<Concern>, Unusable> {
     let asked = Clock::default().wall();
-    let (now, _, refusals, (others, quarantine, step)): Inspected = connection.run(call).await?;
-    let (now, answered) = (Duration::from_micros(now), Clock::default().wall());
+    let first: WithState<FleetReport> = connection.run(call).await?;
+    let (now, answered) = (first.server.now, Clock::default().wall());
     let skew = now.saturating_sub(answered).max(asked.saturating_sub(now));
     sleep(WATCHED).await;
-    let later: Inspected = connection.run(call).await?;
+    let later: WithState<FleetReport> = connection.run(call).await?;
+    let FleetReport { other_settings, quarantine, clock_set_back } = first.reply;
+    let quarantine_secs = (quarantine.as_millis() as u64).div_ceil(1000);
     let concerns = [
-        (later.2 > refusals).then_some(Concern::RefusesOthers),
-        (Duration::from_millis(step) > TOLERANCE).then_some(Concern::SteppedBack(step / 1000)),
+        (later.server.rejected_calls > first.server.rejected_calls)
+            .then_some(Concern::RefusesOthers),
+        (clock_set_back > TOLERANCE).then_some(Concern::SteppedBack(clock_set_back.as_secs())),
         (skew > MAX_SKEW).then_some(Concern::Skewed(skew.as_secs())),
-        (others > 0).then_some(Concern::OtherSettings),
-        (quarantine > 0).then_some(Concern::Quarantine(quarantine.div_ceil(1000))),
+        (other_settings > 0).then_some(Concern::OtherSettings),
+        (quarantine_secs > 0).then_some(Concern::Quarantine(quarantine_secs)),
     ];
     Ok(concerns.into_iter().flatten().collect())
 }

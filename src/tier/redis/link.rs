@@ -1,6 +1,6 @@
 //! The state of the link to Redis: when it may be trusted, and what is done to trust it again.
 //!
-//! Any fault ends the trust: no answer, a refusal, or a [`Doubt`]. Only the background task restores
+//! Any fault ends the trust: no answer, a refusal, or a [`Anomaly`]. Only the background task restores
 //! it, by joining again, which invalidates the whole fleet: writes may have gone unreported. Until
 //! then writes are still reported if Redis answers. If it does not, no call waits for it.
 
@@ -18,15 +18,16 @@ use tokio::time::{sleep, timeout};
 use super::{
     connection::Connection,
     names::Names,
+    replies::WithState,
     reports::{Report, Reports},
     scripts::{self, HEARTBEAT, Invocation, JOIN},
-    watch::{Doubt, Health, TOLERANCE, Watch},
+    watch::{Anomaly, TOLERANCE, Watch},
 };
 use crate::{
     cache::{Clock, Tag, Time},
     config::{Secret, SemanticMode, Settings},
     stats::{Counter, Stats},
-    tier::shared::Down,
+    tier::shared::Unavailable,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -50,19 +51,26 @@ pub struct Link {
 struct State {
     connection: Option<Connection>,
     /// Counts connections, so that a late reply on an old one says nothing of the next.
-    serial: u64,
+    connection_number: u64,
     faults: u64,
     /// Whether there has been no fault since the last join.
     joined: bool,
     /// How long Redis is not to be trusted after the next join.
     grace: Duration,
     /// Set if the next join must start a new epoch, which voids the tokens' acceptances too.
-    renews: bool,
+    needs_new_epoch: bool,
     reports: Reports,
     watch: Watch,
     last_reply: Time,
     trusted_from: Time,
     warned: bool,
+}
+
+/// The link's estimate of Redis's clock, and the epoch in which it holds.
+pub struct ServerTime {
+    pub epoch: String,
+    /// A time that Redis's clock has certainly reached by now.
+    pub reached: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -72,7 +80,7 @@ enum Fault {
     #[error(transparent)]
     Redis(#[from] RedisError),
     #[error(transparent)]
-    Doubt(#[from] Doubt),
+    Anomaly(#[from] Anomaly),
 }
 
 impl Link {
@@ -88,7 +96,7 @@ impl Link {
             stats,
         });
         link.rejoin().await;
-        tokio::spawn(keep(Arc::downgrade(&link)));
+        tokio::spawn(maintain(Arc::downgrade(&link)));
         link
     }
 
@@ -101,21 +109,24 @@ impl Link {
     }
 
     /// The epoch, and a time that Redis's clock has reached.
-    pub fn epoch_and_time(&self) -> Result<(String, Duration), Down> {
+    pub fn server_time(&self) -> Result<ServerTime, Unavailable> {
         let state = self.state.lock();
-        let time = state.watch.redis_time(now()).filter(|_| state.joined).ok_or(Down)?;
-        Ok((state.watch.epoch.clone(), time))
+        let reached = state.watch.redis_time(now()).filter(|_| state.joined).ok_or(Unavailable)?;
+        Ok(ServerTime { epoch: state.watch.epoch.clone(), reached })
     }
 
     /// Runs a script whose reply is to be believed, and gives that with Redis's time.
-    pub async fn read<T: FromRedisValue>(&self, call: &Invocation) -> Result<(Duration, T), Down> {
-        self.is_trusted().then_some(()).ok_or(Down)?;
+    pub async fn read<T: FromRedisValue>(
+        &self,
+        call: &Invocation,
+    ) -> Result<WithState<T>, Unavailable> {
+        self.is_trusted().then_some(()).ok_or(Unavailable)?;
         let reply = self.checked(call).await?;
-        self.is_trusted().then_some(reply).ok_or(Down)
+        self.is_trusted().then_some(reply).ok_or(Unavailable)
     }
 
     /// Runs a script if Redis answers, whether or not it is trusted.
-    pub async fn send<T: FromRedisValue>(&self, call: &Invocation) -> Result<T, Down> {
+    pub async fn send<T: FromRedisValue>(&self, call: &Invocation) -> Result<T, Unavailable> {
         Ok(self.run(call).await?.0)
     }
 
@@ -135,7 +146,7 @@ impl Link {
     pub async fn report_refusal(&self, call: &Invocation) {
         if self.send::<()>(call).await.is_err() {
             let mut state = self.state.lock();
-            state.renews = true;
+            state.needs_new_epoch = true;
             state.distrust(GRACE);
         }
     }
@@ -146,24 +157,29 @@ impl Link {
             return;
         }
         // A new connection, as the name may now lead to another server.
-        match self.limited(Connection::open(self.url.expose())).await {
+        match self.within_timeout(Connection::open(self.url.expose())).await {
             Ok(connection) => {
                 let mut state = self.state.lock();
                 state.connection = Some(connection);
-                state.serial += 1;
+                state.connection_number += 1;
             }
             Err(fault) => return self.fail(&mut self.state.lock(), &fault),
         }
         let _ = self.join().await;
     }
 
-    async fn join(&self) -> Result<(), Down> {
+    async fn join(&self) -> Result<(), Unavailable> {
         let (faults, call) = {
             let state = self.state.lock();
             let call = JOIN
                 .call(&self.names)
                 .keys([self.names.tag(Tag::ALL)])
-                .arg((scripts::fresh(), &state.watch.epoch, state.faults > 0, state.renews))
+                .arg((
+                    scripts::random_id(),
+                    &state.watch.epoch,
+                    state.faults > 0,
+                    state.needs_new_epoch,
+                ))
                 .millis(Clock::default().wall())
                 .millis(TOLERANCE)
                 .millis(self.fleet_life)
@@ -171,11 +187,11 @@ impl Link {
             (state.faults, call)
         };
         let asked = now();
-        let (time, epoch, refusals, ()) = self.send(&call).await?;
+        let WithState { server, reply: () } = self.send(&call).await?;
         let reports = {
-            let (mut state, health) = (self.state.lock(), Health { now: time, epoch, refusals });
-            if let Err(doubt) = state.watch.restart(health, asked, now()) {
-                self.fail(&mut state, &doubt.into());
+            let mut state = self.state.lock();
+            if let Err(anomaly) = state.watch.restart(server, asked, now()) {
+                self.fail(&mut state, &anomaly.into());
             }
             state.reports.calls(&self.names, now())
         };
@@ -186,15 +202,15 @@ impl Link {
         if state.faults == faults {
             state.reports.retain_quarantines(now());
             state.trusted_from = state.trusted_from.max(now() + mem::take(&mut state.grace));
-            (state.joined, state.renews) = (true, false);
+            (state.joined, state.needs_new_epoch) = (true, false);
         }
         Ok(())
     }
 
-    async fn beat(&self) {
-        let Ok((_, time)) = self.epoch_and_time() else { return };
+    async fn heartbeat(&self) {
+        let Ok(ServerTime { reached, .. }) = self.server_time() else { return };
         // It errs low, so that no delay here looks like a step of the clock to another replica.
-        let skew = time.as_millis() as i64 - Clock::default().wall().as_millis() as i64;
+        let skew = reached.as_millis() as i64 - Clock::default().wall().as_millis() as i64;
         let call = HEARTBEAT.call(&self.names).arg(skew).millis(self.fleet_life);
         let is_back = self.checked::<()>(&call).await.is_ok() && self.is_trusted();
         if is_back && mem::take(&mut self.state.lock().warned) {
@@ -202,26 +218,30 @@ impl Link {
         }
     }
 
-    async fn checked<T: FromRedisValue>(&self, call: &Invocation) -> Result<(Duration, T), Down> {
+    async fn checked<T: FromRedisValue>(
+        &self,
+        call: &Invocation,
+    ) -> Result<WithState<T>, Unavailable> {
         let asked = now();
-        let ((time, epoch, refusals, reply), serial) = self.run(call).await?;
+        let (reply, connection_number) = self.run::<WithState<T>>(call).await?;
         let mut state = self.state.lock();
-        (state.joined && state.serial == serial).then_some(()).ok_or(Down)?;
-        if let Err(doubt) = state.watch.check(&Health { now: time, epoch, refusals }, asked, now())
-        {
-            self.fail(&mut state, &doubt.into());
-            return Err(Down);
+        (state.joined && state.connection_number == connection_number)
+            .then_some(())
+            .ok_or(Unavailable)?;
+        if let Err(anomaly) = state.watch.check(&reply.server, asked, now()) {
+            self.fail(&mut state, &anomaly.into());
+            return Err(Unavailable);
         }
-        Ok((Duration::from_micros(time), reply))
+        Ok(reply)
     }
 
     /// Gives the reply, and the serial of its connection.
-    async fn run<T: FromRedisValue>(&self, call: &Invocation) -> Result<(T, u64), Down> {
-        let (mut connection, serial) = {
+    async fn run<T: FromRedisValue>(&self, call: &Invocation) -> Result<(T, u64), Unavailable> {
+        let (mut connection, connection_number) = {
             let state = self.state.lock();
-            (state.connection.clone().ok_or(Down)?, state.serial)
+            (state.connection.clone().ok_or(Unavailable)?, state.connection_number)
         };
-        let outcome = self.limited(connection.run(call)).await;
+        let outcome = self.within_timeout(connection.run(call)).await;
         let (mut state, now) = (self.state.lock(), now());
         match &outcome {
             // A pause of Redis that was too short to fail our calls may have failed another
@@ -229,23 +249,28 @@ impl Link {
             Ok(_) if state.joined && now > state.last_reply + self.timeout * 3 / 4 => {
                 state.trusted_from = now + self.timeout + GRACE
             }
-            Err(fault) if state.serial == serial => self.fail(&mut state, fault),
+            Err(fault) if state.connection_number == connection_number => {
+                self.fail(&mut state, fault)
+            }
             _ => {}
         }
         if outcome.is_ok() {
             state.last_reply = now;
         }
-        outcome.map(|reply| (reply, serial)).map_err(|_| Down)
+        outcome.map(|reply| (reply, connection_number)).map_err(|_| Unavailable)
     }
 
-    async fn limited<T>(&self, call: impl Future<Output = RedisResult<T>>) -> Result<T, Fault> {
+    async fn within_timeout<T>(
+        &self,
+        call: impl Future<Output = RedisResult<T>>,
+    ) -> Result<T, Fault> {
         Ok(timeout(self.timeout, call).await.map_err(|_| Fault::TimedOut(self.timeout))??)
     }
 
     fn fail(&self, state: &mut State, fault: &Fault) {
         match fault {
-            Fault::Doubt(doubt) => {
-                state.renews |= *doubt == Doubt::ClockStep;
+            Fault::Anomaly(anomaly) => {
+                state.needs_new_epoch |= *anomaly == Anomaly::ClockStep;
                 state.distrust(GRACE);
             }
             Fault::Redis(error) if error.code().is_some() => state.distrust(GRACE),
@@ -270,9 +295,9 @@ impl State {
 }
 
 /// Keeps the link's heartbeat, or joins again, until it is dropped.
-async fn keep(link: Weak<Link>) {
+async fn maintain(link: Weak<Link>) {
     while let Some(link) = link.upgrade() {
-        link.beat().await;
+        link.heartbeat().await;
         link.rejoin().await;
         let pause = match link.state.lock().joined {
             true => (link.timeout / 8).min(MAX_HEARTBEAT_PAUSE),

@@ -5,6 +5,7 @@ mod connection;
 pub mod inspect;
 mod link;
 mod names;
+mod replies;
 mod reports;
 mod scripts;
 mod watch;
@@ -12,16 +13,17 @@ mod watch;
 use std::{sync::Arc, time::Duration};
 
 use self::{
-    link::Link,
+    link::{Link, ServerTime},
     names::hex,
-    reports::{Report, touch},
+    replies::{LookReply, StoredEntry},
+    reports::{Report, write_call},
     scripts::{ACCEPT, ENTRY, GROUP, LOOK, PUT, REFUSE},
 };
 use super::{
     record::{Record, TimedRecord},
     shared::{
-        Claim, ClaimHolder, Commit, Committed, Down, SharedQuery, SharedTier, SharedView,
-        SharedWrite, TokenVerdicts,
+        Claim, ClaimHolder, Commit, CommitOutcome, SharedQuery, SharedTier, SharedView,
+        SharedWrite, TokenVerdicts, Unavailable,
     },
 };
 use crate::{
@@ -50,11 +52,6 @@ struct Anchor {
     theirs: Duration,
 }
 
-/// Its stamp, birth, deadline and record.
-type SavedEntry = (String, u64, u64, Vec<u8>);
-/// The stamp, the times of [`TokenVerdicts`], the entry if there is one, and the claim's holder.
-type Looked = (String, Option<u64>, Option<u64>, Option<u64>, Vec<SavedEntry>, Option<String>);
-
 impl Redis {
     /// `None` if no Redis is set. One that cannot be reached is tried again in the background.
     pub async fn start(settings: &Settings, clock: Clock, stats: Arc<Stats>) -> Option<Self> {
@@ -67,16 +64,16 @@ impl Redis {
         })
     }
 
-    async fn entry(&self, key: Key) -> Result<Option<TimedRecord>, Down> {
+    async fn entry(&self, key: Key) -> Result<Option<TimedRecord>, Unavailable> {
         let (names, asked) = (&self.link.names, self.clock.now());
         let call = ENTRY.call(names).keys([names.entry(&key)]);
-        let (now, saved): (_, Option<SavedEntry>) = self.link.read(&call).await?;
-        Ok(saved.and_then(|saved| timed(&saved, &key, asked, now)))
+        let found = self.link.read::<Option<StoredEntry>>(&call).await?;
+        Ok(found.reply.and_then(|entry| decode_entry(&entry, &key, asked, found.server.now)))
     }
 
-    fn anchor(&self) -> Result<Anchor, Down> {
-        let (epoch, theirs) = self.link.epoch_and_time()?;
-        Ok(Anchor { epoch, theirs, ours: self.clock.now() })
+    fn anchor(&self) -> Result<Anchor, Unavailable> {
+        let ServerTime { epoch, reached } = self.link.server_time()?;
+        Ok(Anchor { epoch, theirs: reached, ours: self.clock.now() })
     }
 }
 
@@ -86,36 +83,34 @@ impl SharedTier for Redis {
         self.link.is_trusted()
     }
 
-    async fn look(&self, query: &SharedQuery<'_>) -> Result<SharedView, Down> {
+    async fn look(&self, query: &SharedQuery<'_>) -> Result<SharedView, Unavailable> {
         let (names, asker) = (&self.link.names, query.claim.map(claimant).unwrap_or_default());
         let call = LOOK
             .call(names)
             .keys([names.entry(&query.key), names.claim(&query.key)])
             .keys(names.acceptance(query.credential.as_ref()))
             .keys([Tag::ALL].iter().chain(query.tags).map(|tag| names.tag(*tag)))
-            .arg(scripts::fresh())
+            .arg(scripts::random_id())
             .millis(self.longest_ttl + query.claim.map_or(self.timeout, |claim| claim.lease_time))
             .arg((query.wants_entry, query.credential.is_some(), &asker))
             .millis(query.claim.map_or(Duration::ZERO, Claim::life));
 
         let asked = self.clock.now();
-        let (now, looked): (_, Option<Looked>) = self.link.read(&call).await?;
-        let Some((stamp, accepted, refused, doubted, mut entry, holder)) = looked else {
-            return Ok(SharedView::default());
-        };
-        let anchor = self.anchor()?;
-        let early = |time| asked.shifted(now, Duration::from_micros(time));
-        let late = |time| anchor.our_time(Duration::from_micros(time));
+        let found = self.link.read::<Option<LookReply>>(&call).await?;
+        let Some(reply) = found.reply else { return Ok(SharedView::default()) };
+        let (anchor, now) = (self.anchor()?, found.server.now);
+        let early = |time| asked.shifted(now, time);
+        let late = |time| anchor.our_time(time);
         Ok(SharedView {
-            versions: Some(parse_stamp(&stamp, query.tags).ok_or(Down)?),
+            versions: Some(parse_stamp(&reply.stamp, query.tags).ok_or(Unavailable)?),
             token: query.credential.map(|credential| TokenVerdicts {
                 credential,
-                accepted: accepted.map(early),
-                refused: refused.map(late),
-                unknown_before: doubted.map(late),
+                accepted: reply.accepted.map(early),
+                refused: reply.refused.map(late),
+                unknown_before: reply.data_lost.map(late),
             }),
-            entry: entry.pop().and_then(|saved| timed(&saved, &query.key, asked, now)),
-            holder: match holder {
+            entry: reply.entry.and_then(|entry| decode_entry(&entry, &query.key, asked, now)),
+            holder: match reply.claimant {
                 None => ClaimHolder::Nobody,
                 Some(holder) if holder == asker => ClaimHolder::Asker,
                 Some(holder) if holder.get(16..) == asker.get(16..) => ClaimHolder::SameToken,
@@ -128,16 +123,16 @@ impl SharedTier for Redis {
         &self,
         commit: &Commit,
         entry: Option<&TimedRecord>,
-    ) -> Result<Committed, Down> {
+    ) -> Result<CommitOutcome, Unavailable> {
         // A stamp taken while Redis was unreachable has no versions to check.
-        commit.versions.iter().next().ok_or(Down)?;
+        commit.versions.iter().next().ok_or(Unavailable)?;
         let (names, anchor) = (&self.link.names, self.anchor()?);
-        let (credential, accepted) = commit.accepted.unzip();
+        let accepted = commit.accepted.as_ref();
         let stamp = commit.versions.iter().map(|(_, version)| format!("{version:016x}"));
         let call = PUT
             .call(names)
             .keys([names.entry(&commit.key), names.claim(&commit.key)])
-            .keys(names.acceptance(credential.as_ref()))
+            .keys(names.acceptance(accepted.map(|event| &event.credential)))
             .keys([names.group(commit.group.as_ref())])
             .keys(commit.versions.iter().skip(1).map(|(tag, _)| names.tag(tag)))
             .arg(stamp.collect::<String>())
@@ -145,20 +140,24 @@ impl SharedTier for Redis {
             .millis(entry.map_or(Duration::ZERO, |entry| anchor.redis_time(entry.expires)))
             .arg(entry.map(|entry| entry.record.encode()).unwrap_or_default())
             .arg(commit.claim.map(claimant).unwrap_or_default())
-            .arg(accepted.map(|asked| anchor.acceptance(asked)).unwrap_or_default())
+            .arg(accepted.map(|event| anchor.acceptance(event.at)).unwrap_or_default())
             .millis(self.longest_ttl)
             .arg(commit.group.map(|_| commit.key.0.to_vec()).unwrap_or_default())
             .arg(MAX_GROUP);
-        Ok(if self.link.send(&call).await? { Committed::Current } else { Committed::Invalidated })
+        Ok(if self.link.send(&call).await? {
+            CommitOutcome::Current
+        } else {
+            CommitOutcome::Invalidated
+        })
     }
 
     async fn group(
         &self,
         group: &Key,
         wanted: &(dyn for<'k> Fn(&'k Key) -> bool + Sync),
-    ) -> Result<Vec<TimedRecord>, Down> {
+    ) -> Result<Vec<TimedRecord>, Unavailable> {
         let call = GROUP.call(&self.link.names).keys([self.link.names.group(Some(group))]);
-        let (_, members): (_, Vec<Vec<u8>>) = self.link.read(&call).await?;
+        let members: Vec<Vec<u8>> = self.link.read(&call).await?.reply;
         let mut entries = Vec::new();
         for key in members.into_iter().filter_map(|member| member.try_into().ok().map(Key)) {
             if wanted(&key) {
@@ -168,7 +167,7 @@ impl SharedTier for Redis {
         Ok(entries)
     }
 
-    async fn accept(&self, credential: Credential, asked: Time) -> Result<(), Down> {
+    async fn accept(&self, credential: Credential, asked: Time) -> Result<(), Unavailable> {
         let names = &self.link.names;
         let call = ACCEPT.call(names).keys(names.acceptance(Some(&credential)));
         self.link.send(&call.arg(self.anchor()?.acceptance(asked)).millis(self.longest_ttl)).await
@@ -182,7 +181,7 @@ impl SharedTier for Redis {
 
     async fn begin_write(&self, write: &SharedWrite) {
         let hold = self.timeout.max(self.quarantine);
-        let _ = self.link.send::<()>(&touch(&self.link.names, write, false, hold)).await;
+        let _ = self.link.send::<()>(&write_call(&self.link.names, write, false, hold)).await;
     }
 
     async fn finish_write(&self, write: SharedWrite, happened: bool, quarantine: Duration) {
@@ -228,13 +227,8 @@ fn parse_stamp(stamp: &str, tags: &[Tag]) -> Option<Versions> {
 }
 
 /// Its times err early, as Redis read `now` from its clock after `asked`.
-fn timed(
-    (stamp, born, expires, record): &SavedEntry,
-    key: &Key,
-    asked: Time,
-    now: Duration,
-) -> Option<TimedRecord> {
-    let [born, expires] = [*born, *expires].map(Duration::from_millis);
+fn decode_entry(entry: &StoredEntry, key: &Key, asked: Time, now: Duration) -> Option<TimedRecord> {
+    let &StoredEntry { ref stamp, born, expires, ref record } = entry;
     // A birth in the future means that the clock was set back, and the true age is unknown.
     let mut record = Record::decode(record).filter(|record| record.key == *key && born <= now)?;
     record.versions = parse_stamp(stamp, &record.tags)?;

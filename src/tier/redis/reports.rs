@@ -28,7 +28,7 @@ pub struct Reports(HashMap<u64, Report>);
 
 impl Report {
     pub fn call(&self, names: &Names, now: Time) -> Invocation {
-        touch(names, &self.write, self.happened, self.quarantine_ends.since(now))
+        write_call(names, &self.write, self.happened, self.quarantine_ends.since(now))
     }
 }
 
@@ -57,12 +57,12 @@ impl Reports {
 }
 
 /// Holds a write's tags for `hold`, or lets go of them if that is zero.
-pub fn touch(names: &Names, write: &SharedWrite, moves: bool, hold: Duration) -> Invocation {
+pub fn write_call(names: &Names, write: &SharedWrite, moves: bool, hold: Duration) -> Invocation {
     WRITE
         .call(names)
         .keys(write.tags.iter().chain(&write.elsewhere).map(|tag| names.tag(*tag)))
         .arg(format!("w{:016x}", write.id))
         .arg(moves)
         .millis(hold)
-        .arg(write.elsewhere.map(|_| scripts::fresh()).unwrap_or_default())
+        .arg(write.elsewhere.map(|_| scripts::random_id()).unwrap_or_default())
 }

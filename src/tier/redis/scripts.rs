@@ -79,6 +79,6 @@ impl Invocation {
 }
 
 /// A version, or half of an epoch, that has never been used.
-pub fn fresh() -> String {
+pub fn random_id() -> String {
     format!("{:016x}", fastrand::u64(..))
 }

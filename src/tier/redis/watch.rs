@@ -2,36 +2,28 @@
 
 use std::time::Duration;
 
+use super::replies::ServerState;
 use crate::cache::Time;
 
 /// A change of Redis's clock against ours of no more than this, within [`WINDOW`], is drift.
 pub const TOLERANCE: Duration = Duration::from_millis(100);
 const WINDOW: Duration = Duration::from_secs(60);
 
-/// What a checked reply says of the server.
-pub struct Health {
-    /// Its clock, in microseconds.
-    pub now: u64,
-    pub epoch: String,
-    /// How many calls it has turned away that could have been some replica's writes.
-    pub refusals: u64,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Doubt {
+pub enum Anomaly {
     #[error("its clock has jumped")]
     ClockStep,
     #[error("it has lost data")]
-    Loss,
+    DataLoss,
     #[error("it has turned away a call that may have been another replica's write")]
-    Refusal,
+    RejectedCall,
 }
 
 #[derive(Default)]
 pub struct Watch {
     /// Empty until the first reply.
     pub epoch: String,
-    refusals: u64,
+    rejected_calls: u64,
     offset: Option<Offset>,
 }
 
@@ -45,19 +37,29 @@ struct Offset {
 
 impl Watch {
     /// Redis read its clock between `asked` and `answered`.
-    pub fn check(&mut self, health: &Health, asked: Time, answered: Time) -> Result<(), Doubt> {
-        self.check_clock(health, asked, answered)?;
+    pub fn check(
+        &mut self,
+        server: &ServerState,
+        asked: Time,
+        answered: Time,
+    ) -> Result<(), Anomaly> {
+        self.check_clock(server, asked, answered)?;
         match () {
-            () if health.epoch != self.epoch => Err(Doubt::Loss),
-            () if health.refusals != self.refusals => Err(Doubt::Refusal),
+            () if server.epoch != self.epoch => Err(Anomaly::DataLoss),
+            () if server.rejected_calls != self.rejected_calls => Err(Anomaly::RejectedCall),
             () => Ok(()),
         }
     }
 
     /// Takes a reply as the state to compare later ones with.
-    pub fn restart(&mut self, health: Health, asked: Time, answered: Time) -> Result<(), Doubt> {
-        let clock = self.check_clock(&health, asked, answered);
-        (self.epoch, self.refusals) = (health.epoch, health.refusals);
+    pub fn restart(
+        &mut self,
+        server: ServerState,
+        asked: Time,
+        answered: Time,
+    ) -> Result<(), Anomaly> {
+        let clock = self.check_clock(&server, asked, answered);
+        (self.epoch, self.rejected_calls) = (server.epoch, server.rejected_calls);
         clock
     }
 
@@ -67,8 +69,13 @@ impl Watch {
         Some(Duration::from_micros((micros(now) + offset).try_into().ok()?))
     }
 
-    fn check_clock(&mut self, health: &Health, asked: Time, answered: Time) -> Result<(), Doubt> {
-        let now = health.now.cast_signed();
+    fn check_clock(
+        &mut self,
+        server: &ServerState,
+        asked: Time,
+        answered: Time,
+    ) -> Result<(), Anomaly> {
+        let now = server.now.as_micros() as i64;
         let new = Offset {
             least: now - micros(answered) - 1,
             most: now - micros(asked),
@@ -77,7 +84,7 @@ impl Watch {
         let Some(old) = self.offset.replace(new) else { return Ok(()) };
         let (least, most) = (old.least.max(new.least), old.most.min(new.most));
         if least - most > TOLERANCE.as_micros() as i64 {
-            return Err(Doubt::ClockStep);
+            return Err(Anomaly::ClockStep);
         }
         if answered < old.since + WINDOW {
             self.offset = Some(Offset { least, most, since: old.since });
@@ -95,22 +102,26 @@ mod tests {
     use super::*;
 
     /// The doubts raised over ten minutes of heartbeats, given Redis's clock for each time of ours.
-    fn doubts(redis: impl Fn(u64) -> u64, delay: impl Fn(u64) -> u64) -> usize {
+    fn anomalies(redis: impl Fn(u64) -> u64, delay: impl Fn(u64) -> u64) -> usize {
         let (mut watch, at) = (Watch::default(), |ms| Time::default() + Duration::from_millis(ms));
-        let doubted = |ms: &u64| {
-            let health = Health { now: redis(*ms) * 1000, epoch: String::new(), refusals: 0 };
-            watch.check(&health, at(*ms), at(ms + delay(*ms))).is_err()
+        let is_anomaly = |ms: &u64| {
+            let server = ServerState {
+                now: Duration::from_millis(redis(*ms)),
+                epoch: String::new(),
+                rejected_calls: 0,
+            };
+            watch.check(&server, at(*ms), at(ms + delay(*ms))).is_err()
         };
-        (0..600_000).step_by(50).filter(doubted).count()
+        (0..600_000).step_by(50).filter(is_anomaly).count()
     }
 
     #[test]
-    fn steps_and_a_stopped_clock_are_doubted_but_drift_and_delay_are_not() {
+    fn steps_and_a_stopped_clock_are_noticed_but_drift_and_delay_are_not() {
         const START: u64 = 1_800_000_000_000;
-        assert_eq!(doubts(|ms| START + ms - ms / 2000, |ms| ms % 7 * 100), 0);
-        assert_eq!(doubts(|ms| START + ms + ms / 2000, |ms| ms % 7 * 100), 0);
-        assert_eq!(doubts(|ms| START + ms - if ms > 90_000 { 200 } else { 0 }, |_| 1), 1);
-        assert_eq!(doubts(|ms| START + ms + if ms > 90_000 { 200 } else { 0 }, |_| 1), 1);
-        assert!(doubts(|_| START, |_| 1) > 1000);
+        assert_eq!(anomalies(|ms| START + ms - ms / 2000, |ms| ms % 7 * 100), 0);
+        assert_eq!(anomalies(|ms| START + ms + ms / 2000, |ms| ms % 7 * 100), 0);
+        assert_eq!(anomalies(|ms| START + ms - if ms > 90_000 { 200 } else { 0 }, |_| 1), 1);
+        assert_eq!(anomalies(|ms| START + ms + if ms > 90_000 { 200 } else { 0 }, |_| 1), 1);
+        assert!(anomalies(|_| START, |_| 1) > 1000);
     }
 }

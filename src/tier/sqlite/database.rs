@@ -3,20 +3,25 @@
 use std::{path::Path, time::Duration};
 
 use rusqlite::{
-    Connection, ErrorCode, OpenFlags, OptionalExtension, Transaction, TransactionBehavior, params,
+    Connection, ErrorCode, OpenFlags, OptionalExtension, Row, Transaction, TransactionBehavior,
+    params,
 };
 
-use super::{file::APPLICATION_ID, pending::Note};
+use super::{
+    file::APPLICATION_ID,
+    pending::DurableChange,
+    saved::{Quarantine, SavedEntry, SavedState},
+};
 use crate::{
-    cache::{Credential, Key, Tag},
-    tier::record::Record,
+    cache::{Credential, Key, Tag, Time, TokenEvent, Usage},
+    tier::record::{Record, TimedRecord},
 };
 
 pub const FORMAT: i32 = 1;
 const PAGE: usize = 1024;
 /// The empty tables take under half of this.
 const MIN_FILE: usize = 48 << 10;
-const MAX_ADMISSIONS: usize = 16_384;
+const MAX_TOKENS: usize = 16_384;
 /// Past this many quarantined tags, everything is quarantined instead.
 const MAX_QUARANTINED: usize = 512;
 /// A smaller change of the date against the steady clock is drift, in milliseconds.
@@ -57,15 +62,6 @@ pub struct Database {
     max_bytes: usize,
 }
 
-/// A saved entry.
-pub struct Row {
-    pub record: Record,
-    pub born: i64,
-    pub expires: i64,
-    pub used: i64,
-    pub hits: i64,
-}
-
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
     #[error("it is another program's database")]
@@ -80,8 +76,6 @@ pub enum Fault {
     Io(#[from] std::io::Error),
 }
 
-type Done = rusqlite::Result<()>;
-
 impl Fault {
     /// Whether another program, such as a backup, holds a lock on the file.
     pub fn is_busy(&self) -> bool {
@@ -92,7 +86,7 @@ impl Fault {
     }
 
     /// Whether it lies in what the file holds, and not in the disk, its rights or a lock.
-    pub fn is_in_content(&self) -> bool {
+    pub fn is_bad_content(&self) -> bool {
         use ErrorCode::{ConstraintViolation, DatabaseCorrupt, NotADatabase, Unknown};
         match self {
             Self::Newer(_) | Self::Damaged(_) => true,
@@ -156,14 +150,14 @@ impl Database {
     }
 
     /// Drops all that other settings saved.
-    pub fn take_over(&self, fingerprint: &Key) -> Done {
+    pub fn adopt_settings(&self, fingerprint: &Key) -> rusqlite::Result<()> {
         self.connection.execute_batch(OPTIONAL_TABLES)?;
         let saved: Option<Vec<u8>> = self
             .connection
             .query_row("SELECT fingerprint FROM settings", [], |row| row.get(0))
             .optional()?;
         if saved.as_deref() != Some(&fingerprint.0) {
-            self.apply(&Note::Lost)?;
+            self.apply(&DurableChange::Lost)?;
             self.run("DELETE FROM settings", [])?;
             self.run("INSERT INTO settings VALUES (?1)", [fingerprint.0])?;
         }
@@ -172,7 +166,7 @@ impl Database {
 
     /// Keeps a change of the date from lengthening an entry's life or shortening a quarantine.
     /// `offset` is the date minus a steady clock, which is the same clock for as long as `boot` is.
-    pub fn align(&self, boot: &str, offset: i64) -> Done {
+    pub fn follow_date_change(&self, boot: &str, offset: i64) -> rusqlite::Result<()> {
         let mut select =
             self.connection.prepare_cached("SELECT offset FROM clock WHERE boot = ?1")?;
         let saved: Option<i64> = select.query_row([boot], |row| row.get(0)).optional()?;
@@ -195,42 +189,32 @@ impl Database {
         select.query_map([], |row| row.get(0).map(i64::cast_unsigned))?.collect()
     }
 
-    pub fn quarantines(&self) -> rusqlite::Result<Vec<(Tag, i64)>> {
-        let mut select = self.connection.prepare("SELECT tag, ends FROM quarantines")?;
-        select
-            .query_map([], |row| Ok((Tag(i64::cast_unsigned(row.get(0)?)), row.get(1)?)))?
-            .collect()
+    /// Reads everything that is saved. `time` converts a date to this process's clock.
+    pub fn read(&self, time: impl Fn(i64) -> Time) -> Result<SavedState, Fault> {
+        let entry = |row: &Row| {
+            let record = Record::decode(&row.get::<_, Vec<u8>>(0)?)
+                .ok_or_else(|| Fault::Damaged("an entry fails its checksum".into()))?;
+            let timed = TimedRecord { record, born: time(row.get(1)?), expires: time(row.get(2)?) };
+            let hits = row.get::<_, i64>(4)?.max(0).cast_unsigned();
+            Ok(SavedEntry { timed, usage: Usage { used: time(row.get(3)?), hits } })
+        };
+        let token = |row: &Row| {
+            Ok(TokenEvent { credential: Credential(Key(row.get(0)?)), at: time(row.get(1)?) })
+        };
+        let quarantine = |row: &Row| {
+            Ok(Quarantine { tag: Tag(i64::cast_unsigned(row.get(0)?)), ends: time(row.get(1)?) })
+        };
+        let entries = "SELECT record, born, expires, used, hits FROM entries ORDER BY used, id";
+        Ok(SavedState {
+            entries: self.select(entries, entry)?,
+            acceptances: self
+                .select("SELECT digest, accepted FROM admissions ORDER BY accepted", token)?,
+            refusals: self.select("SELECT digest, refused FROM refusals ORDER BY id", token)?,
+            quarantines: self.select("SELECT tag, ends FROM quarantines", quarantine)?,
+        })
     }
 
-    /// The entries, least recently used first.
-    pub fn entries(&self) -> Result<Vec<Row>, Fault> {
-        let mut select = self
-            .connection
-            .prepare("SELECT record, born, expires, used, hits FROM entries ORDER BY used, id")?;
-        let rows = select.query_and_then([], |row| {
-            let record = Record::decode(&row.get::<_, Vec<u8>>(0)?);
-            let record =
-                record.ok_or_else(|| Fault::Damaged("an entry fails its checksum".into()))?;
-            Ok(Row {
-                record,
-                born: row.get(1)?,
-                expires: row.get(2)?,
-                used: row.get(3)?,
-                hits: row.get(4)?,
-            })
-        })?;
-        rows.collect()
-    }
-
-    pub fn acceptances(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
-        self.verdicts("SELECT digest, accepted FROM admissions ORDER BY accepted")
-    }
-
-    pub fn refusals(&self) -> rusqlite::Result<Vec<(Credential, i64)>> {
-        self.verdicts("SELECT digest, refused FROM refusals ORDER BY id")
-    }
-
-    pub fn put(&self, record: &Record, born: i64, expires: i64, now: i64) -> Done {
+    pub fn put(&self, record: &Record, born: i64, expires: i64, now: i64) -> rusqlite::Result<()> {
         let (key, bytes) = (record.key.0, record.encode());
         // Converting between clocks can move one entry's birth by a millisecond.
         self.run("DELETE FROM entries WHERE key = ?1 AND born <= ?2 + 1", params![key, born])?;
@@ -254,11 +238,11 @@ impl Database {
         })
     }
 
-    pub fn remove(&self, key: &Key) -> Done {
+    pub fn remove(&self, key: &Key) -> rusqlite::Result<()> {
         self.run("DELETE FROM entries WHERE key = ?1", [key.0])
     }
 
-    pub fn note_use(&self, key: &Key, used: i64, hits: i64) -> Done {
+    pub fn note_use(&self, key: &Key, used: i64, hits: i64) -> rusqlite::Result<()> {
         self.run(
             "UPDATE entries SET used = ?2, hits = ?3 WHERE key = ?1",
             params![key.0, used, hits],
@@ -266,7 +250,7 @@ impl Database {
     }
 
     /// Changes may come out of order, so a refusal that is here already may be the later one.
-    pub fn accept(&self, credential: &Credential, accepted: i64) -> Done {
+    pub fn accept(&self, credential: &Credential, accepted: i64) -> rusqlite::Result<()> {
         let accept = "REPLACE INTO admissions SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM refusals WHERE digest = ?1 AND refused >= ?2)";
         match self.has_room(PAGE)? {
             true => self.run(accept, params![credential.0.0, accepted]),
@@ -274,15 +258,15 @@ impl Database {
         }
     }
 
-    pub fn apply(&self, note: &Note) -> Done {
+    pub fn apply(&self, note: &DurableChange) -> rusqlite::Result<()> {
         match *note {
-            Note::BeginWrite { id, ref tags } => tags.iter().try_for_each(|tag| {
+            DurableChange::BeginWrite { id, ref tags } => tags.iter().try_for_each(|tag| {
                 self.run(
                     "INSERT OR IGNORE INTO writes VALUES (?1, ?2)",
                     [id, *tag].map(u64::cast_signed),
                 )
             }),
-            Note::FinishWrite { id, happened, quarantine_ends } => {
+            DurableChange::FinishWrite { id, happened, quarantine_ends } => {
                 let id = id.cast_signed();
                 if happened {
                     self.run("DELETE FROM entries WHERE id IN (SELECT entry FROM writes JOIN tags USING (tag) WHERE writes.id = ?1)", [id])?;
@@ -292,23 +276,23 @@ impl Database {
                 }
                 self.run("DELETE FROM writes WHERE id = ?1", [id])
             }
-            Note::Refuse { credential, at } => {
+            DurableChange::Refuse { credential, at } => {
                 self.run("DELETE FROM admissions WHERE digest = ?1", [credential])?;
                 self.run(
                     "REPLACE INTO refusals (digest, refused) VALUES (?1, ?2)",
                     params![credential, at],
                 )?;
-                let kept = MAX_ADMISSIONS.min(self.max_bytes / 1024) as i64;
+                let kept = MAX_TOKENS.min(self.max_bytes / 1024) as i64;
                 self.run("DELETE FROM refusals WHERE id <= last_insert_rowid() - ?1", [kept])
             }
-            Note::Lost => {
+            DurableChange::Lost => {
                 self.connection.execute_batch("DELETE FROM entries; DELETE FROM admissions;")
             }
         }
     }
 
     /// Drops what has expired and what is over a limit. Tokens count from `oldest_acceptance`.
-    pub fn prune(&self, now: i64, oldest_acceptance: i64) -> Done {
+    pub fn prune(&self, now: i64, oldest_acceptance: i64) -> rusqlite::Result<()> {
         // A time in the future means that the clock was set back, and the true age is unknown.
         self.run("DELETE FROM entries WHERE expires <= ?1 OR born > ?1", [now])?;
         self.run(
@@ -319,11 +303,11 @@ impl Database {
         let surplus = "DELETE FROM entries WHERE id IN (SELECT id FROM entries ORDER BY used DESC, id DESC LIMIT -1 OFFSET ?1)";
         self.run(surplus, [self.max_entries as i64])?;
         let surplus = "DELETE FROM admissions WHERE digest IN (SELECT digest FROM admissions ORDER BY accepted DESC LIMIT -1 OFFSET ?1)";
-        self.run(surplus, [MAX_ADMISSIONS.min(self.max_bytes / 256) as i64])?;
+        self.run(surplus, [MAX_TOKENS.min(self.max_bytes / 256) as i64])?;
         self.make_room(0).map(drop)
     }
 
-    fn quarantine(&self, write: i64, ends: i64) -> Done {
+    fn quarantine(&self, write: i64, ends: i64) -> rusqlite::Result<()> {
         self.run(
             "INSERT INTO quarantines SELECT iif((SELECT count(*) FROM quarantines) < ?3, tag, ?4), ?2 FROM writes WHERE id = ?1
              ON CONFLICT DO UPDATE SET ends = max(ends, excluded.ends)",
@@ -331,9 +315,12 @@ impl Database {
         )
     }
 
-    fn verdicts(&self, select: &str) -> rusqlite::Result<Vec<(Credential, i64)>> {
-        let mut select = self.connection.prepare(select)?;
-        select.query_map([], |row| Ok((Credential(Key(row.get(0)?)), row.get(1)?)))?.collect()
+    fn select<T>(
+        &self,
+        statement: &str,
+        read: impl Fn(&Row) -> Result<T, Fault>,
+    ) -> Result<Vec<T>, Fault> {
+        self.connection.prepare(statement)?.query_and_then([], read)?.collect()
     }
 
     /// Evicts until `bytes` more fit. False if they cannot.
@@ -358,7 +345,7 @@ impl Database {
         Ok(used + bytes + (self.max_bytes / 16).max(12 * PAGE) <= self.max_bytes)
     }
 
-    fn run(&self, statement: &str, values: impl rusqlite::Params) -> Done {
+    fn run(&self, statement: &str, values: impl rusqlite::Params) -> rusqlite::Result<()> {
         self.connection.prepare_cached(statement)?.execute(values).map(drop)
     }
 }

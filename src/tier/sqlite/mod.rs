@@ -8,6 +8,7 @@ mod database;
 mod file;
 pub mod inspect;
 mod pending;
+mod saved;
 mod writer;
 
 use std::{
@@ -22,16 +23,18 @@ use std::{
 
 use tokio::{sync::oneshot, task::spawn_blocking, time::timeout};
 
-pub use self::writer::Change;
 use self::{
     database::Fault,
     file::{LockedPath, Owner},
-    pending::{Note, Pending},
+    pending::{DurableChange, PendingFile},
     writer::{BUSY_PAUSE, Job, Writer},
 };
-use super::record::TimedRecord;
+pub use self::{
+    saved::{Quarantine, SavedEntry, SavedState},
+    writer::Change,
+};
 use crate::{
-    cache::{Clock, Credential, Tag, Time, Usage},
+    cache::Clock,
     config::Settings,
     stats::{Counter, Stats},
 };
@@ -47,26 +50,21 @@ const BUSY_TRIES: usize = 10;
 /// Dropping it ends the thread, once the queue is written.
 pub struct Sqlite {
     jobs: mpsc::Sender<Job>,
-    inner: Arc<Inner>,
+    inner: Arc<SharedFile>,
     stats: Arc<Stats>,
 }
 
-struct Inner {
+struct SharedFile {
     file: LockedPath,
     /// The weight of the queued changes that may be lost.
     queued: AtomicUsize,
     given_up: AtomicBool,
 }
 
-/// What the last run left.
-#[derive(Default)]
-pub struct Loaded {
-    /// Least recently used first.
-    pub entries: Vec<(TimedRecord, Usage)>,
-    pub acceptances: Vec<(Credential, Time)>,
-    pub refusals: Vec<(Credential, Time)>,
-    /// Tags whose write may still land, and until when.
-    pub quarantines: Vec<(Tag, Time)>,
+/// A file that is ready for use, and what the last run left in it.
+pub struct OpenFile {
+    pub sqlite: Sqlite,
+    pub saved: SavedState,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -79,7 +77,7 @@ impl Sqlite {
         settings: &Settings,
         clock: &Clock,
         stats: Arc<Stats>,
-    ) -> Result<Option<(Self, Loaded)>, InUse> {
+    ) -> Result<Option<OpenFile>, InUse> {
         let Some(path) = &settings.persist else { return Ok(None) };
         let opened = match lock(path) {
             Ok(Some(file)) => Self::start(file, settings, clock, stats),
@@ -101,7 +99,7 @@ impl Sqlite {
     }
 
     /// Queues a change whose loss costs only a miss after the next start.
-    pub fn note(&self, change: Change) {
+    pub fn queue_optional(&self, change: Change) {
         let weight = change.size().max(MAX_QUEUED_BYTES / MAX_QUEUED);
         let grow = |queued: usize| (queued < MAX_QUEUED_BYTES).then_some(queued + weight);
         match self.inner.queued.fetch_update(SeqCst, SeqCst, grow) {
@@ -112,7 +110,7 @@ impl Sqlite {
     }
 
     /// Queues a change that must not be dropped. The writes in flight bound their number.
-    pub fn insist(&self, change: Change) {
+    pub fn queue_required(&self, change: Change) {
         let _ = self.jobs.send(Job { change, weight: 0, done: None });
     }
 
@@ -138,13 +136,15 @@ impl Sqlite {
         settings: &Settings,
         clock: &Clock,
         stats: Arc<Stats>,
-    ) -> Result<(Self, Loaded), Fault> {
+    ) -> Result<OpenFile, Fault> {
         let (writer, loaded) = match load(&file, settings, clock) {
             Err(Fault::Foreign) => return Err(Fault::Foreign),
             // Left as it is, it would miss this run's writes and could be loaded by the next.
-            Err(fault) if !fault.is_in_content() => {
+            Err(fault) if !fault.is_bad_content() => {
                 let is_ours = matches!(Owner::of(&file.path), Ok(Owner::Sidecar { .. }));
-                if Pending(file.pending_path()).append(&[Note::Lost]).is_err() && is_ours {
+                if PendingFile(file.pending_path()).append(&[DurableChange::Lost]).is_err()
+                    && is_ours
+                {
                     set_aside(&file, &fault)?;
                 }
                 return Err(fault);
@@ -155,19 +155,22 @@ impl Sqlite {
             }
             Ok(opened) => opened,
         };
-        let inner =
-            Arc::new(Inner { file, queued: AtomicUsize::new(0), given_up: AtomicBool::new(false) });
+        let inner = Arc::new(SharedFile {
+            file,
+            queued: AtomicUsize::new(0),
+            given_up: AtomicBool::new(false),
+        });
         let (jobs, queue) = mpsc::channel();
         let weak = Arc::downgrade(&inner);
         let thread = std::thread::Builder::new().name("persist".into());
         thread
             .spawn(move || writer.run(&queue, &weak))
             .inspect_err(|error| inner.give_up(error))?;
-        Ok((Self { jobs, inner, stats }, loaded))
+        Ok(OpenFile { sqlite: Self { jobs, inner, stats }, saved: loaded })
     }
 }
 
-impl Inner {
+impl SharedFile {
     /// Writes go ahead unrecorded once `given_up` is set, so the file must be gone by then.
     fn give_up(&self, cause: &dyn std::fmt::Display) {
         if self.given_up.load(SeqCst) {
@@ -195,7 +198,11 @@ fn lock(path: &Path) -> Result<Option<LockedPath>, Fault> {
     }
 }
 
-fn load(file: &LockedPath, settings: &Settings, clock: &Clock) -> Result<(Writer, Loaded), Fault> {
+fn load(
+    file: &LockedPath,
+    settings: &Settings,
+    clock: &Clock,
+) -> Result<(Writer, SavedState), Fault> {
     let owner = Owner::of(&file.path)?;
     let mut writer = Writer::open(file, settings, clock.clone())?;
     let mut loaded = writer.load();
@@ -208,7 +215,7 @@ fn load(file: &LockedPath, settings: &Settings, clock: &Clock) -> Result<(Writer
     let loaded = match loaded {
         Err(fault) if fault.is_busy() && owner == (Owner::Sidecar { format: database::FORMAT }) => {
             tracing::warn!("{} is locked, so the cache starts empty", file.path.display());
-            Loaded::default()
+            SavedState::default()
         }
         loaded => loaded?,
     };

@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::file::{absent_is_fine, private};
 
-/// Past this, one [`Note::Lost`] stands for all that came before.
+/// Past this, one [`DurableChange::Lost`] stands for all that came before.
 const MAX_BYTES: u64 = 1 << 20;
 
 /// Applying one twice does no harm. Times are Unix milliseconds.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Note {
+pub enum DurableChange {
     BeginWrite {
         id: u64,
         tags: Vec<u64>,
@@ -35,11 +35,11 @@ pub enum Note {
 }
 
 /// Notes that the database has yet to get, as lines of JSON.
-pub struct Pending(pub PathBuf);
+pub struct PendingFile(pub PathBuf);
 
-impl Pending {
+impl PendingFile {
     /// They are on the disk when this returns.
-    pub fn append(&self, notes: &[Note]) -> io::Result<()> {
+    pub fn append(&self, notes: &[DurableChange]) -> io::Result<()> {
         if notes.is_empty() {
             return Ok(());
         }
@@ -59,12 +59,12 @@ impl Pending {
         self.0.parent().filter(|_| size == 0).map_or(Ok(()), |dir| File::open(dir)?.sync_all())
     }
 
-    pub fn read(&self) -> io::Result<Vec<Note>> {
+    pub fn read(&self) -> io::Result<Vec<DurableChange>> {
         let lines = match fs::read(&self.0) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             read => read?,
         };
-        let note = |line| serde_json::from_slice(line).unwrap_or(Note::Lost);
+        let note = |line| serde_json::from_slice(line).unwrap_or(DurableChange::Lost);
         Ok(lines.split(|byte| *byte == b'\n').map(note).collect())
     }
 

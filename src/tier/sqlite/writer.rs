@@ -14,13 +14,13 @@ use rusqlite::TransactionBehavior;
 use tokio::sync::oneshot;
 
 use super::{
-    Inner, Loaded,
-    database::{Database, Fault, Row},
+    SavedState, SharedFile,
+    database::{Database, Fault},
     file::LockedPath,
-    pending::{Note, Pending},
+    pending::{DurableChange, PendingFile},
 };
 use crate::{
-    cache::{Clock, Credential, Key, ReadStamp, Tag, Time, Usage},
+    cache::{Clock, Credential, EntryUsage, Key, ReadStamp, Tag, Time},
     config::Settings,
     tier::{fingerprint, record::TimedRecord},
 };
@@ -45,7 +45,7 @@ pub enum Change {
         quarantine_ends: Option<Time>,
     },
     /// Notes the entries' use, and prunes the file.
-    Tidy(Vec<(Key, Usage)>),
+    Tidy(Vec<EntryUsage>),
 }
 
 pub struct Job {
@@ -57,7 +57,7 @@ pub struct Job {
 
 pub struct Writer {
     database: Database,
-    pending: Pending,
+    pending: PendingFile,
     fingerprint: Key,
     /// Names the steady clock.
     boot: String,
@@ -86,7 +86,7 @@ impl Writer {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id");
         Ok(Self {
             database: Database::open(&file.path, settings.max, settings.max_bytes)?,
-            pending: Pending(file.pending_path()),
+            pending: PendingFile(file.pending_path()),
             fingerprint: fingerprint(settings),
             boot: boot.unwrap_or_else(|_| fastrand::u64(..).to_string()),
             clock,
@@ -98,15 +98,16 @@ impl Writer {
     }
 
     /// If anything is damaged, the file is left as it was.
-    pub fn load(&mut self) -> Result<Loaded, Fault> {
+    pub fn load(&mut self) -> Result<SavedState, Fault> {
         self.database.prepare()?;
         // Another program's read holds up only the commit of such a transaction.
         let transaction = self.database.begin(TransactionBehavior::Deferred)?;
         self.catch_up()?;
         // The last run ended while these were in flight, so they may yet land.
         let quarantine_ends = Some(self.unix(self.clock.now() + self.quarantine));
-        let unknown = |id| Note::FinishWrite { id, happened: true, quarantine_ends };
-        let notes: Vec<Note> = self.database.open_writes()?.into_iter().map(unknown).collect();
+        let unknown = |id| DurableChange::FinishWrite { id, happened: true, quarantine_ends };
+        let notes: Vec<DurableChange> =
+            self.database.open_writes()?.into_iter().map(unknown).collect();
         notes.iter().try_for_each(|note| self.database.apply(note))?;
         self.prune()?;
         let loaded = self.read()?;
@@ -119,7 +120,7 @@ impl Writer {
     }
 
     /// Runs until the queue is closed or the disk fails.
-    pub fn run(mut self, queue: &Receiver<Job>, inner: &Weak<Inner>) {
+    pub fn run(mut self, queue: &Receiver<Job>, inner: &Weak<SharedFile>) {
         let mut batch = Vec::new();
         loop {
             match queue.recv_timeout(if self.is_behind { BUSY_PAUSE } else { Duration::MAX }) {
@@ -132,7 +133,7 @@ impl Writer {
             };
             let saved = match self.save(&batch) {
                 Ok(()) => Ok(mem::take(&mut batch)),
-                Err(fault) if fault.is_busy() => self.put_off(&mut batch),
+                Err(fault) if fault.is_busy() => self.defer(&mut batch),
                 Err(fault) => Err(fault),
             };
             let saved = match saved {
@@ -161,21 +162,22 @@ impl Writer {
     }
 
     /// Takes the jobs that must not be lost to the pending file. The others wait in `batch`.
-    fn put_off(&mut self, batch: &mut Vec<Job>) -> Result<Vec<Job>, Fault> {
+    fn defer(&mut self, batch: &mut Vec<Job>) -> Result<Vec<Job>, Fault> {
         self.is_behind = true;
         let urgent: Vec<Job> = batch.extract_if(.., |job| job.weight == 0).collect();
-        let notes: Vec<Note> = urgent.iter().filter_map(|job| self.note(&job.change)).collect();
+        let notes: Vec<DurableChange> =
+            urgent.iter().filter_map(|job| self.durable(&job.change)).collect();
         self.pending.append(&notes)?;
         Ok(urgent)
     }
 
     fn catch_up(&self) -> Result<(), Fault> {
         if !self.is_ready {
-            self.database.take_over(&self.fingerprint)?;
+            self.database.adopt_settings(&self.fingerprint)?;
         }
         let steady = self.clock.now().since(Time::default());
         let offset = self.clock.wall().as_millis() as i64 - steady.as_millis() as i64;
-        self.database.align(&self.boot, offset)?;
+        self.database.follow_date_change(&self.boot, offset)?;
         if self.is_behind {
             self.pending.read()?.iter().try_for_each(|note| self.database.apply(note))?;
         }
@@ -190,22 +192,23 @@ impl Writer {
         Ok(())
     }
 
-    fn read(&self) -> Result<Loaded, Fault> {
-        let (database, now, wall) = (&self.database, self.clock.now(), self.clock.wall());
+    fn read(&self) -> Result<SavedState, Fault> {
+        let (now, wall) = (self.clock.now(), self.clock.wall());
         let time =
             |unix: i64| now.shifted(wall, Duration::from_millis(unix.max(0).cast_unsigned()));
-        let entry = |Row { record, born, expires, used, hits }| {
-            let usage = Usage { used: time(used).min(now), hits: hits.max(0).cast_unsigned() };
-            (TimedRecord { record, born: time(born), expires: time(expires) }, usage)
-        };
-        let verdict = |(credential, at)| (credential, time(at).min(now));
-        let quarantine = |(tag, ends)| (tag, time(ends).min(now + self.quarantine));
-        Ok(Loaded {
-            entries: database.entries()?.into_iter().map(entry).collect(),
-            acceptances: database.acceptances()?.into_iter().map(verdict).collect(),
-            refusals: database.refusals()?.into_iter().map(verdict).collect(),
-            quarantines: database.quarantines()?.into_iter().map(quarantine).collect(),
-        })
+        let mut saved = self.database.read(time)?;
+        // If the date was set back, past events would seem to lie in the future, and a quarantine
+        // would last longer than the setting allows.
+        for entry in &mut saved.entries {
+            entry.usage.used = entry.usage.used.min(now);
+        }
+        for event in saved.acceptances.iter_mut().chain(&mut saved.refusals) {
+            event.at = event.at.min(now);
+        }
+        for quarantine in &mut saved.quarantines {
+            quarantine.ends = quarantine.ends.min(now + self.quarantine);
+        }
+        Ok(saved)
     }
 
     fn apply(&self, change: &Change) -> rusqlite::Result<()> {
@@ -222,28 +225,28 @@ impl Writer {
             Change::Remove(key) => database.remove(key),
             Change::Accept(credential, asked) => database.accept(credential, self.unix(*asked)),
             Change::Tidy(uses) => {
-                for (key, usage) in uses {
+                for EntryUsage { key, usage } in uses {
                     database.note_use(key, self.unix(usage.used), usage.hits.cast_signed())?;
                 }
                 self.prune()
             }
             Change::Refuse(..) | Change::BeginWrite { .. } | Change::FinishWrite { .. } => {
-                self.note(change).iter().try_for_each(|note| database.apply(note))
+                self.durable(change).iter().try_for_each(|note| database.apply(note))
             }
         }
     }
 
-    fn note(&self, change: &Change) -> Option<Note> {
+    fn durable(&self, change: &Change) -> Option<DurableChange> {
         match *change {
             Change::Refuse(credential, at) => {
-                Some(Note::Refuse { credential: credential.0.0, at: self.unix(at) })
+                Some(DurableChange::Refuse { credential: credential.0.0, at: self.unix(at) })
             }
             Change::BeginWrite { id, ref tags } => {
-                Some(Note::BeginWrite { id, tags: tags.iter().map(|tag| tag.0).collect() })
+                Some(DurableChange::BeginWrite { id, tags: tags.iter().map(|tag| tag.0).collect() })
             }
             Change::FinishWrite { id, happened, quarantine_ends } => {
                 let quarantine_ends = quarantine_ends.map(|ends| self.unix(ends));
-                Some(Note::FinishWrite { id, happened, quarantine_ends })
+                Some(DurableChange::FinishWrite { id, happened, quarantine_ends })
             }
             Change::Put(..) | Change::Remove(_) | Change::Accept(..) | Change::Tidy(_) => None,
         }

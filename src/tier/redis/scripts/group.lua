@@ -1,2 +1,2 @@
 -- KEYS: fleet, group
-return checked(health(), call('LRANGE', KEYS[2], 0, -1))
+return checked(server_state(), call('LRANGE', KEYS[2], 0, -1))

@@ -2,7 +2,7 @@
 -- KEYS: fleet
 local skew, life = ARGV[2], tonumber(ARGV[3])
 
-local state = health()
+local state = server_state()
 if state.epoch ~= '' and math.abs(now - fleet_time('seen:' .. settings)) > 500 then
   call('HSET', fleet, 'seen:' .. settings, integer(now), 'time', integer(now), 'skew', skew)
   keep_until(fleet, now + life)

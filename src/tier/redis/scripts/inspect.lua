@@ -10,4 +10,4 @@ for at = 1, #fields, 2 do
     quarantined = math.max(quarantined, fields[at + 1] - now)
   end
 end
-return checked(health(), { others, quarantined, math.max(fleet_time('time') - now, 0) })
+return checked(server_state(), { others, quarantined, math.max(fleet_time('time') - now, 0) })

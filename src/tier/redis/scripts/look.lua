@@ -7,21 +7,21 @@ local claimant, claim_life = ARGV[6], ARGV[7]
 if not (redis.acl_check_cmd('HSET', fleet, '', '') and redis.acl_check_cmd('HDEL', fleet, '')) then
   fail('the account may not run HSET and HDEL')
 end
-local state = health()
+local state = server_state()
 local current = stamp(state, 6, fresh, now + tag_life)
 if not current then return checked(state, false) end
 
 local accepted, refused = false, false
 if has_token then
-  local last_refusal = fleet_time(slot('refused:', KEYS[4]))
+  local last_refusal = fleet_time(short_field('refused:', KEYS[4]))
   local admitted, verified = call('GET', KEYS[4]), call('GET', KEYS[5]) or ''
   local at = verified:sub(1, 32) == state.epoch and tonumber(verified:sub(33)) or 0
-  if admitted and not state.doubted then at = math.max(at, admitted * 1000) end
+  if admitted and not state.lost_at then at = math.max(at, admitted * 1000) end
   accepted = admitted and at > last_refusal and at <= micros and at
   refused = last_refusal > micros - tag_life * 1000 and last_refusal
 end
 
-local entry = {}
+local entry = false
 if wants_entry then
   -- A "not found" depends on more tags than an answer does. Those come last.
   local saved = call('HGET', KEYS[2], 'stamp')
@@ -31,7 +31,7 @@ if wants_entry then
 end
 
 local holder = false
-if claimant ~= '' and #entry == 0 then
+if claimant ~= '' and not entry then
   -- A claim made under other versions is for an answer that nobody can use.
   local claim = call('GET', KEYS[3])
   if claim and claim:sub(#claimant + 1) == current then
@@ -44,4 +44,4 @@ if claimant ~= '' and #entry == 0 then
   for at = 6, #KEYS do keep_until(KEYS[at], now + tag_life) end
 end
 
-return checked(state, { current, accepted, refused, state.doubted or false, entry, holder })
+return checked(state, { current, accepted, refused, state.lost_at or false, entry, holder })

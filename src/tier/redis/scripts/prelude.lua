@@ -30,36 +30,36 @@ local function keep_until(key, deadline)
 end
 
 -- A field of the fleet's hash for a tag or a token. Two that share one only cost each other hits.
-local function slot(kind, key) return kind .. key:sub(-4) end
+local function short_field(kind, key) return kind .. key:sub(-4) end
 
 local function fleet_time(field) return tonumber(call('HGET', fleet, field)) or 0 end
 
 -- The server's id, how often it has turned away a call that could be a replica's write, the epoch,
 -- since when the epoch is known to follow a loss, and the note of the last write that spared us.
-local function health()
+local function server_state()
   local info = call('INFO', 'replication', 'errorstats')
   -- Every hit comes this way, and a plain search is much quicker than a pattern.
   local function after(text) return select(2, info:find(text, 1, true)) end
   if not after('role:master') then error({ err = 'READONLY it is a replica' }) end
   -- This id changes on every restart and failover, either of which can bring back old data.
-  local server, refusals = info:match('^:(%x+)', after('master_replid:')):sub(1, 16), 0
+  local server, rejected = info:match('^:(%x+)', after('master_replid:')):sub(1, 16), 0
   for code, count in info:sub(after('# Errorstats') or -1):gmatch('errorstat_(%u+):count=(%d+)') do
     if code == 'NOPERM' then
       -- Other programs' commands may be denied too, and only scripts can be ours.
       for denied in call('INFO', 'commandstats'):gmatch('cmdstat_eval.-rejected_calls=(%d+)') do
-        refusals = refusals + denied
+        rejected = rejected + denied
       end
     elseif (' OOM READONLY MISCONF NOREPLICAS BUSY CLUSTERDOWN CSTPFAILED '):find(' ' .. code .. ' ') then
-      refusals = refusals + count
+      rejected = rejected + count
     end
   end
   local saved = call('HMGET', fleet, 'epoch', 'doubted', 'spared:' .. settings)
   local epoch = saved[1] and saved[1]:sub(1, 16) == server and saved[1] or ''
-  return { server = server, refusals = refusals, epoch = epoch, doubted = tonumber(saved[2]), spared = saved[3] }
+  return { server = server, rejected = rejected, epoch = epoch, lost_at = tonumber(saved[2]), spared = saved[3] }
 end
 
 -- A reply that the link checks before it believes it.
-local function checked(state, reply) return { micros, state.epoch, state.refusals, reply } end
+local function checked(state, reply) return { micros, state.epoch, state.rejected, reply } end
 
 -- A write that spares these settings leaves a new version, and notes the one that it stands for.
 local function as_seen_here(version, spared)
@@ -86,7 +86,7 @@ local function stamp(state, first, fresh, deadline)
     end
     if given_up or not version then
       -- The tag may have been evicted with a write's hold in it.
-      if not fresh or fleet_time(slot('quarantined:', key)) > now then return nil end
+      if not fresh or fleet_time(short_field('quarantined:', key)) > now then return nil end
       version = fresh
       call('HSET', key, 'v', version)
       keep_until(key, deadline)
@@ -101,7 +101,7 @@ end
 local function accept(state, admitted, verified, acceptance, life)
   local at = math.min(tonumber(acceptance:sub(33)), micros)
   local millis, last = math.floor(at / 1000), call('GET', verified) or ''
-  local refused = math.max(fleet_time(slot('refused:', admitted)), state.doubted or 0)
+  local refused = math.max(fleet_time(short_field('refused:', admitted)), state.lost_at or 0)
   if acceptance:sub(1, 32) ~= state.epoch or at <= refused or millis + life <= now then return end
   if last:sub(1, 32) ~= state.epoch or at > tonumber(last:sub(33)) then
     call('SET', verified, state.epoch .. integer(at), 'PXAT', integer(millis + life))

@@ -6,7 +6,7 @@ local acceptance, acceptance_life, member, max_group = ARGV[7], ARGV[8], ARGV[9]
 if claimant ~= '' and (call('GET', KEYS[3]) or ''):sub(1, #claimant) == claimant then
   call('DEL', KEYS[3])
 end
-local state = health()
+local state = server_state()
 if acceptance ~= '' then accept(state, KEYS[4], KEYS[5], acceptance, tonumber(acceptance_life)) end
 if stamp(state, 7) ~= read_under then return 0 end
 

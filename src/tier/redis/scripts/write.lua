@@ -22,8 +22,8 @@ for at = 2, #KEYS do
     call('HDEL', key, field)
   end
   -- A write that has ended and still holds its tags is one of unknown effect.
-  if moves and hold > 0 and fleet_time(slot('quarantined:', key)) < now + hold then
-    call('HSET', fleet, slot('quarantined:', key), integer(now + hold))
+  if moves and hold > 0 and fleet_time(short_field('quarantined:', key)) < now + hold then
+    call('HSET', fleet, short_field('quarantined:', key), integer(now + hold))
   end
 end
 if moves then keep_until(fleet, now + hold) end
