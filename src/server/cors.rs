@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use crate::{
     cache::{Clock, Key, Time},
     sidecar::Sidecar,
-    upstream::Relayed,
+    upstream::FromServer,
 };
 
 const MAX_PAGES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -61,7 +61,7 @@ impl Cors {
 
         let mut response = door(request).await;
         let mut grants = self.grants.lock();
-        if response.extensions().get::<Relayed>().is_none() {
+        if response.extensions().get::<FromServer>().is_none() {
             // For the sidecar's own errors and metrics, an old grant or the preflight's will do.
             let grant = known.or_else(|| grants.get(&anonymous).cloned());
             response.headers_mut().extend(grant.map(|grant| grant.headers).unwrap_or_default());

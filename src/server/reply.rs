@@ -11,7 +11,7 @@ use crate::{
     cache::Answer,
     jsonrpc::{self, INVALID_REQUEST, NO_ANSWER},
     stats::{Outcome, Status, Why},
-    upstream::{Content, Forwarded},
+    upstream::{Content, UpstreamResult},
 };
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
@@ -46,7 +46,7 @@ pub fn uncopied(parts: &[&[u8]], source: &Bytes) -> Body {
 }
 
 /// The backend's reply, or why there is none.
-pub fn forwarded(sent: Forwarded, id: &str, status: Status) -> Response {
+pub fn forwarded(sent: UpstreamResult, id: &str, status: Status) -> Response {
     let response = match sent {
         Ok(response) => response.map(|content| match content {
             Content::Whole(bytes) => bytes.into(),

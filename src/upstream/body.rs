@@ -13,12 +13,12 @@ use crate::{
 /// A larger reply is relayed as it arrives, and not stored.
 const MAX_BUFFERED: usize = 8 << 20;
 
-pub type Streamed = UnsyncBoxBody<Bytes, BoxError>;
+pub type StreamedBody = UnsyncBoxBody<Bytes, BoxError>;
 
 /// A reply's body.
 pub enum Content {
     Whole(Bytes),
-    Streamed(Streamed),
+    Streamed(StreamedBody),
 }
 
 impl Content {
@@ -48,7 +48,7 @@ impl Content {
     }
 }
 
-pub async fn read(mut body: Streamed) -> Result<Content, BoxError> {
+pub async fn read(mut body: StreamedBody) -> Result<Content, BoxError> {
     let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     let mut reservation = Reservation::for_reply();
     let mut fits = |size| size <= MAX_BUFFERED && reservation.cover(size).is_ok();
@@ -67,12 +67,12 @@ pub async fn read(mut body: Streamed) -> Result<Content, BoxError> {
 }
 
 /// `None` at the body's end.
-pub async fn next_data(body: &mut Streamed) -> Result<Option<Bytes>, BoxError> {
+pub async fn next_data(body: &mut StreamedBody) -> Result<Option<Bytes>, BoxError> {
     Ok(body.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
 /// The body as it was before `start` was read from it.
-pub fn put_back(start: Vec<Bytes>, rest: Streamed) -> Streamed {
+pub fn put_back(start: Vec<Bytes>, rest: StreamedBody) -> StreamedBody {
     let start = stream::iter(start).map(|data| Ok(Frame::data(data)));
     StreamBody::new(start.chain(BodyStream::new(rest))).boxed_unsync()
 }

@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use tokio::io::AsyncRead;
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::body::Streamed;
+use super::body::StreamedBody;
 use crate::BoxError;
 
 const PIECE: usize = 16 << 10;
@@ -45,7 +45,7 @@ impl Coding {
 
 /// A reply's body, decompressed piece by piece, so that the size limits count what comes out. The head
 /// then has the [`Coding`] as an extension. An unknown coding is left for the caller to undo.
-pub fn decoded(head: &mut Parts, body: Incoming) -> Streamed {
+pub fn decoded(head: &mut Parts, body: Incoming) -> StreamedBody {
     let mut names = head.headers.get_all(header::CONTENT_ENCODING).iter();
     let coding = names.next().and_then(Coding::named).filter(|_| names.next().is_none());
     let Some(coding) = coding.filter(|_| !body.is_end_stream()) else {
@@ -65,7 +65,7 @@ pub fn decoded(head: &mut Parts, body: Incoming) -> Streamed {
     }
 }
 
-fn pieces(decoder: impl AsyncRead + Send + 'static) -> Streamed {
+fn pieces(decoder: impl AsyncRead + Send + 'static) -> StreamedBody {
     let frames = ReaderStream::with_capacity(decoder, PIECE).map_ok(Frame::data);
     StreamBody::new(frames.err_into()).boxed_unsync()
 }

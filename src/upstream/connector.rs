@@ -26,7 +26,7 @@ use tokio::{net::TcpStream, time::timeout};
 use tower::{Service, ServiceExt, service_fn};
 
 use super::{
-    Obstacle,
+    ConnectError,
     proxy::{Proxy, Route, is_https},
     root_cause,
     trust::{self, TlsError},
@@ -94,11 +94,11 @@ impl Connector {
         self.0.proxies.iter().find(|(url, _)| is_it(url)).map(|(_, proxy)| proxy)
     }
 
-    async fn connect(self, server: Uri) -> Result<Link, Obstacle> {
+    async fn connect(self, server: Uri) -> Result<Link, ConnectError> {
         let proxy = self.proxy(&server);
         let blame = |cause: String| match proxy {
-            Some(proxy) => Obstacle::Proxy(format!("{proxy}: {cause}")),
-            None => Obstacle::Network(cause),
+            Some(proxy) => ConnectError::Proxy(format!("{proxy}: {cause}")),
+            None => ConnectError::Network(cause),
         };
         let connector = self.clone();
         let carrier = service_fn(move |server| connector.clone().carry(server));
@@ -107,7 +107,7 @@ impl Connector {
                 Ok(Link { stream, proxied: self.forwarding_proxy(&server).is_some() })
             }
             Ok(Err(error)) if is_about_certificate(&*error) => {
-                Err(Obstacle::Certificate(root_cause(&*error)))
+                Err(ConnectError::Certificate(root_cause(&*error)))
             }
             Ok(Err(error)) => Err(blame(root_cause(&*error))),
             Err(_) => Err(blame("no connection was made in time".to_owned())),
@@ -165,10 +165,10 @@ impl Connector {
 
 impl Service<Uri> for Connector {
     type Response = Link;
-    type Error = Obstacle;
-    type Future = BoxFuture<'static, Result<Link, Obstacle>>;
+    type Error = ConnectError;
+    type Future = BoxFuture<'static, Result<Link, ConnectError>>;
 
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Obstacle>> {
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), ConnectError>> {
         Poll::Ready(Ok(()))
     }
 

@@ -19,10 +19,10 @@ use http_body_util::Full;
 use tokio::time::sleep;
 
 pub use self::{
-    body::{Content, Streamed},
+    body::{Content, StreamedBody},
     compression::Coding,
     connector::servers,
-    transport::{Obstacle, Relayed},
+    transport::{ConnectError, FromServer},
     trust::crypto,
 };
 use self::{
@@ -71,7 +71,7 @@ pub enum RetryPolicy {
     Idempotent,
 }
 
-pub type Forwarded = Result<Response<Content>, UpstreamError>;
+pub type UpstreamResult = Result<Response<Content>, UpstreamError>;
 
 /// A call that got no answer.
 #[derive(Debug, thiserror::Error)]
@@ -84,7 +84,7 @@ pub struct UpstreamError {
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     #[error("is unreachable: {0}")]
-    Unreachable(Obstacle),
+    Unreachable(ConnectError),
     #[error(
         "is unavailable: this caller's last calls of this kind failed, so the circuit breaker is open"
     )]
@@ -141,7 +141,12 @@ impl Upstream {
     }
 
     /// Makes a call and reads its reply.
-    pub async fn send(&self, call: &Outgoing, retry: RetryPolicy, deadline: Deadline) -> Forwarded {
+    pub async fn send(
+        &self,
+        call: &Outgoing,
+        retry: RetryPolicy,
+        deadline: Deadline,
+    ) -> UpstreamResult {
         self.guarded(call, retry, deadline, body::read).await
     }
 
@@ -151,7 +156,7 @@ impl Upstream {
         call: &Outgoing,
         retry: RetryPolicy,
         deadline: Deadline,
-    ) -> Result<Response<Streamed>, UpstreamError> {
+    ) -> Result<Response<StreamedBody>, UpstreamError> {
         self.guarded(call, retry, deadline, |body| async { Ok(body) }).await
     }
 
@@ -160,7 +165,7 @@ impl Upstream {
         call: &Outgoing,
         retry: RetryPolicy,
         deadline: Deadline,
-        read: impl Fn(Streamed) -> F,
+        read: impl Fn(StreamedBody) -> F,
     ) -> Result<Response<B>, UpstreamError> {
         let fail = |failure| {
             self.stats.count(Counter::BackendFailures);
@@ -207,7 +212,7 @@ impl Upstream {
         &self,
         call: &Outgoing,
         has_retry: bool,
-        read: impl Fn(Streamed) -> F,
+        read: impl Fn(StreamedBody) -> F,
     ) -> Result<Response<B>, Failure> {
         let mut request = Request::new(Full::new(call.body.clone()));
         *request.method_mut() = call.method.clone();

@@ -14,8 +14,8 @@ use hyper_util::{
 };
 
 use super::{
-    Failure, body::Streamed, compression::decoded, connector::Connector, headers, proxy::is_https,
-    root_cause, trust::TlsError,
+    Failure, body::StreamedBody, compression::decoded, connector::Connector, headers,
+    proxy::is_https, root_cause, trust::TlsError,
 };
 use crate::config::Settings;
 
@@ -35,11 +35,11 @@ pub struct Transport {
 
 /// Marks a response that a server gave to this very request.
 #[derive(Clone)]
-pub struct Relayed;
+pub struct FromServer;
 
 /// What kept a call from reaching the server.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Obstacle {
+pub enum ConnectError {
     #[error("{0}")]
     Network(String),
     #[error("{0}")]
@@ -77,7 +77,7 @@ impl Transport {
         &self,
         mut request: Request<Full<Bytes>>,
         has_retry: bool,
-    ) -> Result<Response<Streamed>, Failure> {
+    ) -> Result<Response<StreamedBody>, Failure> {
         let (proxy, is_tls) =
             (self.connector.forwarding_proxy(request.uri()), is_https(request.uri()));
         let sent = request.headers_mut();
@@ -97,10 +97,10 @@ impl Transport {
         };
         let connection = capture_connection(&mut request);
         let response = client.request(request).await.map_err(|error| {
-            match error.source().and_then(|cause| cause.downcast_ref::<Obstacle>()) {
-                Some(obstacle) => Failure::Unreachable(obstacle.clone()),
+            match error.source().and_then(|cause| cause.downcast_ref::<ConnectError>()) {
+                Some(cause) => Failure::Unreachable(cause.clone()),
                 None if error.is_connect() => {
-                    Failure::Unreachable(Obstacle::Network(root_cause(&error)))
+                    Failure::Unreachable(ConnectError::Network(root_cause(&error)))
                 }
                 None => Failure::Broken(root_cause(&error)),
             }
@@ -109,14 +109,14 @@ impl Transport {
         let (mut head, body) = response.into_parts();
         if let (Some(proxy), StatusCode::PROXY_AUTHENTICATION_REQUIRED) = (proxy, head.status) {
             let cause = format!("{proxy}: proxy authorization required");
-            return Err(Failure::Unreachable(Obstacle::Proxy(cause)));
+            return Err(Failure::Unreachable(ConnectError::Proxy(cause)));
         }
         // uvicorn closes the connection after a 500 without saying so, which would fail the next call.
         if head.status.is_server_error() {
             connection.connection_metadata().iter().for_each(|connected| connected.poison());
         }
         headers::strip_hop_by_hop(&mut head.headers);
-        head.extensions.insert(Relayed);
+        head.extensions.insert(FromServer);
         let body = decoded(&mut head, body);
         Ok(Response::from_parts(head, body))
     }

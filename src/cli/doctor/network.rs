@@ -8,7 +8,7 @@ use crate::{
     BoxError,
     config::Settings,
     upstream::{
-        Coding, Failure, Obstacle, Outgoing, RetryPolicy, Upstream, UpstreamError,
+        Coding, ConnectError, Failure, Outgoing, RetryPolicy, Upstream, UpstreamError,
         mcp::{
             Endpoint,
             oauth::{Discovery, Document},
@@ -48,9 +48,9 @@ pub fn proxy(settings: &Settings) -> Finding {
 /// A failed call, with the remedy for what stood in its way, or else with `mend`.
 pub fn failure(error: BoxError, mend: &str) -> Finding {
     let mend = match error.downcast_ref::<UpstreamError>().map(|error| &error.failure) {
-        Some(Failure::Unreachable(Obstacle::Proxy(_))) => MEND_PROXY,
-        Some(Failure::Unreachable(Obstacle::Certificate(_))) => MEND_CERTIFICATE,
-        Some(Failure::Unreachable(Obstacle::OldTransport)) => {
+        Some(Failure::Unreachable(ConnectError::Proxy(_))) => MEND_PROXY,
+        Some(Failure::Unreachable(ConnectError::Certificate(_))) => MEND_CERTIFICATE,
+        Some(Failure::Unreachable(ConnectError::OldTransport)) => {
             "switch the server to streamable HTTP (often at /mcp), or run it with `cstp-cache mcp`"
         }
         _ if error.is::<TlsError>() => MEND_CERTIFICATE,

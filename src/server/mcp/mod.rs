@@ -22,7 +22,7 @@ use crate::{
         refusal::Refusal,
     },
     stats::{Status, Why},
-    upstream::{Forwarded, mcp::SESSION},
+    upstream::{UpstreamResult, mcp::SESSION},
 };
 
 pub struct Door {
@@ -90,7 +90,7 @@ impl Door {
         reply::forwarded(sent, "null", Status::bypass(Why::NotCached))
     }
 
-    fn forwarded(&self, head: &Parts, sent: Forwarded, id: &str, status: Status) -> Response {
+    fn forwarded(&self, head: &Parts, sent: UpstreamResult, id: &str, status: Status) -> Response {
         let mut response = reply::forwarded(sent, id, status);
         if response.headers().contains_key(header::WWW_AUTHENTICATE) {
             Login::new(&self.proxy, &self.hint, head).translate_challenge(response.headers_mut());

@@ -16,7 +16,7 @@ use crate::{
     server::access,
     sidecar::mcp::http::HttpProxy,
     upstream::{
-        Content, Forwarded,
+        Content, UpstreamResult,
         mcp::oauth::{
             AUTHORIZATION_SERVER, Discovery, Document, ENDPOINTS, OPENID, RESOURCE, covers,
         },
@@ -88,7 +88,7 @@ impl<'a> Login<'a> {
     }
 
     /// Answers a request that [`is_login`].
-    pub async fn answer(mut self, body: Bytes) -> Forwarded {
+    pub async fn answer(mut self, body: Bytes) -> UpstreamResult {
         let Parts { method, uri, .. } = self.head;
         if let Some((name, _)) = ENDPOINTS.iter().find(|(_, usual)| *usual == uri.path()) {
             return self.relay(name, body).await;
@@ -148,7 +148,7 @@ impl<'a> Login<'a> {
 
     /// Sends a request on to the endpoint of this name. Nothing is kept between the steps of a
     /// login, so they may reach different replicas.
-    async fn relay(mut self, name: &str, mut body: Bytes) -> Forwarded {
+    async fn relay(mut self, name: &str, mut body: Bytes) -> UpstreamResult {
         let Parts { method, uri, headers, .. } = self.head;
         let forwarded = std::mem::take(&mut self.discovery.headers);
         let resource = Document::of(&self.discovery.resource().await);

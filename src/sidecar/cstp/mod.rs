@@ -18,7 +18,7 @@ use crate::{
     policy::cstp::{Call, Plan, reply},
     stats::{Status, Why},
     upstream::{
-        Content, Forwarded, Outgoing, RetryPolicy, UpstreamError,
+        Content, Outgoing, RetryPolicy, UpstreamError, UpstreamResult,
         headers::{self, CacheControl},
     },
 };
@@ -139,7 +139,7 @@ impl Sidecar {
     }
 
     /// Forwards a call that the cache has no part in. One that has an effect outlives its caller.
-    async fn pass(self: &Arc<Self>, request: Request, retry: RetryPolicy) -> Forwarded {
+    async fn pass(self: &Arc<Self>, request: Request, retry: RetryPolicy) -> UpstreamResult {
         let (sidecar, deadline) = (self.clone(), self.upstream.deadline());
         self.detached(async move { sidecar.forward(&request, retry, deadline).await }).await
     }
@@ -150,7 +150,7 @@ impl Sidecar {
         request: &Request,
         retry: RetryPolicy,
         deadline: Deadline,
-    ) -> Forwarded {
+    ) -> UpstreamResult {
         let asked = self.clock.now();
         let forwarded = self.upstream.send(&request.outgoing, retry, deadline).await;
         match (forwarded.as_ref().map(Response::status), payload(&forwarded)) {
@@ -179,8 +179,8 @@ impl Request {
     }
 }
 
-impl From<Forwarded> for ReplyBody<'_> {
-    fn from(forwarded: Forwarded) -> Self {
+impl From<UpstreamResult> for ReplyBody<'_> {
+    fn from(forwarded: UpstreamResult) -> Self {
         forwarded.map_or_else(Self::Failed, Self::Forwarded)
     }
 }
@@ -190,7 +190,7 @@ fn credential(authorization: &[u8]) -> Credential {
 }
 
 /// The JSON-RPC payload of a reply that the server's dispatcher gave.
-fn payload(forwarded: &Forwarded) -> Option<Payload<'_>> {
+fn payload(forwarded: &UpstreamResult) -> Option<Payload<'_>> {
     let response =
         forwarded.as_ref().ok().filter(|response| response.status() == StatusCode::OK)?;
     Payload::parse(response.body().whole()?)

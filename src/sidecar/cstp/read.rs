@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::{Forwarded, ReplyBody, Request, payload};
+use super::{ReplyBody, Request, UpstreamResult, payload};
 use crate::{
     cache::{Answer, Credential, Deadline, Keep, Key},
     engine::{Hit, Lease, Lookup, LookupOptions},
@@ -93,7 +93,7 @@ impl Sidecar {
         }
     }
 
-    async fn fetch(&self, fetch: Fetch, mut lease: Box<Lease>) -> Forwarded {
+    async fn fetch(&self, fetch: Fetch, mut lease: Box<Lease>) -> UpstreamResult {
         let credential = fetch.request.credential;
         let trail = self.trails.as_ref().zip(fetch.trail_line);
         let epoch = trail.and_then(|(trails, _)| trails.epoch(credential));
@@ -118,7 +118,7 @@ impl Sidecar {
     fn judge(
         &self,
         fetch: &Fetch,
-        forwarded: &Forwarded,
+        forwarded: &UpstreamResult,
         cost: Duration,
     ) -> Option<(Keep, Answer)> {
         let payload = payload(forwarded)?;

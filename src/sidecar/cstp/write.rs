@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 use tokio_util::sync::CancellationToken;
 
-use super::{Forwarded, Request, payload, trail::Trails};
+use super::{Request, UpstreamResult, payload, trail::Trails};
 use crate::{
     cache::{Deadline, Effect},
     json::Json,
@@ -18,7 +18,7 @@ use crate::{
 
 impl Sidecar {
     /// Detached, because the server finishes a write whose caller has hung up.
-    pub(super) async fn write(self: &Arc<Self>, write: Write, request: Request) -> Forwarded {
+    pub(super) async fn write(self: &Arc<Self>, write: Write, request: Request) -> UpstreamResult {
         let (sidecar, caller_gone) = (self.clone(), CancellationToken::new());
         let _caller = caller_gone.clone().drop_guard();
         self.detached(async move {
@@ -39,7 +39,7 @@ impl Sidecar {
         write: &Write,
         request: &Request,
         caller_gone: &CancellationToken,
-    ) -> Forwarded {
+    ) -> UpstreamResult {
         let (credential, deadline) =
             (request.credential, Deadline::after(self.settings.timeout / 2));
         let recording = trails.begin_record(credential, self.clock.now());
@@ -75,7 +75,7 @@ impl Sidecar {
         forwarded
     }
 
-    async fn send_write(&self, write: &Write, request: &Request) -> (Effect, Forwarded) {
+    async fn send_write(&self, write: &Write, request: &Request) -> (Effect, UpstreamResult) {
         let guard = self.engine.begin_write(&write.tags).await;
         let forwarded = self.forward(request, RetryPolicy::Never, self.upstream.deadline()).await;
         let payload = payload(&forwarded);
@@ -97,7 +97,7 @@ impl Sidecar {
 }
 
 /// A JSON-RPC response comes from the server when it is through, unless it is a gateway's own.
-fn effect(forwarded: &Forwarded) -> Effect {
+fn effect(forwarded: &UpstreamResult) -> Effect {
     let Ok(reply) = forwarded else { return upstream::effect(forwarded) };
     let payload = reply.body().whole().and_then(|body| Payload::parse(body));
     // The codes that the CSTP server defines beside the standard ones.

@@ -15,14 +15,14 @@ use crate::{
     cache::Effect,
     jsonrpc::{Id, Message},
     upstream::{
-        Content, Streamed,
+        Content, StreamedBody,
         mcp::sse::{Event, Parser},
     },
 };
 
 pub struct Events {
     mcp: Arc<Mcp>,
-    source: Streamed,
+    source: StreamedBody,
     parser: Parser,
     /// The call that waits for its response on this stream.
     exchange: Option<Exchange>,
@@ -44,7 +44,7 @@ type Chunk = Result<Bytes, BoxError>;
 impl Events {
     pub fn relay(
         mcp: &Arc<Mcp>,
-        source: Streamed,
+        source: StreamedBody,
         exchange: Option<Exchange>,
         until: Until,
     ) -> Content {

@@ -20,7 +20,7 @@ use crate::{
     sidecar::Sidecar,
     stats::{Bypass, Status, Why},
     upstream::{
-        self, Forwarded, Outgoing, RetryPolicy, Upstream, UpstreamError,
+        self, Outgoing, RetryPolicy, Upstream, UpstreamError, UpstreamResult,
         headers::CacheControl,
         mcp::{Endpoint, SESSION, is_event_stream},
     },
@@ -42,7 +42,7 @@ pub enum Reply {
         hit: Hit,
         echo: String,
     },
-    Forwarded(Forwarded, Status),
+    Forwarded(UpstreamResult, Status),
 }
 
 impl HttpProxy {
@@ -105,7 +105,7 @@ impl HttpProxy {
     }
 
     /// Forwards a request that carries no message.
-    pub async fn pass(self: &Arc<Self>, outgoing: Outgoing, sender: Sender) -> Forwarded {
+    pub async fn pass(self: &Arc<Self>, outgoing: Outgoing, sender: Sender) -> UpstreamResult {
         let until = Until::HangUpOrStop(self.stop.clone());
         self.clone().forward(outgoing, sender, None, until, self.upstream.deadline()).await
     }
@@ -117,7 +117,7 @@ impl HttpProxy {
         mut exchange: Option<Exchange>,
         until: Until,
         deadline: Deadline,
-    ) -> Forwarded {
+    ) -> UpstreamResult {
         let (upstream, method) = (&self.upstream, outgoing.method.clone());
         let retry = match &exchange {
             Some(exchange) if exchange.is_idempotent() => RetryPolicy::Idempotent,

@@ -11,8 +11,8 @@ use super::{
     sse::{Event, Parser},
 };
 use crate::upstream::{
-    Content, Failure, Obstacle, Outgoing, RetryPolicy, Streamed, Upstream, UpstreamError, body,
-    root_cause,
+    ConnectError, Content, Failure, Outgoing, RetryPolicy, StreamedBody, Upstream, UpstreamError,
+    body, root_cause,
 };
 use crate::{BoxError, cache::Deadline, config::Settings, jsonrpc::Message};
 
@@ -60,7 +60,9 @@ impl Endpoint {
 
     /// The error for a path that [`Self::at`] does not take.
     pub fn bad_path(&self) -> UpstreamError {
-        self.error(Failure::Unreachable(Obstacle::Network("the URL to ask is not valid".into())))
+        self.error(Failure::Unreachable(ConnectError::Network(
+            "the URL to ask is not valid".into(),
+        )))
     }
 
     /// Makes a call, and returns at the head of its reply.
@@ -70,7 +72,7 @@ impl Endpoint {
         mut call: Outgoing,
         retry: RetryPolicy,
         deadline: Deadline,
-    ) -> Result<Response<Streamed>, UpstreamError> {
+    ) -> Result<Response<StreamedBody>, UpstreamError> {
         let mut redirects = 0;
         let response = loop {
             let response = upstream.open(&call, retry, deadline).await?;
@@ -81,7 +83,7 @@ impl Endpoint {
                 (307 | 308, Some(target)) if redirects < MAX_REDIRECTS => call.uri = target,
                 (307 | 308, _) => {
                     return Err(
-                        self.error(Failure::Unreachable(Obstacle::Network(astray(location))))
+                        self.error(Failure::Unreachable(ConnectError::Network(astray(location))))
                     );
                 }
                 (301..=303, _) => return Err(self.error(Failure::Broken(astray(location)))),
@@ -96,7 +98,7 @@ impl Endpoint {
         match old_sse::is_possible(&call) {
             true => Box::pin(old_sse::screen(upstream, &call, response))
                 .await
-                .ok_or_else(|| self.error(Failure::Unreachable(Obstacle::OldTransport))),
+                .ok_or_else(|| self.error(Failure::Unreachable(ConnectError::OldTransport))),
             false => Ok(response),
         }
     }
@@ -105,7 +107,7 @@ impl Endpoint {
     pub async fn read(
         &self,
         upstream: &Upstream,
-        body: Streamed,
+        body: StreamedBody,
         deadline: Deadline,
     ) -> Result<Content, UpstreamError> {
         self.within(upstream, deadline, body::read(body)).await
@@ -157,7 +159,7 @@ impl Endpoint {
 }
 
 /// Empty if the stream ends without one.
-async fn first_response(mut stream: Streamed) -> Result<Bytes, BoxError> {
+async fn first_response(mut stream: StreamedBody) -> Result<Bytes, BoxError> {
     let mut parser = Parser::default();
     while let Some(data) = body::next_data(&mut stream).await? {
         for event in parser.feed(&data) {

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::endpoint::Endpoint;
 use crate::upstream::{
-    Content, Forwarded, Outgoing, RetryPolicy, Upstream,
+    Content, Outgoing, RetryPolicy, Upstream, UpstreamResult,
     proxy::{is_local, port},
 };
 
@@ -35,7 +35,7 @@ pub struct Discovery<'a> {
 }
 
 impl Document {
-    pub fn of(reply: &Forwarded) -> Option<Self> {
+    pub fn of(reply: &UpstreamResult) -> Option<Self> {
         let reply = reply.as_ref().ok().filter(|reply| reply.status() == StatusCode::OK)?;
         serde_json::from_slice(reply.body().whole()?).ok().map(Self)
     }
@@ -88,7 +88,7 @@ impl Discovery<'_> {
             && names_itself != Some(&Value::Bool(true))
     }
 
-    pub async fn resource(&self) -> Forwarded {
+    pub async fn resource(&self) -> UpstreamResult {
         let own = format!("{RESOURCE}{}", self.endpoint.uri.path());
         let hint = self.hint.as_ref().map(|url| (url.path(), url.query()));
         let usual = [(own.trim_end_matches('/'), None), (RESOURCE, None)];
@@ -113,14 +113,14 @@ impl Discovery<'_> {
         path: &str,
         query: Option<&str>,
         body: Bytes,
-    ) -> Forwarded {
+    ) -> UpstreamResult {
         let uri = self.endpoint.at(path, query).ok_or_else(|| self.endpoint.bad_path())?;
         let call = Outgoing { method, uri, headers: self.headers.clone(), body, circuit: None };
         self.upstream.send(&call, RetryPolicy::Never, self.upstream.deadline()).await
     }
 
     /// The first reply that is no refusal, or else the last.
-    async fn first_found(&self, mut places: Vec<(&str, Option<&str>)>) -> Forwarded {
+    async fn first_found(&self, mut places: Vec<(&str, Option<&str>)>) -> UpstreamResult {
         places.dedup();
         loop {
             let (path, query) = places.remove(0);

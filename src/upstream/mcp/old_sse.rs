@@ -18,7 +18,7 @@ use crate::{
     json::Object,
     upstream::{
         Outgoing, RetryPolicy, Upstream,
-        body::{Streamed, next_data, put_back},
+        body::{StreamedBody, next_data, put_back},
     },
 };
 
@@ -37,8 +37,8 @@ pub fn is_possible(call: &Outgoing) -> bool {
 pub async fn screen(
     upstream: &Upstream,
     call: &Outgoing,
-    response: Response<Streamed>,
-) -> Option<Response<Streamed>> {
+    response: Response<StreamedBody>,
+) -> Option<Response<StreamedBody>> {
     if call.method == Method::POST && leaves_unanswered(call, &response) {
         let (probe, deadline) = (probe(call), Deadline::after(upstream.timeout.min(PROBE_TIMEOUT)));
         if let Ok(stream) = upstream.open(&probe, RetryPolicy::Never, deadline).await {
@@ -71,7 +71,7 @@ fn probe(call: &Outgoing) -> Outgoing {
     Outgoing { method: Method::GET, uri, headers, body: Default::default(), circuit: None }
 }
 
-async fn peek(response: Response<Streamed>) -> Option<Response<Streamed>> {
+async fn peek(response: Response<StreamedBody>) -> Option<Response<StreamedBody>> {
     if !is_event_stream(response.headers()) {
         return Some(response);
     }
