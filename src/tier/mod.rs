@@ -1,4 +1,9 @@
-//! The optional tiers behind memory: Redis, shared by replicas, and SQLite, for a warm restart.
+//! The optional tiers behind the in-memory cache.
+//!
+//! - [`redis`] lets several sidecars, called replicas, share entries and see each other's writes.
+//!   The engine uses it through the trait in [`shared`].
+//! - [`sqlite`] keeps one sidecar's entries over a restart.
+//! - [`record`] is the form in which both store an entry.
 
 pub mod record;
 pub mod redis;
@@ -12,8 +17,10 @@ use crate::{
     config::{Scope, Settings},
 };
 
-/// Covers every setting that decides what an entry means, how long it lives or who may read it.
-/// Entries are only ever read under the fingerprint that they were written under.
+/// Hashes every setting that decides what an entry means, how long it lives or who may read it.
+///
+/// A tier serves an entry only to a sidecar with the fingerprint that the entry was saved under.
+/// Otherwise, shortening the TTL or narrowing the scope would not apply to what is already saved.
 fn fingerprint(settings: &Settings) -> Key {
     let mut ttls: Vec<String> = settings
         .method_ttls
@@ -21,7 +28,8 @@ fn fingerprint(settings: &Settings) -> Key {
         .map(|(method, ttl)| format!("{}={}", method.name(), ttl.as_millis()))
         .collect();
     ttls.sort();
-    // The file has been read at the start, so it fails here only if it has just been removed.
+    // The policy file was read without error when the sidecar started, so this second read fails
+    // only if the file has just been removed.
     let mcp_policy = settings.mcp_policy.as_ref().and_then(|path| std::fs::read(path).ok());
     let fingerprint = Key::of(&[
         settings.upstream.as_bytes(),
@@ -33,7 +41,8 @@ fn fingerprint(settings: &Settings) -> Key {
         ttls.join(",").as_bytes(),
         settings.admin_token.as_ref().map_or("", |token| token.expose()).as_bytes(),
     ]);
-    // At their defaults these leave it as it is in releases that do not have them.
+    // These two settings are newer than the stored formats. At their defaults they must leave the
+    // fingerprint unchanged, or an upgrade would drop what the older release saved.
     match (settings.mcp_list_ttl, &settings.mcp_unkeyed[..]) {
         (Duration::ZERO, []) => fingerprint,
         (ttl, unkeyed) => {

@@ -1,4 +1,5 @@
-//! An entry as both tiers store it: a version byte, a protobuf message, and a checksum.
+//! The bytes in which Redis and SQLite store an entry: a version byte, a protobuf message, and a
+//! checksum of both.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,16 +11,19 @@ use crate::{
     semantic::{Embedding, SavedText},
 };
 
-/// A change that an older reader would misread needs a new version. A new field does not.
+/// Raise this for a change that an older release would misread. Adding a field to [`Wire`] is no
+/// such change, because protobuf readers skip the fields that they do not know.
 const VERSION: u8 = 1;
 
-/// An entry, apart from its times: each tier keeps those by its own clock.
+/// An entry without its times. Each tier stores those beside the record, on its own clock.
 #[derive(Clone, Debug)]
 pub struct Record {
     pub key: Key,
     pub answer: Arc<Answer>,
     pub tags: Vec<Tag>,
+    /// The versions that `tags` had in Redis when the answer was read. Empty without Redis.
     pub versions: Versions,
+    /// The question's free text, if the entry may also answer rewordings of it.
     pub free_text: Option<SavedText>,
 }
 
@@ -27,10 +31,12 @@ pub struct Record {
 #[derive(Clone, Debug)]
 pub struct TimedRecord {
     pub record: Record,
+    /// When the read was sent to the backend. The entry's age counts from here.
     pub born: Time,
     pub expires: Time,
 }
 
+/// The protobuf message. Its field numbers are part of the stored format.
 #[derive(Message)]
 struct Wire {
     #[prost(bytes = "vec", tag = "1")]
@@ -39,16 +45,17 @@ struct Wire {
     body: Bytes,
     #[prost(bool, tag = "3")]
     negative: bool,
-    /// Empty, or the start and the end.
+    /// The start and the end of [`Answer::echo`], or empty if the answer has none.
     #[prost(uint64, repeated, tag = "4")]
     echo: Vec<u64>,
     #[prost(uint64, tag = "5")]
     cost_micros: u64,
     #[prost(fixed64, repeated, tag = "6")]
     tags: Vec<u64>,
-    /// Each tag, followed by its version.
+    /// A flat list of pairs: a tag, and then that tag's version.
     #[prost(fixed64, repeated, tag = "7")]
     versions: Vec<u64>,
+    /// This field and those after it hold the free text. They are empty if the entry has none.
     #[prost(bytes = "vec", tag = "8")]
     bucket: Vec<u8>,
     #[prost(string, tag = "9")]
@@ -85,7 +92,7 @@ impl Record {
         seal(&wire.encode_to_vec())
     }
 
-    /// `None` if the bytes are damaged or of another version.
+    /// Returns `None` if the bytes are damaged, or are of another format version.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (sealed, checksum) = bytes.split_last_chunk()?;
         let message =
@@ -120,7 +127,7 @@ impl Record {
     }
 }
 
-/// Frames a message with the version and a checksum.
+/// Puts the version byte before a message, and the checksum after it.
 pub fn seal(message: &[u8]) -> Vec<u8> {
     let mut bytes = [&[VERSION], message].concat();
     bytes.extend(Key::of(&[&bytes]).0);

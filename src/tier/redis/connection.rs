@@ -7,7 +7,7 @@ use redis::{
 
 use super::scripts::Invocation;
 
-/// Calls on it are pipelined. Clones share it.
+/// Clones share one connection, and their calls are pipelined on it.
 #[derive(Clone)]
 pub enum Connection {
     Single(MultiplexedConnection),
@@ -15,9 +15,11 @@ pub enum Connection {
 }
 
 impl Connection {
-    /// Asks the server whether it is part of a cluster. The caller sets the time limit.
+    /// Connects, and switches to a cluster client if the server says that it is part of a cluster.
+    /// It has no time limit of its own, so the caller must set one.
     pub async fn open(url: &str) -> RedisResult<Self> {
-        // An error means that a provider is in place already.
+        // The Redis client takes its TLS cryptography from the process's default. Installing that
+        // fails only if it is installed already.
         let _ = crate::upstream::crypto().install_default();
         let unlimited =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
@@ -27,13 +29,15 @@ impl Connection {
             Ok(info) if info.contains("cluster_enabled:1") => {
                 Ok(Self::Cluster(ClusterClient::new([url])?.get_async_connection().await?))
             }
-            // An account without `INFO` gets no hit, but can still report its writes.
+            // An account that may not run `INFO` still gets a connection. It can serve no hit, but
+            // it must be able to report its writes to the other replicas.
             Err(error) if error.code() != Some("NOPERM") => Err(error),
             _ => Ok(Self::Single(single)),
         }
     }
 
-    /// Falls back on `EVAL`, as `SCRIPT LOAD` would need every node of a cluster to be up.
+    /// Runs a script by its hash, and sends its whole text if Redis does not have it yet. `SCRIPT
+    /// LOAD` is not used for that, because it needs every node of a cluster to be up.
     pub async fn run<T: FromRedisValue>(&mut self, call: &Invocation) -> RedisResult<T> {
         let is_cluster = matches!(self, Self::Cluster(_));
         let command = |name, script: &str| {
@@ -64,8 +68,10 @@ impl Connection {
     }
 }
 
-/// A cluster looks no further than a key's first braces. If the prefix has put empty ones there,
-/// it hashes the whole key, and one script's keys fall in several slots.
+/// Whether the first braces in a key are empty, as they are if the user's prefix contains `{}`.
+///
+/// A cluster picks a key's shard by the text in its first braces, but by the whole key if that text
+/// is empty. One script's keys would then land on several shards, and the script would fail.
 fn has_empty_hash_tag(key: &str) -> bool {
     key.split_once('{').is_some_and(|(_, rest)| rest.starts_with('}'))
 }

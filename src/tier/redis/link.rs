@@ -1,8 +1,17 @@
-//! The state of the link to Redis: when it may be trusted, and what is done to trust it again.
+//! The link to Redis: it runs scripts, and decides when their replies can be trusted.
 //!
-//! Any fault ends the trust: no answer, a refusal, or a [`Anomaly`]. Only the background task restores
-//! it, by joining again, which invalidates the whole fleet: writes may have gone unreported. Until
-//! then writes are still reported if Redis answers. If it does not, no call waits for it.
+//! Redis's versions are right only if it has heard of every replica's writes, so the link is
+//! careful after any fault. A fault is a call with no answer, an error reply, or an [`Anomaly`].
+//!
+//! 1. A fault ends the trust at once, and reads go to the backend. Writes are still reported if the
+//!    connection works. If it does not, no call waits for Redis.
+//! 2. A background task connects again and runs `join.lua`. That invalidates every replica's
+//!    entries, because a write may have gone unreported during the fault.
+//! 3. The task sends the reports of writes that Redis missed, and the quarantines it may have lost.
+//! 4. Trust returns after a grace period. Without that wait, this replica could serve an entry
+//!    before a slower replica had joined and reported a write to it.
+//!
+//! While the link is healthy, the task sends heartbeats, so that an idle replica sees faults too.
 
 use std::{
     mem,
@@ -32,9 +41,11 @@ use crate::{
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
-/// Long enough for every replica that Redis answers to see a fault and join again.
+/// The wait between a join and the return of trust. It is long enough for every replica that can
+/// reach Redis to notice the same fault and join again.
 const GRACE: Duration = Duration::from_millis(500);
-/// With the TTL and the quarantine, how long the fleet's hash outlives the last replica.
+/// Redis keeps the replicas' common `fleet` hash for this long after the last heartbeat, plus the
+/// longest TTL and the quarantine.
 const FLEET_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 pub struct Link {
@@ -42,6 +53,7 @@ pub struct Link {
     url: Secret,
     timeout: Duration,
     fleet_life: Duration,
+    /// Whether semantic matching is in use, which needs Redis's list commands as well.
     uses_groups: bool,
     state: Mutex<State>,
     stats: Arc<Stats>,
@@ -50,19 +62,23 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     connection: Option<Connection>,
-    /// Counts connections, so that a late reply on an old one says nothing of the next.
+    /// Counts the connections opened so far. A late reply or error on an old connection is
+    /// recognised by its number, and does not change the trust in the new one.
     connection_number: u64,
+    /// Counts the faults so far, so that a join can tell whether another happened while it ran.
     faults: u64,
     /// Whether there has been no fault since the last join.
     joined: bool,
     /// How long Redis is not to be trusted after the next join.
     grace: Duration,
-    /// Set if the next join must start a new epoch, which voids the tokens' acceptances too.
+    /// Set if the next join must start a new epoch. Beside the entries, that cancels every token's
+    /// acceptance, which is needed after a jump of the clock or an unreported refusal.
     needs_new_epoch: bool,
     reports: Reports,
     watch: Watch,
     last_reply: Time,
     trusted_from: Time,
+    /// Whether the current outage has been logged.
     warned: bool,
 }
 
@@ -100,22 +116,22 @@ impl Link {
         link
     }
 
-    /// Whether what Redis says of versions can be believed.
-    ///
-    /// After a fault it cannot for a while: another replica may still have writes to report.
+    /// Whether the versions in Redis can be believed: the link has joined, and its grace period is
+    /// over.
     pub fn is_trusted(&self) -> bool {
         let state = self.state.lock();
         state.joined && now() >= state.trusted_from
     }
 
-    /// The epoch, and a time that Redis's clock has reached.
+    /// Fails unless the link has joined.
     pub fn server_time(&self) -> Result<ServerTime, Unavailable> {
         let state = self.state.lock();
         let reached = state.watch.redis_time(now()).filter(|_| state.joined).ok_or(Unavailable)?;
         Ok(ServerTime { epoch: state.watch.epoch.clone(), reached })
     }
 
-    /// Runs a script whose reply is to be believed, and gives that with Redis's time.
+    /// Runs a script whose reply could lead to a hit. It fails unless Redis is trusted both before
+    /// and after the call, because a fault may be noticed while the call is in flight.
     pub async fn read<T: FromRedisValue>(
         &self,
         call: &Invocation,
@@ -125,13 +141,14 @@ impl Link {
         self.is_trusted().then_some(reply).ok_or(Unavailable)
     }
 
-    /// Runs a script if Redis answers, whether or not it is trusted.
+    /// Runs a script that tells Redis something. It needs only a connection, not trust.
     pub async fn send<T: FromRedisValue>(&self, call: &Invocation) -> Result<T, Unavailable> {
         Ok(self.run(call).await?.0)
     }
 
-    /// Reports the end of a write now, or else at the next join.
+    /// Reports the end of a write. If Redis does not take the report, the next join sends it again.
     pub async fn report(&self, report: Report) {
+        // A quarantine is kept even if its report gets through, because Redis may lose it later.
         if now() < report.quarantine_ends {
             self.state.lock().reports.keep(report.clone(), now());
         }
@@ -142,7 +159,8 @@ impl Link {
         }
     }
 
-    /// Reports a token's refusal now, or else voids every acceptance at the next join.
+    /// Reports a token's refusal. If Redis does not take the report, the next join cancels the
+    /// acceptances of all tokens, so that no replica goes on serving this one.
     pub async fn report_refusal(&self, call: &Invocation) {
         if self.send::<()>(call).await.is_err() {
             let mut state = self.state.lock();
@@ -151,12 +169,14 @@ impl Link {
         }
     }
 
-    /// Joins, unless there has been no fault. At shutdown, it is the last try for what is unsent.
+    /// Connects and joins, unless the link has joined already. It is also called at shutdown, as a
+    /// last try to send the reports that are still waiting.
     pub async fn rejoin(&self) {
         if self.state.lock().joined {
             return;
         }
-        // A new connection, as the name may now lead to another server.
+        // Always open a new connection, because after a failover the URL may lead to another
+        // server.
         match self.within_timeout(Connection::open(self.url.expose())).await {
             Ok(connection) => {
                 let mut state = self.state.lock();
@@ -197,7 +217,8 @@ impl Link {
         };
         try_join_all(reports.iter().map(|report| self.send::<()>(report))).await?;
 
-        // Checked under the lock that ends the join, so no report is left out.
+        // A report that failed during this join has counted as a fault. The link then stays
+        // unjoined, so that the next join sends that report.
         let mut state = self.state.lock();
         if state.faults == faults {
             state.reports.retain_quarantines(now());
@@ -209,7 +230,8 @@ impl Link {
 
     async fn heartbeat(&self) {
         let Ok(ServerTime { reached, .. }) = self.server_time() else { return };
-        // It errs low, so that no delay here looks like a step of the clock to another replica.
+        // The skew is how far Redis's clock is ahead of this machine's. A replica that starts later
+        // takes a drop in the skew for a clock that was set back, so this estimate errs low.
         let skew = reached.as_millis() as i64 - Clock::default().wall().as_millis() as i64;
         let call = HEARTBEAT.call(&self.names).arg(skew).millis(self.fleet_life);
         let is_back = self.checked::<()>(&call).await.is_ok() && self.is_trusted();
@@ -218,6 +240,7 @@ impl Link {
         }
     }
 
+    /// Runs a script that reports Redis's state with its reply, and treats any anomaly as a fault.
     async fn checked<T: FromRedisValue>(
         &self,
         call: &Invocation,
@@ -235,7 +258,7 @@ impl Link {
         Ok(reply)
     }
 
-    /// Gives the reply, and the serial of its connection.
+    /// Returns the script's reply, and the number of the connection that it came on.
     async fn run<T: FromRedisValue>(&self, call: &Invocation) -> Result<(T, u64), Unavailable> {
         let (mut connection, connection_number) = {
             let state = self.state.lock();
@@ -244,8 +267,9 @@ impl Link {
         let outcome = self.within_timeout(connection.run(call)).await;
         let (mut state, now) = (self.state.lock(), now());
         match &outcome {
-            // A pause of Redis that was too short to fail our calls may have failed another
-            // replica's. The heartbeat is frequent enough that every such pause leaves a gap.
+            // A long gap between replies means that Redis stalled, as heartbeats are frequent. Our
+            // own calls survived, but another replica's report of a write may have timed out. So
+            // serve no hits until that replica has had time to join again.
             Ok(_) if state.joined && now > state.last_reply + self.timeout * 3 / 4 => {
                 state.trusted_from = now + self.timeout + GRACE
             }
@@ -273,8 +297,10 @@ impl Link {
                 state.needs_new_epoch |= *anomaly == Anomaly::ClockStep;
                 state.distrust(GRACE);
             }
+            // Redis answered with an error, so the connection itself still works.
             Fault::Redis(error) if error.code().is_some() => state.distrust(GRACE),
-            // Another replica may be waiting out a whole timeout before it tries again.
+            // Redis did not answer. Another replica may be stuck in a call for a whole time-out
+            // before it joins again, so the grace period must cover that too.
             Fault::Redis(_) | Fault::TimedOut(_) => {
                 state.connection = None;
                 state.distrust(self.timeout + GRACE);
@@ -294,7 +320,8 @@ impl State {
     }
 }
 
-/// Keeps the link's heartbeat, or joins again, until it is dropped.
+/// The background task. It sends heartbeats, and joins again after a fault, until the link is
+/// dropped.
 async fn maintain(link: Weak<Link>) {
     while let Some(link) = link.upgrade() {
         link.heartbeat().await;
@@ -308,7 +335,8 @@ async fn maintain(link: Weak<Link>) {
     }
 }
 
-/// Redis's time passes even beside a manual clock.
+/// Reads the system's clock. The link never uses a test's manual clock, because Redis's own clock
+/// keeps running while that one stands still.
 pub fn now() -> Time {
     Clock::default().now()
 }

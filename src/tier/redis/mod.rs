@@ -1,5 +1,17 @@
-//! The shared tier. Redis holds the versions of the tags, a second copy of each entry, and the
-//! backend's verdicts on tokens.
+//! Implements [`SharedTier`] on Redis, which holds the versions of the tags, a second copy of each
+//! entry, and the backend's acceptances and refusals of tokens.
+//!
+//! Each method runs a Lua script, so that no other replica's write can come between a check and
+//! what is done on it. `scripts/prelude.lua` describes what the scripts store.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `link` | Decides when Redis can be trusted, and joins again after a fault |
+//! | `watch` | Spots lost data, rejected calls and clock jumps in Redis's replies |
+//! | `reports` | Keeps the ends of writes that Redis may have to be told again |
+//! | `names`, `scripts`, `replies` | The keys, the scripts and what they return |
+//! | `connection` | Runs a script on a single Redis or on a cluster |
+//! | `inspect` | Checks a Redis for the `doctor` command |
 
 mod connection;
 pub mod inspect;
@@ -33,19 +45,24 @@ use crate::{
     stats::Stats,
 };
 
-/// Stands for the Redis server in a list of versions: its id is the first part of every stamp.
+/// A made-up tag whose "version" is the Redis server's id. It comes first in every list of
+/// versions, so that a restart or a failover, which changes the id, invalidates every entry.
 const SERVER: Tag = Tag::named("redis-server");
 
 pub struct Redis {
     link: Arc<Link>,
     clock: Clock,
-    /// The longest that anything stays valid.
+    /// The longest TTL in the settings. Tags and acceptances are kept in Redis for at least this
+    /// long.
     longest_ttl: Duration,
     timeout: Duration,
     quarantine: Duration,
 }
 
-/// Converts between the clocks, by a time of ours and a time that Redis's clock had reached.
+/// One moment as read on our clock and on Redis's, for converting times between the two.
+///
+/// `theirs` is a time that Redis's clock had certainly reached at `ours`, so it may be a little
+/// behind the true reading.
 struct Anchor {
     epoch: String,
     ours: Time,
@@ -53,7 +70,8 @@ struct Anchor {
 }
 
 impl Redis {
-    /// `None` if no Redis is set. One that cannot be reached is tried again in the background.
+    /// Returns `None` if the settings name no Redis. If Redis cannot be reached, the sidecar still
+    /// starts, and keeps trying in the background.
     pub async fn start(settings: &Settings, clock: Clock, stats: Arc<Stats>) -> Option<Self> {
         Some(Self {
             link: Link::start(settings.redis_url.clone()?, settings, stats).await,
@@ -99,6 +117,8 @@ impl SharedTier for Redis {
         let found = self.link.read::<Option<LookReply>>(&call).await?;
         let Some(reply) = found.reply else { return Ok(SharedView::default()) };
         let (anchor, now) = (self.anchor()?, found.server.now);
+        // Converting a time between clocks is inexact, so each errs on its safe side: an acceptance
+        // seems earlier than it was, and a refusal later.
         let early = |time| asked.shifted(now, time);
         let late = |time| anchor.our_time(time);
         Ok(SharedView {
@@ -113,6 +133,7 @@ impl SharedTier for Redis {
             holder: match reply.claimant {
                 None => ClaimHolder::Nobody,
                 Some(holder) if holder == asker => ClaimHolder::Asker,
+                // After the 16 digits of its id, a claimant's name holds its credential.
                 Some(holder) if holder.get(16..) == asker.get(16..) => ClaimHolder::SameToken,
                 Some(_) => ClaimHolder::Other,
             },
@@ -124,7 +145,8 @@ impl SharedTier for Redis {
         commit: &Commit,
         entry: Option<&TimedRecord>,
     ) -> Result<CommitOutcome, Unavailable> {
-        // A stamp taken while Redis was unreachable has no versions to check.
+        // A read that began while Redis was unavailable has no versions. Nothing could show that
+        // its answer is still fresh, so it is not stored.
         commit.versions.iter().next().ok_or(Unavailable)?;
         let (names, anchor) = (&self.link.names, self.anchor()?);
         let accepted = commit.accepted.as_ref();
@@ -181,6 +203,7 @@ impl SharedTier for Redis {
 
     async fn begin_write(&self, write: &SharedWrite) {
         let hold = self.timeout.max(self.quarantine);
+        // If this fails, the write goes ahead all the same. Its end is reported in any case.
         let _ = self.link.send::<()>(&write_call(&self.link.names, write, false, hold)).await;
     }
 
@@ -195,27 +218,32 @@ impl SharedTier for Redis {
 }
 
 impl Anchor {
-    /// Errs early, so that no delay on the way to Redis extends a deadline.
+    /// Converts a time of ours to Redis's clock. The result errs early, so that an entry never
+    /// expires later for having been stored in Redis.
     fn redis_time(&self, time: Time) -> Duration {
         (self.theirs + time.since(self.ours)).saturating_sub(self.ours.since(time))
     }
 
-    /// Errs late.
+    /// Converts a time on Redis's clock to ours. The result errs late.
     fn our_time(&self, time: Duration) -> Time {
         self.ours.shifted(self.theirs, time)
     }
 
+    /// Encodes an acceptance for the scripts: the epoch, and then the time in microseconds.
     fn acceptance(&self, asked: Time) -> String {
         format!("{}{}", self.epoch, self.redis_time(asked).as_micros())
     }
 }
 
-/// Of one length for every claim, which the scripts rely on.
+/// Names a claim in Redis: 16 hex digits of its id, and 32 of its credential. The scripts rely on
+/// every name having the same length.
 fn claimant(claim: Claim) -> String {
     let credential = claim.credential.map_or(Key([0; 16]), |credential| credential.0);
     format!("{:016x}{}", claim.id, hex(&credential))
 }
 
+/// Splits a stamp from Redis, which has 16 hex digits for the server's id, for [`Tag::ALL`] and for
+/// each of `tags`, in that order.
 fn parse_stamp(stamp: &str, tags: &[Tag]) -> Option<Versions> {
     let version = |at: usize| u64::from_str_radix(stamp.get(at * 16..(at + 1) * 16)?, 16).ok();
     [SERVER, Tag::ALL]
@@ -226,10 +254,12 @@ fn parse_stamp(stamp: &str, tags: &[Tag]) -> Option<Versions> {
         .collect()
 }
 
-/// Its times err early, as Redis read `now` from its clock after `asked`.
+/// Decodes an entry, and converts its times to our clock. Redis's clock showed `now` at some moment
+/// after ours showed `asked`, so treating the two as one moment can only shorten the entry's life.
 fn decode_entry(entry: &StoredEntry, key: &Key, asked: Time, now: Duration) -> Option<TimedRecord> {
     let &StoredEntry { ref stamp, born, expires, ref record } = entry;
-    // A birth in the future means that the clock was set back, and the true age is unknown.
+    // If the entry seems to have been read in the future, Redis's clock was set back. Its true age
+    // is then unknown, so it is not used.
     let mut record = Record::decode(record).filter(|record| record.key == *key && born <= now)?;
     record.versions = parse_stamp(stamp, &record.tags)?;
     Some(TimedRecord {

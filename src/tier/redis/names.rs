@@ -1,8 +1,11 @@
-//! The layout of the keys in Redis.
+//! The names of the keys in Redis. `docs/tiers.md` lists what each holds.
 //!
-//! All of one backend's keys share a hash tag, so a script can check and store atomically in a
-//! cluster too. Tags are named by the backend alone: replicas with other settings, or another
-//! format version, share no entries, but still hear of each other's writes.
+//! All of one backend's keys have the same text in braces, which a cluster takes as an order to
+//! keep them on one shard. A script can therefore use them together.
+//!
+//! The names of entries, claims, groups and acceptances include the format version and a hash of
+//! the settings. The names of tags do not. So replicas with other settings, or of another format,
+//! share no entries, but still see each other's writes.
 
 use crate::{
     cache::{Credential, Key, Tag},
@@ -13,7 +16,9 @@ use crate::{
 const FORMAT: u32 = 1;
 
 pub struct Names {
+    /// The start of every key.
     backend: String,
+    /// The start of the keys that only replicas with the same format and settings share.
     entries: String,
     /// Stands for this replica's settings, in 16 hex digits.
     pub settings: String,
@@ -28,6 +33,7 @@ impl Names {
         Self { entries: format!("{backend}:v{FORMAT}:{settings}"), backend, settings }
     }
 
+    /// The hash that all of the backend's replicas share, with the epoch, refusals and quarantines.
     pub fn fleet(&self) -> String {
         format!("{}:fleet", self.backend)
     }
@@ -44,6 +50,7 @@ impl Names {
         self.name("claim", Some(key))
     }
 
+    /// The two keys that say when a token was last accepted. Older releases know only the first.
     pub fn acceptance(&self, credential: Option<&Credential>) -> [String; 2] {
         ["admitted", "verified"].map(|kind| self.name(kind, credential.map(|token| &token.0)))
     }
@@ -52,7 +59,8 @@ impl Names {
         self.name("group", group)
     }
 
-    /// With no key, it is a placeholder that a script is given and does not use.
+    /// With no `key`, this gives a placeholder name. Scripts take their keys by position, so one
+    /// that will not be used must still be passed.
     fn name(&self, kind: &str, key: Option<&Key>) -> String {
         format!("{}:{kind}:{}", self.entries, key.map(hex).unwrap_or_default())
     }

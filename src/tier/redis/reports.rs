@@ -1,4 +1,4 @@
-//! The ends of writes that Redis may have to be told of again.
+//! Reports of how writes ended, kept so that they can be sent to Redis again after a fault.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -18,11 +18,13 @@ const MAX_REPORTS: usize = 1024;
 pub struct Report {
     pub write: SharedWrite,
     pub happened: bool,
-    /// In the past, unless the write may still land.
+    /// Until when the write's tags must stay uncached. It is in the past unless the write got no
+    /// clear answer, and so may still land.
     pub quarantine_ends: Time,
 }
 
-/// Those that did not get through, and the quarantines in force, which Redis may lose.
+/// The reports to send at the next join, by the id of their write. They are those that Redis did
+/// not take, and those with a quarantine in force, which Redis would forget if it lost data.
 #[derive(Default)]
 pub struct Reports(HashMap<u64, Report>);
 
@@ -34,10 +36,14 @@ impl Report {
 
 impl Reports {
     pub fn keep(&mut self, mut report: Report, now: Time) {
-        // Beside the fleet's invalidation, any other report only ends its write's hold sooner.
+        // When the table is full, reports without a quarantine can be dropped safely. The next join
+        // invalidates every entry anyway, so all that such a report would add is to release its
+        // write's hold on the tags before that hold expires by itself.
         if self.0.len() >= MAX_REPORTS {
             self.retain_quarantines(now);
         }
+        // If quarantines alone fill it, replace them by one quarantine of everything, which lasts
+        // as long as the longest of them.
         if self.0.len() >= MAX_REPORTS {
             let ends = self.0.drain().map(|(_, kept)| kept.quarantine_ends);
             let quarantine_ends = ends.fold(report.quarantine_ends, Time::max);
@@ -56,7 +62,8 @@ impl Reports {
     }
 }
 
-/// Holds a write's tags for `hold`, or lets go of them if that is zero.
+/// Builds a call of `write.lua`. It gives the write's tags new versions if `moves` is set. It then
+/// holds them for `hold`, or releases them if `hold` is zero.
 pub fn write_call(names: &Names, write: &SharedWrite, moves: bool, hold: Duration) -> Invocation {
     WRITE
         .call(names)

@@ -1,8 +1,13 @@
-//! The Lua scripts, each of which does one step atomically.
+//! Assembles the Lua scripts in `scripts/`, and builds calls of them. Redis runs each atomically.
 //!
-//! A script that starts with `#!lua` and no flags is refused as a whole by a Redis that could not
-//! take a write: one that is full, read-only, short of replicas or unable to save. So are the
-//! lookups here. The reports of writes and refusals are small, and get past the memory limit.
+//! Each starts with `#!lua`, which tells Redis that the script may write. A Redis that cannot take
+//! writes (it is full, read-only, short of replicas or unable to save) then rejects the whole
+//! script. That is wanted for lookups too: a Redis that could not record a write must serve no hit.
+//! The scripts that report writes and refusals are small, and `allow-oom` lets them run when it is
+//! full.
+//!
+//! Redis knows a script by the hash of its text, and each replica sends its own text when needed.
+//! So releases with different scripts work together as long as they store the same things.
 
 use std::{sync::LazyLock, time::Duration};
 
@@ -32,7 +37,8 @@ pub static WRITE: LazyLock<Script> = script!(" flags=allow-oom", "prelude", "wri
 pub static INSPECT: LazyLock<Script> = script!("", "prelude", "inspect");
 pub static DENIED: LazyLock<Script> =
     script!("", "commands"; "return denied(KEYS[1], ARGV[2] == '1')");
-/// It has no `#!lua`, so that a Redis that is too old runs it too.
+/// This script has no `#!lua` line, which Redis knows only from version 7. It therefore runs on an
+/// older Redis too, and `doctor` can report that the version is the problem.
 pub static SERVER_INFO: LazyLock<Script> = LazyLock::new(|| {
     Script::new("return redis.call('INFO', 'server') .. redis.call('INFO', 'memory')")
 });
@@ -54,7 +60,8 @@ impl Script {
         Self { source, sha: redis::Script::new(source).get_hash().to_owned() }
     }
 
-    /// With the key and the argument that every script takes first.
+    /// Starts a call with what every script takes first: the `fleet` key, and the hash of the
+    /// settings.
     pub fn call(&'static self, names: &Names) -> Invocation {
         Invocation { script: self, keys: vec![names.fleet()], arguments: Vec::new() }
             .arg(&names.settings)
@@ -67,7 +74,7 @@ impl Invocation {
         self
     }
 
-    /// A `bool` is sent as 1 or 0.
+    /// Adds an argument, or one for each member of a tuple. A `bool` is sent as 1 or 0.
     pub fn arg(mut self, argument: impl ToRedisArgs) -> Self {
         argument.write_redis_args(&mut self.arguments);
         self
@@ -78,7 +85,7 @@ impl Invocation {
     }
 }
 
-/// A version, or half of an epoch, that has never been used.
+/// Returns 16 random hex digits, for use as a tag's new version or as the second half of an epoch.
 pub fn random_id() -> String {
     format!("{:016x}", fastrand::u64(..))
 }

@@ -1,11 +1,17 @@
-//! Tells from Redis's replies that what it holds can no longer be believed.
+//! Compares each reply from Redis with the earlier ones, to spot events after which its contents
+//! cannot be believed.
+//!
+//! Every reply carries Redis's time, its epoch and a count of rejected calls. A new epoch means
+//! lost data. A new count means that some replica's write may not have been recorded. A jump of the
+//! clock matters because entries expire by that clock.
 
 use std::time::Duration;
 
 use super::replies::ServerState;
 use crate::cache::Time;
 
-/// A change of Redis's clock against ours of no more than this, within [`WINDOW`], is drift.
+/// Redis's clock may move against ours by this much within one [`WINDOW`], as ordinary drift. A
+/// larger move counts as a jump.
 pub const TOLERANCE: Duration = Duration::from_millis(100);
 const WINDOW: Duration = Duration::from_secs(60);
 
@@ -19,6 +25,7 @@ pub enum Anomaly {
     RejectedCall,
 }
 
+/// What earlier replies have said of Redis's state.
 #[derive(Default)]
 pub struct Watch {
     /// Empty until the first reply.
@@ -27,7 +34,10 @@ pub struct Watch {
     offset: Option<Offset>,
 }
 
-/// Bounds on Redis's clock minus ours, in microseconds. Each reply narrows them.
+/// Bounds on Redis's clock minus ours, in microseconds.
+///
+/// One reply gives only bounds, because Redis read its clock at an unknown moment of the round
+/// trip. Each further reply narrows them. A reply that lies well outside them shows a jump.
 #[derive(Clone, Copy)]
 struct Offset {
     least: i64,
@@ -36,7 +46,8 @@ struct Offset {
 }
 
 impl Watch {
-    /// Redis read its clock between `asked` and `answered`.
+    /// Checks a reply against the earlier ones. `asked` and `answered` are when, on our clock, the
+    /// call was sent and its reply came.
     pub fn check(
         &mut self,
         server: &ServerState,
@@ -51,7 +62,8 @@ impl Watch {
         }
     }
 
-    /// Takes a reply as the state to compare later ones with.
+    /// Takes the reply to a join as the new state to compare with. Only a jump of the clock is
+    /// still an error here.
     pub fn restart(
         &mut self,
         server: ServerState,
@@ -63,7 +75,8 @@ impl Watch {
         clock
     }
 
-    /// What Redis's clock shows at `now`. It errs early.
+    /// Estimates what Redis's clock shows when ours shows `now`. The estimate errs early. It is
+    /// `None` before the first reply.
     pub fn redis_time(&self, now: Time) -> Option<Duration> {
         let offset = self.offset.map(|offset| offset.least.min(offset.most))?;
         Some(Duration::from_micros((micros(now) + offset).try_into().ok()?))
@@ -86,6 +99,7 @@ impl Watch {
         if least - most > TOLERANCE.as_micros() as i64 {
             return Err(Anomaly::ClockStep);
         }
+        // The bounds start afresh in each window, or slow drift would add up and look like a jump.
         if answered < old.since + WINDOW {
             self.offset = Some(Offset { least, most, since: old.since });
         }
@@ -101,7 +115,8 @@ fn micros(time: Time) -> i64 {
 mod tests {
     use super::*;
 
-    /// The doubts raised over ten minutes of heartbeats, given Redis's clock for each time of ours.
+    /// Counts the anomalies in ten minutes of heartbeats. For each time of ours in milliseconds,
+    /// `redis` gives the time on Redis's clock, and `delay` the length of the round trip.
     fn anomalies(redis: impl Fn(u64) -> u64, delay: impl Fn(u64) -> u64) -> usize {
         let (mut watch, at) = (Watch::default(), |ms| Time::default() + Duration::from_millis(ms));
         let is_anomaly = |ms: &u64| {

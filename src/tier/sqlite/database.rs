@@ -1,4 +1,15 @@
-//! The tables and the statements on them. Times are Unix milliseconds.
+//! The database's tables, and the SQL that reads and changes them.
+//!
+//! | Table | Holds |
+//! |---|---|
+//! | `settings` | A hash of the settings that the entries were saved under |
+//! | `entries`, `tags` | The entries, and the tags that each depends on |
+//! | `writes` | The tags of each write that has begun and not ended |
+//! | `admissions`, `refusals` | When the backend last accepted or refused each token, by its hash |
+//! | `quarantines` | The tags that must stay uncached because a write may still land |
+//! | `clock` | What is needed to notice that the machine's date was changed |
+//!
+//! All times are in milliseconds since 1970.
 
 use std::{path::Path, time::Duration};
 
@@ -19,12 +30,14 @@ use crate::{
 
 pub const FORMAT: i32 = 1;
 const PAGE: usize = 1024;
-/// The empty tables take under half of this.
+/// A smaller limit on the file's size is raised to this. The empty tables alone take nearly half of
+/// it.
 const MIN_FILE: usize = 48 << 10;
 const MAX_TOKENS: usize = 16_384;
 /// Past this many quarantined tags, everything is quarantined instead.
 const MAX_QUARANTINED: usize = 512;
-/// A smaller change of the date against the steady clock is drift, in milliseconds.
+/// If the date moves against the monotonic clock by no more than this many milliseconds, that is
+/// drift, and the saved times are left alone.
 const CLOCK_TOLERANCE: u64 = 100;
 
 const SCHEMA: &str = "
@@ -49,7 +62,8 @@ const SCHEMA: &str = "
     CREATE TABLE admissions (digest BLOB PRIMARY KEY, accepted INTEGER NOT NULL) WITHOUT ROWID;
 ";
 
-/// Tables that a file of this format may lack, and that a reader may ignore.
+/// These tables were added after format 1 was released. An older release ignores them, and they are
+/// created in a file that lacks them, so they need no new format version.
 const OPTIONAL_TABLES: &str = "
     CREATE TABLE IF NOT EXISTS quarantines (tag INTEGER PRIMARY KEY, ends INTEGER NOT NULL);
     CREATE TABLE IF NOT EXISTS refusals (id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, refused INTEGER NOT NULL);
@@ -85,7 +99,8 @@ impl Fault {
         ))
     }
 
-    /// Whether it lies in what the file holds, and not in the disk, its rights or a lock.
+    /// Whether the fault is in the file's contents, so that starting a new file would help. It
+    /// would not help with a failing disk, missing rights or a lock.
     pub fn is_bad_content(&self) -> bool {
         use ErrorCode::{ConstraintViolation, DatabaseCorrupt, NotADatabase, Unknown};
         match self {
@@ -100,14 +115,16 @@ impl Fault {
 }
 
 impl Database {
-    /// It reads nothing yet. No statement ever waits for a lock.
+    /// Opens the file without reading it. Statements on a locked database fail at once instead of
+    /// waiting, so that the caller can use the pending file and no write is held up.
     pub fn open(path: &Path, max_entries: usize, max_bytes: usize) -> rusqlite::Result<Self> {
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         connection.busy_timeout(Duration::ZERO)?;
         Ok(Self { connection, max_entries, max_bytes: max_bytes.max(MIN_FILE) })
     }
 
-    /// Checks the file before it writes to it, and sets up an empty one.
+    /// Checks that the file is ours and undamaged, before anything is written to it. If the file is
+    /// empty, this creates the tables.
     pub fn prepare(&self) -> Result<(), Fault> {
         let connection = &self.connection;
         let pragma = |name| connection.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
@@ -127,7 +144,8 @@ impl Database {
             return Err(Fault::Damaged(verdict));
         }
 
-        // A rollback journal is empty between commits, where a WAL would add to the file's size.
+        // Use a rollback journal, which is empty between commits. A write-ahead log would take disk
+        // space beyond the limit on the file's size.
         let setup = if is_empty {
             format!("PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = FULL;")
         } else {
@@ -144,12 +162,13 @@ impl Database {
         Ok(())
     }
 
-    /// It is on the disk once it is committed, and is undone if it is dropped.
+    /// Starts a transaction. Committing it syncs it to the disk, and dropping it rolls it back.
     pub fn begin(&self, behavior: TransactionBehavior) -> rusqlite::Result<Transaction<'_>> {
         Transaction::new_unchecked(&self.connection, behavior)
     }
 
-    /// Drops all that other settings saved.
+    /// Saves the hash of the current settings. If the file was written under other settings, its
+    /// entries and acceptances are deleted.
     pub fn adopt_settings(&self, fingerprint: &Key) -> rusqlite::Result<()> {
         self.connection.execute_batch(OPTIONAL_TABLES)?;
         let saved: Option<Vec<u8>> = self
@@ -164,8 +183,12 @@ impl Database {
         Ok(())
     }
 
-    /// Keeps a change of the date from lengthening an entry's life or shortening a quarantine.
-    /// `offset` is the date minus a steady clock, which is the same clock for as long as `boot` is.
+    /// Shifts the saved times if the machine's date was changed, so that the change neither
+    /// lengthens an entry's life nor shortens a quarantine.
+    ///
+    /// `offset` is the date minus the monotonic clock, so it changes only when the date is set.
+    /// That clock starts anew at a reboot, so offsets are compared only if they have the same
+    /// `boot` id.
     pub fn follow_date_change(&self, boot: &str, offset: i64) -> rusqlite::Result<()> {
         let mut select =
             self.connection.prepare_cached("SELECT offset FROM clock WHERE boot = ?1")?;
@@ -214,11 +237,14 @@ impl Database {
         })
     }
 
+    /// Saves an entry, unless there is no room, or the key has an entry whose read began later.
     pub fn put(&self, record: &Record, born: i64, expires: i64, now: i64) -> rusqlite::Result<()> {
         let (key, bytes) = (record.key.0, record.encode());
-        // Converting between clocks can move one entry's birth by a millisecond.
+        // The extra millisecond lets an entry replace its own earlier copy, whose time may have
+        // been rounded differently.
         self.run("DELETE FROM entries WHERE key = ?1 AND born <= ?2 + 1", params![key, born])?;
-        // Each tag takes a row in two trees, and a long record takes a pointer on each page.
+        // Estimate the space needed: the record, a little for each page that it spans, and for each
+        // tag a row in the table and one in its index.
         if !self.make_room(bytes.len() + bytes.len() / 32 + record.tags.len() * 64)? {
             return Ok(());
         }
@@ -249,7 +275,8 @@ impl Database {
         )
     }
 
-    /// Changes may come out of order, so a refusal that is here already may be the later one.
+    /// Saves a token's acceptance, unless a later refusal is saved. That can happen because a slow
+    /// call may succeed after a call sent later was refused.
     pub fn accept(&self, credential: &Credential, accepted: i64) -> rusqlite::Result<()> {
         let accept = "REPLACE INTO admissions SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM refusals WHERE digest = ?1 AND refused >= ?2)";
         match self.has_room(PAGE)? {
@@ -291,9 +318,11 @@ impl Database {
         }
     }
 
-    /// Drops what has expired and what is over a limit. Tokens count from `oldest_acceptance`.
+    /// Deletes what has expired, the acceptances from before `oldest_acceptance`, and whatever
+    /// exceeds the limits on rows and bytes.
     pub fn prune(&self, now: i64, oldest_acceptance: i64) -> rusqlite::Result<()> {
-        // A time in the future means that the clock was set back, and the true age is unknown.
+        // Rows dated in the future are deleted too: the clock was set back, so their true age is
+        // unknown.
         self.run("DELETE FROM entries WHERE expires <= ?1 OR born > ?1", [now])?;
         self.run(
             "DELETE FROM admissions WHERE accepted NOT BETWEEN ?1 AND ?2",
@@ -307,6 +336,8 @@ impl Database {
         self.make_room(0).map(drop)
     }
 
+    /// Quarantines the tags of a write until `ends`. If the table is full, [`Tag::ALL`] stands in
+    /// for them.
     fn quarantine(&self, write: i64, ends: i64) -> rusqlite::Result<()> {
         self.run(
             "INSERT INTO quarantines SELECT iif((SELECT count(*) FROM quarantines) < ?3, tag, ?4), ?2 FROM writes WHERE id = ?1
@@ -323,7 +354,8 @@ impl Database {
         self.connection.prepare(statement)?.query_and_then([], read)?.collect()
     }
 
-    /// Evicts until `bytes` more fit. False if they cannot.
+    /// Deletes the least recently used entries until `bytes` more fit, and returns whether they do.
+    /// Nothing is deleted for the sake of something larger than half of the file.
     fn make_room(&self, bytes: usize) -> rusqlite::Result<bool> {
         let oldest =
             "DELETE FROM entries WHERE id = (SELECT id FROM entries ORDER BY used, id LIMIT 1)";
@@ -337,7 +369,8 @@ impl Database {
         Ok(true)
     }
 
-    /// A margin is kept for page splits, and for the notes of writes, which are never refused.
+    /// Whether `bytes` more fit within the size limit. A margin is kept free for SQLite's page
+    /// splits, and for the rows of writes, which must be saved however full the file is.
     fn has_room(&self, bytes: usize) -> rusqlite::Result<bool> {
         let pages =
             |name| self.connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0));

@@ -1,4 +1,4 @@
-//! The file itself: locking it, telling whether it is ours, and getting it out of the way.
+//! The database as a file: telling whose it is, locking its path, and renaming or removing it.
 
 use std::{
     fs::{self, File, OpenOptions, Permissions, TryLockError},
@@ -9,33 +9,36 @@ use std::{
 
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
-/// "CSTP", in the file's header.
+/// The letters "CSTP". SQLite keeps this number in the file's header, where it marks the file as
+/// ours.
 pub const APPLICATION_ID: i32 = 0x4353_5450;
 const MAGIC: &[u8] = b"SQLite format 3\0";
 const PENDING: &str = ".pending";
-/// Entries hold users' data, so only the owner reads them. SQLite gives its journal the same mode.
+/// Entries hold users' data, so only the file's owner may read it. SQLite gives its journal the
+/// same mode.
 const MODE: u32 = 0o600;
-/// What may lie beside the file, and belongs with it.
+/// The suffixes of the files that belong to a database, and must be renamed or removed with it.
 const COMPANIONS: [&str; 4] = ["-journal", "-wal", "-shm", PENDING];
 
-/// Whose a file is, by its header. That can be read while the file is locked, and SQLite itself may
-/// change a database just by opening it.
+/// Whose a file is, going by the bytes of its header. SQLite is not asked, because it cannot read a
+/// locked file, and may change another program's database just by opening it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Owner {
-    /// It is missing or empty.
+    /// The file is missing or empty.
     Nobody,
     Sidecar {
         format: i32,
     },
     AnotherProgram,
-    /// It is no SQLite file, and nobody has it locked.
+    /// The file is not a SQLite database, and nobody has it locked.
     Unknown,
 }
 
-/// The right to use a path, held until it is dropped or the process ends.
+/// This process's exclusive right to use a path. It lasts until it is dropped or the process ends.
 pub struct LockedPath {
     pub path: PathBuf,
-    /// A file of its own, so that the lock outlasts the database being set aside or removed.
+    /// The lock is on a separate file, so that it still holds after the database is renamed or
+    /// removed.
     lock: File,
 }
 
@@ -51,6 +54,7 @@ impl Owner {
         let (file, mut header) = (File::open(path)?, Vec::new());
         (&file).take(100).read_to_end(&mut header)?;
         let number = |at| Some(i32::from_be_bytes(*header.get(at..)?.first_chunk()?));
+        // SQLite's header has the application id at byte 68, and `user_version` at byte 60.
         Ok(match (header.starts_with(MAGIC), number(68), number(60)) {
             (true, Some(APPLICATION_ID), Some(format)) => Self::Sidecar { format },
             (true, Some(_), _) => Self::AnotherProgram,
@@ -62,7 +66,7 @@ impl Owner {
 }
 
 impl LockedPath {
-    /// `None` if another process holds it.
+    /// Returns `None` if another process holds the lock.
     pub fn acquire(path: &Path) -> io::Result<Option<Self>> {
         if let Some(folder) = path.parent() {
             fs::create_dir_all(folder)?;
@@ -89,7 +93,7 @@ impl LockedPath {
         fs::set_permissions(&self.path, Permissions::from_mode(MODE))
     }
 
-    /// Renames the file to a name that is free, and returns that.
+    /// Renames the database to `PATH.set-aside-N`, with the first free `N`, and returns that name.
     pub fn set_aside(&self) -> io::Result<PathBuf> {
         let names = (1..10_000).map(|number| beside(&self.path, &format!(".set-aside-{number}")));
         let free = names.into_iter().find(|name| name.symlink_metadata().is_err());
@@ -101,7 +105,8 @@ impl LockedPath {
         Ok(target)
     }
 
-    /// Removes the file, which needs no free space. A journal alone is ignored by SQLite.
+    /// Removes the database, which works even on a full disk. The main file goes first: if a crash
+    /// leaves only its journal behind, SQLite ignores that.
     pub fn remove(&self) -> io::Result<()> {
         absent_is_fine(fs::remove_file(&self.path))?;
         COMPANIONS
@@ -113,18 +118,19 @@ impl LockedPath {
 
 impl Drop for LockedPath {
     fn drop(&mut self) {
-        // Closing is not enough while a child that is being started has a copy of the descriptor.
+        // Unlock explicitly. Closing the file would not release the lock while a child process that
+        // is just starting still has a copy of its descriptor.
         let _ = self.lock.unlock();
     }
 }
 
-/// Whether another process holds a lock of either kind on the file.
+/// Whether another process holds an `fcntl` lock, as SQLite takes, or an `flock` lock on the file.
 pub fn is_locked(file: &File) -> bool {
     fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|holder| holder.is_some())
         || matches!(file.try_lock().map(|()| file.unlock()), Err(TryLockError::WouldBlock))
 }
 
-/// Opens a file for writing, and makes it if it is missing.
+/// Options that open a file for writing, and create it for its owner alone if it is missing.
 pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.write(true).create(true).truncate(false).mode(MODE);

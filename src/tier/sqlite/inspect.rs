@@ -1,4 +1,4 @@
-//! Looks at the file from outside, for `doctor`. It changes nothing.
+//! Checks whether the sidecar could use a file, for the `doctor` command. It changes nothing.
 
 use std::{fs::File, io, path::Path, thread::sleep};
 
@@ -10,7 +10,7 @@ use super::{
 
 pub enum Usable {
     Free,
-    /// Another process keeps a lock on it.
+    /// Another process held a lock on the file for the whole of the check.
     Busy,
 }
 
@@ -25,7 +25,8 @@ pub fn inspect(path: &Path) -> io::Result<Usable> {
         Owner::Nobody | Owner::Sidecar { .. } => {}
     }
     let file = File::options().read(true).write(true).open(path)?;
-    // A running sidecar locks it too, but only for a commit at a time.
+    // A running sidecar also locks the file, but only during a commit. So look repeatedly, and
+    // report only a lock that never lets up.
     for _ in 0..50 {
         if !is_locked(&file) {
             return Ok(Usable::Free);

@@ -1,8 +1,16 @@
-//! The warm restart: entries are saved to a SQLite file by a thread of its own.
+//! Keeps entries over a restart, in a SQLite file that a thread of its own writes.
 //!
-//! A write's tags are on the disk before the write is sent, and the next start drops whatever they
-//! touch. So no crash brings an invalidated entry back. While another program has the database
-//! locked, such notes go to a file beside it. If they cannot be written at all, it is removed.
+//! Entries are saved in the background, and losing one costs only a miss. Writes need more care,
+//! because no crash may bring back an entry that a write made stale:
+//!
+//! 1. Before a write is sent to the backend, its tags are committed to the `writes` table.
+//! 2. When the write ends, the entries with those tags are deleted, along with its rows in
+//!    `writes`.
+//! 3. If the process dies in between, the next start finds those rows. It deletes the entries, and
+//!    quarantines the tags, as the write may still land.
+//!
+//! While another program has the database locked, these changes go to a pending file beside it. If
+//! they cannot be recorded at all, the database is removed, so that no later start loads it.
 
 mod database;
 mod file;
@@ -39,25 +47,29 @@ use crate::{
     stats::{Counter, Stats},
 };
 
-/// Changes that may be lost wait in a queue of this length, holding at most this many bytes.
+/// The queue holds at most this many optional changes, and about [`MAX_QUEUED_BYTES`] of them. Any
+/// more are dropped.
 const MAX_QUEUED: usize = 4096;
 const MAX_QUEUED_BYTES: usize = 32 << 20;
-/// A disk that takes longer than this over one commit is given up.
+/// If one commit takes longer than this, persistence is given up, as writes wait for commits.
 const MAX_WAIT: Duration = Duration::from_secs(5);
-/// How often the start tries again to read a file that is locked, before it goes on without.
+/// How many more times the start tries to read a locked file, before it begins with an empty cache.
 const BUSY_TRIES: usize = 10;
 
-/// Dropping it ends the thread, once the queue is written.
+/// The engine's handle on the file. Dropping it ends the writer thread and abandons what is still
+/// queued, so [`Self::commit`] something first if that matters.
 pub struct Sqlite {
     jobs: mpsc::Sender<Job>,
     inner: Arc<SharedFile>,
     stats: Arc<Stats>,
 }
 
+/// The state that the handle shares with the writer thread.
 struct SharedFile {
     file: LockedPath,
-    /// The weight of the queued changes that may be lost.
+    /// The total weight of the optional changes in the queue. See [`Job::weight`].
     queued: AtomicUsize,
+    /// Set once the file has failed and was removed. Nothing more is saved until the next start.
     given_up: AtomicBool,
 }
 
@@ -72,7 +84,8 @@ pub struct OpenFile {
 pub struct InUse(PathBuf);
 
 impl Sqlite {
-    /// `None` if no file is set, or it cannot be used: a bad disk costs only persistence.
+    /// Returns `None` if the settings name no file, or if the file cannot be used: the sidecar then
+    /// runs without persistence. The only error is that another sidecar has the file.
     pub fn open(
         settings: &Settings,
         clock: &Clock,
@@ -98,7 +111,8 @@ impl Sqlite {
         !self.inner.given_up.load(SeqCst)
     }
 
-    /// Queues a change whose loss costs only a miss after the next start.
+    /// Queues a change that freshness does not depend on, such as a new entry. It is dropped if the
+    /// queue is full.
     pub fn queue_optional(&self, change: Change) {
         let weight = change.size().max(MAX_QUEUED_BYTES / MAX_QUEUED);
         let grow = |queued: usize| (queued < MAX_QUEUED_BYTES).then_some(queued + weight);
@@ -109,12 +123,14 @@ impl Sqlite {
         }
     }
 
-    /// Queues a change that must not be dropped. The writes in flight bound their number.
+    /// Queues a change that must not be dropped, and does not wait for it. These need no limit of
+    /// their own, because each belongs to a write that was in flight.
     pub fn queue_required(&self, change: Change) {
         let _ = self.jobs.send(Job { change, weight: 0, done: None });
     }
 
-    /// Returns once the change and all before it are on the disk, or else the file is gone.
+    /// Returns once this change, and every required change before it, is on the disk. If that fails
+    /// or takes too long, it removes the database instead, so the caller can go ahead either way.
     pub async fn commit(&self, change: Change) {
         if !self.is_working() {
             return;
@@ -139,7 +155,9 @@ impl Sqlite {
     ) -> Result<OpenFile, Fault> {
         let (writer, loaded) = match load(&file, settings, clock) {
             Err(Fault::Foreign) => return Err(Fault::Foreign),
-            // Left as it is, it would miss this run's writes and could be loaded by the next.
+            // The file is sound, but cannot be used now. It will miss this run's writes, so the
+            // next start must not load its entries. Say so in the pending file, or failing that,
+            // move the database away.
             Err(fault) if !fault.is_bad_content() => {
                 let is_ours = matches!(Owner::of(&file.path), Ok(Owner::Sidecar { .. }));
                 if PendingFile(file.pending_path()).append(&[DurableChange::Lost]).is_err()
@@ -171,7 +189,8 @@ impl Sqlite {
 }
 
 impl SharedFile {
-    /// Writes go ahead unrecorded once `given_up` is set, so the file must be gone by then.
+    /// Turns persistence off, and removes the database. The removal comes first: once `given_up` is
+    /// set, writes go ahead unrecorded, and a crash must not leave a file that lacks them.
     fn give_up(&self, cause: &dyn std::fmt::Display) {
         if self.given_up.load(SeqCst) {
             return;
@@ -189,7 +208,8 @@ impl SharedFile {
     }
 }
 
-/// `None` if another sidecar has it. Not even a lock file is put beside another program's.
+/// Takes the lock on the path, or returns `None` if another sidecar holds it. The header is checked
+/// first, so that no lock file is left beside another program's database.
 fn lock(path: &Path) -> Result<Option<LockedPath>, Fault> {
     match Owner::of(path) {
         Ok(Owner::AnotherProgram) => Err(Fault::Foreign),
@@ -198,6 +218,8 @@ fn lock(path: &Path) -> Result<Option<LockedPath>, Fault> {
     }
 }
 
+/// Opens the database and reads it. If it is ours but stays locked, this returns an empty state,
+/// and the writer catches up once the lock ends.
 fn load(
     file: &LockedPath,
     settings: &Settings,

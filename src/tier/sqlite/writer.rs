@@ -1,4 +1,8 @@
-//! The thread that applies changes to the file, in order and in batches.
+//! Loads the database at the start, and then runs the thread that applies queued changes to it.
+//!
+//! The thread applies each batch of changes, in order, in one transaction. If another program has
+//! the database locked, the changes that must survive a crash go to the pending file, and the rest
+//! wait in memory. The next transaction that succeeds applies the pending file first.
 
 use std::{
     fs, mem,
@@ -25,12 +29,15 @@ use crate::{
     tier::{fingerprint, record::TimedRecord},
 };
 
-/// Bounds how long a write's note waits behind saves.
+/// The most changes taken from the queue for one transaction. A write waits for its batch to be
+/// committed, so batches must stay short.
 const MAX_BATCH: usize = 256;
-/// Between tries, while another program has the file locked.
+/// The pause between tries while another program has the database locked.
 pub const BUSY_PAUSE: Duration = Duration::from_millis(100);
 
+/// Something to apply to the database.
 pub enum Change {
+    /// Saves an entry, if its stamp shows that no write has touched it by the time its turn comes.
     Put(Box<TimedRecord>, ReadStamp),
     Remove(Key),
     Accept(Credential, Time),
@@ -44,14 +51,16 @@ pub enum Change {
         happened: bool,
         quarantine_ends: Option<Time>,
     },
-    /// Notes the entries' use, and prunes the file.
+    /// Saves when these entries were last used, and deletes what has expired or exceeds a limit.
     Tidy(Vec<EntryUsage>),
 }
 
 pub struct Job {
     pub change: Change,
-    /// What it counts for in the queue's limit. Zero if it must not be lost.
+    /// How many bytes the job counts for against the queue's limit. It is zero for a job that must
+    /// never be dropped.
     pub weight: usize,
+    /// Signalled once the change is on the disk.
     pub done: Option<oneshot::Sender<()>>,
 }
 
@@ -59,14 +68,16 @@ pub struct Writer {
     database: Database,
     pending: PendingFile,
     fingerprint: Key,
-    /// Names the steady clock.
+    /// The kernel's id for this boot. Readings of the monotonic clock are comparable only within
+    /// one boot.
     boot: String,
     clock: Clock,
     longest_ttl: Duration,
     quarantine: Duration,
-    /// Whether the file has been checked, and made to fit the settings.
+    /// Whether the database has passed its integrity check, and has been cleared of anything saved
+    /// under other settings. A lock at the start can delay both.
     is_ready: bool,
-    /// Whether the pending file may hold notes.
+    /// Whether the pending file may hold changes that the database lacks.
     is_behind: bool,
 }
 
@@ -97,13 +108,16 @@ impl Writer {
         })
     }
 
-    /// If anything is damaged, the file is left as it was.
+    /// Brings the database up to date and reads it, in one transaction. So if any part is damaged,
+    /// the file is left exactly as it was.
     pub fn load(&mut self) -> Result<SavedState, Fault> {
         self.database.prepare()?;
-        // Another program's read holds up only the commit of such a transaction.
+        // A deferred transaction can do all its work while a backup is reading the file. Only its
+        // commit fails then, and the entries can still be loaded.
         let transaction = self.database.begin(TransactionBehavior::Deferred)?;
         self.catch_up()?;
-        // The last run ended while these were in flight, so they may yet land.
+        // These writes were in flight when the last run ended. They may have happened or may still
+        // land, so drop their entries and quarantine their tags.
         let quarantine_ends = Some(self.unix(self.clock.now() + self.quarantine));
         let unknown = |id| DurableChange::FinishWrite { id, happened: true, quarantine_ends };
         let notes: Vec<DurableChange> =
@@ -127,7 +141,8 @@ impl Writer {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => batch.extend(first.into_iter().chain(queue.try_iter()).take(MAX_BATCH)),
             }
-            // Once the sidecar is gone, the file may be another's.
+            // Stop if the handle was dropped: the lock on the path went with it, so another sidecar
+            // may be using the file by now.
             let Some(inner) = inner.upgrade().filter(|inner| !inner.given_up.load(SeqCst)) else {
                 return;
             };
@@ -150,7 +165,7 @@ impl Writer {
 
     fn save(&mut self, batch: &[Job]) -> Result<(), Fault> {
         if !self.is_ready {
-            // Tried first, as the check reads the whole file.
+            // `prepare` reads the whole file, so first make sure cheaply that the lock has ended.
             drop(self.database.begin(TransactionBehavior::Exclusive)?);
             self.database.prepare()?;
         }
@@ -161,7 +176,8 @@ impl Writer {
         self.caught_up()
     }
 
-    /// Takes the jobs that must not be lost to the pending file. The others wait in `batch`.
+    /// Handles a batch while the database is locked. It moves the jobs that must not be lost to the
+    /// pending file, and returns them as done. The others stay in `batch` for the next try.
     fn defer(&mut self, batch: &mut Vec<Job>) -> Result<Vec<Job>, Fault> {
         self.is_behind = true;
         let urgent: Vec<Job> = batch.extract_if(.., |job| job.weight == 0).collect();
@@ -171,6 +187,8 @@ impl Writer {
         Ok(urgent)
     }
 
+    /// Does what must come before any new change in a transaction: it checks the settings and the
+    /// date, and applies the pending file.
     fn catch_up(&self) -> Result<(), Fault> {
         if !self.is_ready {
             self.database.adopt_settings(&self.fingerprint)?;
@@ -184,6 +202,7 @@ impl Writer {
         Ok(())
     }
 
+    /// Call this once the transaction with [`Self::catch_up`] has been committed.
     fn caught_up(&mut self) -> Result<(), Fault> {
         self.is_ready = true;
         if mem::take(&mut self.is_behind) {
@@ -214,7 +233,8 @@ impl Writer {
     fn apply(&self, change: &Change) -> rusqlite::Result<()> {
         let database = &self.database;
         match change {
-            // A write that begins after this check is behind it in the queue, and so drops it.
+            // Skip an entry that a write has touched. If a write begins just after this check, its
+            // changes are later in the queue, and will delete the entry.
             Change::Put(_, stamp) if !stamp.is_current() => Ok(()),
             Change::Put(timed, _) => database.put(
                 &timed.record,
@@ -257,7 +277,8 @@ impl Writer {
         self.database.prune(now + 1, now - self.longest_ttl.as_millis() as i64)
     }
 
-    /// Rounds down, so that a deadline is never later for having been saved.
+    /// Converts a time to milliseconds since 1970. It rounds down, so that saving an entry never
+    /// makes it expire later.
     fn unix(&self, time: Time) -> i64 {
         let (wall, now) = (self.clock.wall(), self.clock.now());
         (wall + time.since(now)).saturating_sub(now.since(time)).as_millis() as i64

@@ -1,2 +1,3 @@
+-- Lists the keys in a group, which are the entries that one text could be a rewording of.
 -- KEYS: fleet, group
 return checked(server_state(), call('LRANGE', KEYS[2], 0, -1))

@@ -1,4 +1,8 @@
--- Twice a second, notes the time and how far it is ahead of this replica's, for one that starts later.
+-- Returns Redis's state, so that an idle replica notices faults too.
+--
+-- At most twice a second, it also saves Redis's time, and the skew: how far that is ahead of the
+-- calling replica's clock. join.lua compares with both, to tell whether a clock was set back while
+-- no replica ran. `doctor` uses the "seen" fields to find replicas with other settings.
 -- KEYS: fleet
 local skew, life = ARGV[2], tonumber(ARGV[3])
 

@@ -1,4 +1,5 @@
--- What `doctor` reports. It changes nothing.
+-- Tells `doctor` how many other sets of settings are in use, how long the longest quarantine still
+-- lasts, and how far Redis's clock has been set back. It changes nothing.
 -- KEYS: fleet
 local others, quarantined = 0, 0
 local fields = call('HGETALL', fleet)

@@ -1,9 +1,12 @@
--- Reads the tags' versions, and with them whatever else a lookup asks for.
+-- Answers a lookup. It returns the current stamp of the tags and, if asked, what is known of the
+-- caller's token, the entry, and who holds the claim to fetch it. While a write holds one of the
+-- tags, it returns none of these.
 -- KEYS: fleet, entry, claim, admitted, verified, tags...
 local fresh, tag_life, wants_entry, has_token = ARGV[2], tonumber(ARGV[3]), ARGV[4] == '1', ARGV[5] == '1'
 local claimant, claim_life = ARGV[6], ARGV[7]
 
--- Redis has checked all else that would keep it from recording a write, as this script may write.
+-- A Redis that could not record a write must serve no hit. It has already checked that it can take
+-- writes, before it started this script. That leaves the account's rights to check here.
 if not (redis.acl_check_cmd('HSET', fleet, '', '') and redis.acl_check_cmd('HDEL', fleet, '')) then
   fail('the account may not run HSET and HDEL')
 end
@@ -16,6 +19,7 @@ if has_token then
   local last_refusal = fleet_time(short_field('refused:', KEYS[4]))
   local admitted, verified = call('GET', KEYS[4]), call('GET', KEYS[5]) or ''
   local at = verified:sub(1, 32) == state.epoch and tonumber(verified:sub(33)) or 0
+  -- An acceptance without an epoch, from an older release, counts only if no data has been lost.
   if admitted and not state.lost_at then at = math.max(at, admitted * 1000) end
   accepted = admitted and at > last_refusal and at <= micros and at
   refused = last_refusal > micros - tag_life * 1000 and last_refusal
@@ -23,7 +27,8 @@ end
 
 local entry = false
 if wants_entry then
-  -- A "not found" depends on more tags than an answer does. Those come last.
+  -- The lookup names the tags of an answer, and then the further tags of a "not found". So the
+  -- stamp of a fresh entry is either all of the current stamp or the start of it.
   local saved = call('HGET', KEYS[2], 'stamp')
   if saved and current:sub(1, #saved) == saved then
     entry = call('HMGET', KEYS[2], 'stamp', 'born', 'expires', 'record')
@@ -32,7 +37,8 @@ end
 
 local holder = false
 if claimant ~= '' and not entry then
-  -- A claim made under other versions is for an answer that nobody can use.
+  -- A claim is stored as its holder's name followed by a stamp. If a write has changed the stamp
+  -- since, the holder's answer will be stale, so take the claim over instead of waiting.
   local claim = call('GET', KEYS[3])
   if claim and claim:sub(#claimant + 1) == current then
     holder = claim:sub(1, #claimant)
@@ -40,7 +46,7 @@ if claimant ~= '' and not entry then
     call('SET', KEYS[3], claimant .. current, 'PX', claim_life)
     holder = claimant
   end
-  -- A tag that expired during the fetch would look like a write.
+  -- Keep the tags alive during the fetch. If one expired, put.lua would take that for a write.
   for at = 6, #KEYS do keep_until(KEYS[at], now + tag_life) end
 end
 

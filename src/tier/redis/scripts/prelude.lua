@@ -1,14 +1,23 @@
--- Shared by the scripts. Times are on Redis's own clock: milliseconds, but microseconds for tokens.
+-- The functions that the scripts share. This text is put before each script.
 --
--- A tag is a hash: field "v" is its version, and any other field is a write in flight, with the
--- time at which it is given up. Versions are random and are made on first use, so a tag that was
--- deleted, evicted or flushed never has an old version again.
+-- All times are on Redis's own clock. They are in milliseconds, except that the times of tokens'
+-- acceptances and refusals are in microseconds.
 --
--- What must not be lost unnoticed is in one hash, whose epoch the replicas watch.
+-- Each tag is a hash. Its field "v" is its version. Any other field is a hold by a write in flight,
+-- and its value is the time at which the hold expires. A version is random, and is made when the
+-- tag is first read. So a write only has to delete "v", and a tag that was evicted or flushed can
+-- never get an old version back.
+--
+-- A stamp is the server's id followed by the versions of an entry's tags, in 16 hex digits each. An
+-- entry is fresh while the stamp that it was read under equals the current one.
+--
+-- Losing a quarantine or a refusal would be unsafe, so they are all in one hash, `fleet`, with a
+-- random epoch. If Redis loses that hash, the epoch changes, and every replica notices.
 
 local fleet, settings = KEYS[1], ARGV[1]
 
--- Redis counts errors by their first word, so every replica learns that this one was turned away.
+-- Ends the script with an error. Redis counts errors by their first word, and `server_state` reads
+-- that count, so every replica learns that this call failed.
 local function fail(cause) error({ err = 'CSTPFAILED ' .. cause }) end
 
 local function call(command, ...)
@@ -23,29 +32,38 @@ local now = math.floor(micros / 1000)
 
 local function integer(number) return string.format('%d', number) end
 
+-- Makes a key live until at least `deadline`. It never shortens the key's life.
 local function keep_until(key, deadline)
   if call('PTTL', key) < deadline - now then
     call('PEXPIRE', key, integer(math.max(deadline - now, 1)))
   end
 end
 
--- A field of the fleet's hash for a tag or a token. Two that share one only cost each other hits.
+-- Names the field of `fleet` for a tag's or a token's key. It uses only the last four hex digits of
+-- the key, which bounds the hash. Two keys that share a field share their quarantines or refusals,
+-- which can cost hits but never makes one wrong.
 local function short_field(kind, key) return kind .. key:sub(-4) end
 
 local function fleet_time(field) return tonumber(call('HGET', fleet, field)) or 0 end
 
--- The server's id, how often it has turned away a call that could be a replica's write, the epoch,
--- since when the epoch is known to follow a loss, and the note of the last write that spared us.
+-- Returns what a replica needs in order to judge this Redis:
+-- - server: the server's id.
+-- - rejected: how many calls it has rejected that could have been some replica's report of a write.
+-- - epoch: the current epoch, or '' if there is none for this server.
+-- - lost_at: when a replica found that data had been lost, if that has happened in this epoch.
+-- - spared: the note that `as_seen_here` needs, if there is one.
 local function server_state()
   local info = call('INFO', 'replication', 'errorstats')
-  -- Every hit comes this way, and a plain search is much quicker than a pattern.
+  -- This runs for every hit, so it uses plain searches, which are much quicker than patterns.
   local function after(text) return select(2, info:find(text, 1, true)) end
   if not after('role:master') then error({ err = 'READONLY it is a replica' }) end
-  -- This id changes on every restart and failover, either of which can bring back old data.
+  -- The replication id changes on every restart and failover. Either can bring back old data, so
+  -- stamps and epochs start with the id, and those from before no longer match.
   local server, rejected = info:match('^:(%x+)', after('master_replid:')):sub(1, 16), 0
   for code, count in info:sub(after('# Errorstats') or -1):gmatch('errorstat_(%u+):count=(%d+)') do
     if code == 'NOPERM' then
-      -- Other programs' commands may be denied too, and only scripts can be ours.
+      -- NOPERM also counts other programs' denied commands. The sidecar sends only scripts, so
+      -- count only the rejected EVAL and EVALSHA calls.
       for denied in call('INFO', 'commandstats'):gmatch('cmdstat_eval.-rejected_calls=(%d+)') do
         rejected = rejected + denied
       end
@@ -58,16 +76,20 @@ local function server_state()
   return { server = server, rejected = rejected, epoch = epoch, lost_at = tonumber(saved[2]), spared = saved[3] }
 end
 
--- A reply that the link checks before it believes it.
+-- Wraps a reply with Redis's state, which the sidecar checks before it believes the reply.
 local function checked(state, reply) return { micros, state.epoch, state.rejected, reply } end
 
--- A write that spares these settings leaves a new version, and notes the one that it stands for.
+-- Some writes must invalidate a tag only for replicas with other settings (see write.lua). Such a
+-- write changes the version, and leaves a note for its own settings: the new version followed by
+-- the old one. This function applies that note, so that replicas with those settings still see the
+-- old one.
 local function as_seen_here(version, spared)
   return spared and spared:sub(1, 16) == version and spared:sub(17) or version
 end
 
--- The versions of the tags from KEYS[first] on, or nil while one of them is being written.
--- A tag with no version gets `fresh`, if that is given.
+-- Returns the current stamp of the tags from KEYS[first] on, or nil while a write holds one of
+-- them. A tag that has no version is given `fresh`, and is kept until `deadline`. Without `fresh`,
+-- such a tag makes the result nil.
 local function stamp(state, first, fresh, deadline)
   local parts = { state.server }
   for at = first, #KEYS do
@@ -77,15 +99,16 @@ local function stamp(state, first, fresh, deadline)
       if fields[field] == 'v' then
         version = fields[field + 1]
       elseif tonumber(fields[field + 1]) <= now then
-        -- Nobody said how this write ended, so it counts as done.
+        -- The hold has expired and nobody reported how its write ended, so count it as done.
         call('HDEL', key, fields[field], 'v')
         given_up = true
+      -- A hold's name may end in the settings that it spares. Any other hold applies to us.
       elseif fields[field]:sub(18) ~= settings then
         return nil
       end
     end
     if given_up or not version then
-      -- The tag may have been evicted with a write's hold in it.
+      -- The tag may have been evicted with a quarantine in it, so check the copy in `fleet`.
       if not fresh or fleet_time(short_field('quarantined:', key)) > now then return nil end
       version = fresh
       call('HSET', key, 'v', version)
@@ -96,8 +119,12 @@ local function stamp(state, first, fresh, deadline)
   return table.concat(parts)
 end
 
--- Notes a token's acceptance, which is an epoch and then a time, unless a refusal came after it.
--- `admitted` is the same time without an epoch, for replicas that know of none.
+-- Records that the backend accepted a token. `acceptance` is an epoch (32 digits) followed by the
+-- time at which the call was sent. It is ignored if a refusal came after that time, or if it is
+-- from another epoch, as a refusal may then have been lost.
+--
+-- The key `verified` gets the epoch and the time. The key `admitted` gets only the time, in
+-- milliseconds, for older releases that have no epochs.
 local function accept(state, admitted, verified, acceptance, life)
   local at = math.min(tonumber(acceptance:sub(33)), micros)
   local millis, last = math.floor(at / 1000), call('GET', verified) or ''

@@ -1,5 +1,15 @@
--- Holds a write's tags for `hold` ms, or lets go of them if that is 0, and moves them if asked.
--- With `fresh`, the last tag is touched only for the replicas with other settings.
+-- Records the start or the end of a write. If `moves` is set, its tags lose their versions, which
+-- invalidates the entries that depend on them. The tags are then held for `hold` ms, or released if
+-- that is 0.
+--
+-- | Event | moves | hold |
+-- | The write starts | no | the longest that it can run |
+-- | It was turned away | no | 0 |
+-- | It was answered | yes | 0 |
+-- | It got no clear answer | yes | the quarantine |
+--
+-- If `fresh` is given, the write spares its last tag for replicas with the caller's settings, and
+-- touches it only for the others. `as_seen_here` in prelude.lua explains how.
 -- KEYS: fleet, tags...
 local write, moves, hold, fresh = ARGV[2], ARGV[3] == '1', tonumber(ARGV[4]), ARGV[5]
 
@@ -21,7 +31,7 @@ for at = 2, #KEYS do
   else
     call('HDEL', key, field)
   end
-  -- A write that has ended and still holds its tags is one of unknown effect.
+  -- Copy a quarantine to `fleet`, so that it still applies if Redis evicts the tag.
   if moves and hold > 0 and fleet_time(short_field('quarantined:', key)) < now + hold then
     call('HSET', fleet, short_field('quarantined:', key), integer(now + hold))
   end
