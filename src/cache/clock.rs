@@ -1,4 +1,5 @@
-//! The one source of time: a [`Clock`] for what expires, and a [`Deadline`] for what waits.
+//! The crate's only source of time. A [`Clock`] says when things expire, and tests can move it by
+//! hand. A [`Deadline`] limits how long something waits.
 
 #![allow(clippy::disallowed_methods, reason = "the rest of the crate reads the time here")]
 
@@ -16,29 +17,31 @@ use futures_util::future::poll_immediate;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::{Instant, timeout_at};
 
-/// Unlike `Instant`, this clock runs while the machine sleeps, so a suspend extends no TTL.
+/// Unlike `Instant`, this clock keeps running while the machine is suspended, so a suspend does not
+/// extend any TTL.
 #[cfg(target_os = "linux")]
 const SYSTEM: ClockId = ClockId::Boottime;
 #[cfg(not(target_os = "linux"))]
 const SYSTEM: ClockId = ClockId::Monotonic;
 
-/// Readings start here, so that the birth of an entry older than the process has a time too.
+/// This is added to every reading. An entry from Redis or SQLite can be older than the machine's
+/// last boot, and its time would otherwise be negative.
 const START: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 /// The date at which a manual clock starts, as time since 1970.
 const MANUAL_DATE: Duration = Duration::from_secs(1_800_000_000);
 
-/// A reading of a [`Clock`], in nanoseconds. It means nothing outside this process.
+/// A reading of a [`Clock`], in nanoseconds. It cannot be stored or sent to another process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(u64);
 
-/// The system's clock by default.
+/// A monotonic clock. The default is the system's; [`Clock::manual`] makes one for tests.
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
     manual: Option<Arc<AtomicU64>>,
 }
 
-/// The end of a wait. It passes in real time, even beside a manual clock.
+/// The moment at which a wait ends. It always uses real time, even in a test with a manual clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline(Instant);
 
@@ -51,9 +54,10 @@ impl Deadline {
         self.0.saturating_duration_since(Instant::now())
     }
 
-    /// `None` if the deadline passes first.
+    /// Runs `work`, and returns `None` if the deadline passes first.
     pub async fn run<T>(self, work: impl Future<Output = T>) -> Option<T> {
-        // Most work is done at once, and needs no timer.
+        // Most work, such as a hit, finishes on its first poll. Polling once first saves it the
+        // cost of a timer.
         let mut work = pin!(work);
         match poll_immediate(&mut work).await {
             None => Box::pin(timeout_at(self.0, work)).await.ok(),
@@ -68,7 +72,7 @@ impl Clock {
         Self { manual: Some(Arc::default()) }
     }
 
-    /// Moves a manual clock and its clones.
+    /// Moves a manual clock, and its clones, forward. It does nothing to the system's clock.
     pub fn advance(&self, by: Duration) {
         if let Some(manual) = &self.manual {
             manual.fetch_add(nanos(by), Ordering::SeqCst);
@@ -83,7 +87,8 @@ impl Clock {
         Time(elapsed) + START
     }
 
-    /// Time since 1970, for deadlines that outlive the process.
+    /// The date, as time since 1970. Use it only for times that must outlive the process, because
+    /// it can jump.
     pub fn wall(&self) -> Duration {
         match &self.manual {
             Some(manual) => MANUAL_DATE + Duration::from_nanos(manual.load(Ordering::SeqCst)),
@@ -93,12 +98,13 @@ impl Clock {
 }
 
 impl Time {
-    /// Zero if `earlier` is not earlier.
+    /// The time from `earlier` to this one, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 
-    /// When another clock shows `then`, if it shows `now` at this time.
+    /// Converts a reading of another clock to this one. Given that the other clock shows `now` at
+    /// the time `self`, this returns the time at which it shows `then`.
     pub fn shifted(self, now: Duration, then: Duration) -> Self {
         Self((self + then.saturating_sub(now)).0.saturating_sub(nanos(now.saturating_sub(then))))
     }

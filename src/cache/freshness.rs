@@ -1,7 +1,9 @@
-//! Generations and read stamps: how a write makes answers stale without finding them.
+//! How a write makes answers stale without having to find them.
 //!
-//! A write moves the generations of its tags. A read notes the generations it starts under, and
-//! its answer is good for as long as they stand. So a write costs the same at any cache size.
+//! Each tag has a counter, its generation, which a write to the tag increases. Before a read asks
+//! the backend, it notes its tags' generations in a [`ReadStamp`]. Its answer is fresh for as long
+//! as they are unchanged. So a write costs the same at any cache size, and a slow read cannot store
+//! an old answer after a write.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -15,14 +17,17 @@ use super::{Tag, Time, Versions};
 
 /// The state of every tag in use.
 ///
-/// A tag is forgotten only once no stamp or write refers to it. That bounds the table, and no
-/// eviction can set a generation back.
+/// A tag is forgotten only when no stamp or write refers to it. That bounds the table, and it is
+/// safe: the tag's generation restarts at zero, but no stamp is left that could match it by
+/// mistake.
 #[derive(Default)]
 pub struct Generations {
     tags: HashMap<Tag, Arc<TagState>>,
-    /// Tags whose write may still be running in the backend, and until when.
+    /// The tags of writes that got no clear answer and may still land, each with the time until
+    /// which it stays uncached.
     quarantined: HashMap<Tag, Time>,
-    /// The keys of `tags`, in the order of their next visit, so that a sweep can be made in steps.
+    /// The keys of `tags`, in the order in which sweeps visit them. The queue lets a sweep stop and
+    /// go on later.
     to_visit: VecDeque<Tag>,
     moves: u64,
 }
@@ -30,29 +35,33 @@ pub struct Generations {
 #[derive(Debug, Default)]
 struct TagState {
     generation: AtomicU64,
+    /// How many writes to the tag are in flight.
     writers: AtomicU64,
 }
 
-/// The generations under which a read started.
+/// The generations that a read's tags had when it started.
 #[derive(Clone, Debug)]
 pub struct ReadStamp {
     generations: Vec<(Arc<TagState>, u64)>,
     started: Time,
-    /// Never current: a tag was quarantined, or the other replicas' writes could not be seen.
+    /// Set if the stamp can never be current: when the read started, one of its tags was in
+    /// quarantine, or the other replicas' writes could not be seen.
     void: bool,
     versions: Versions,
 }
 
-/// Whether what was read under a stamp can be served.
+/// Whether an answer that was read under a stamp can be served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Validity {
     Current,
-    /// A write is in flight. If the backend turns it away, the stamp is current again.
+    /// Not now, because a write to one of its tags is in flight. If that write turns out not to
+    /// have run, the stamp becomes current again.
     Suspended,
     Invalidated,
 }
 
-/// A write in flight. Give it back with [`Generations::end_write`].
+/// The tags that a write in flight holds. They stay held until it is passed to
+/// [`Generations::end_write`].
 #[must_use]
 pub struct WriteMark(Vec<(Tag, Arc<TagState>)>);
 
@@ -71,7 +80,7 @@ pub enum Effect {
 const MAX_QUARANTINED: usize = 4096;
 
 impl Generations {
-    /// A stamp on `tags` and [`Tag::ALL`].
+    /// Notes the current generations of `tags`, and of [`Tag::ALL`].
     pub fn stamp(&mut self, tags: &[Tag], now: Time) -> ReadStamp {
         let tags = || tags.iter().chain([&Tag::ALL]);
         let void = tags().any(|tag| self.quarantined.get(tag).is_some_and(|until| now < *until));
@@ -100,7 +109,9 @@ impl Generations {
     /// Ends a write. If its effect is unknown, its tags stay uncached until `quarantine_ends`.
     pub fn end_write(&mut self, mark: WriteMark, effect: Effect, quarantine_ends: Time) {
         for (tag, state) in mark.0 {
-            // In this order, a stamp checked without the caller's lock never looks current.
+            // Advance the generation before lowering the count of writers. Stamps are also checked
+            // without the engine's lock, and in the other order a stale one would look current for
+            // a moment.
             if effect != Effect::None {
                 self.advance(tag);
             }
@@ -119,7 +130,8 @@ impl Generations {
         }
     }
 
-    /// Changes whenever some stamp may have been invalidated.
+    /// How many times a generation has been advanced. While it is unchanged, no stamp has been
+    /// invalidated, so a sweep for invalidated entries would find nothing new.
     pub fn moves(&self) -> u64 {
         self.moves
     }
@@ -128,7 +140,7 @@ impl Generations {
         self.quarantined.retain(|_, until| now < *until);
     }
 
-    /// Visits the next tags, and forgets those that nothing refers to.
+    /// Visits the next `visits` tags, and forgets those that no stamp or write refers to.
     pub fn sweep(&mut self, visits: usize) {
         for _ in 0..visits.min(self.to_visit.len()) {
             let Some(tag) = self.to_visit.pop_front() else { return };
@@ -153,7 +165,8 @@ impl Generations {
         if let Some(state) = self.tags.get(&tag) {
             return state.clone();
         }
-        // Two visits for each new tag keep the table within twice the tags in use.
+        // Sweeping two tags for each one that is added keeps the table within about twice the
+        // number of tags in use.
         self.sweep(2);
         self.to_visit.push_back(tag);
         self.tags.entry(tag).or_default().clone()
@@ -161,7 +174,8 @@ impl Generations {
 }
 
 impl ReadStamp {
-    /// Notes the fleet's versions of its tags. Only a reader with later ones can check them.
+    /// Adds the versions that the tags have in the shared tier. [`Self::validity`] does not check
+    /// them; the engine compares them with the current versions on each lookup.
     pub fn under(self, versions: Versions) -> Self {
         Self { versions, ..self }
     }
@@ -170,7 +184,7 @@ impl ReadStamp {
         Self { void: true, ..self }
     }
 
-    /// For an answer that was read earlier, elsewhere.
+    /// Backdates the stamp, for an answer that another replica or an earlier run has read.
     pub fn since(self, started: Time) -> Self {
         Self { started, ..self }
     }
@@ -196,11 +210,13 @@ impl ReadStamp {
         self.validity() == Validity::Current
     }
 
-    /// An answer's age counts from here: the backend may have read its data at once.
+    /// When the read started. An answer's age counts from here, because the backend may have read
+    /// its data at the very start of the call.
     pub fn started(&self) -> Time {
         self.started
     }
 
+    /// The bytes that the stamp holds on the heap.
     pub fn weight(&self) -> usize {
         size_of_val(self.generations.as_slice())
             + self.versions.iter().count() * size_of::<(Tag, u64)>()

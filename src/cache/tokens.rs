@@ -1,7 +1,9 @@
-//! Which tokens the backend has accepted or refused, and when.
+//! Records which tokens the backend has accepted or refused, and when. Only a token that was
+//! accepted recently gets hits.
 //!
-//! A refusal may be for one method alone. So a token that was ever refused must be accepted anew
-//! for each method, by a call that was sent after its last refusal came.
+//! One acceptance normally counts for every method. But a backend may refuse a token for some
+//! methods only. So once a token has been refused, it must be accepted anew for each method, by a
+//! call that was sent after its last refusal arrived.
 
 use std::time::Duration;
 
@@ -9,10 +11,11 @@ use lru::LruCache;
 
 use super::{Key, Time};
 
-/// For each table. A caller that is forgotten makes one more backend call.
+/// How many acceptances are remembered, and how many refusals. A token whose acceptance is evicted
+/// just makes one more backend call.
 const CAPACITY: usize = 16_384;
 
-/// A digest that stands for a token, so that no table holds the token itself.
+/// A hash that stands for a token, so that no table holds the token itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Credential(pub Key);
 
@@ -30,12 +33,13 @@ pub struct AcceptedTokens {
 }
 
 impl Credential {
-    /// `door` keeps apart endpoints that check tokens differently, or not at all.
+    /// `door` names the endpoint that the token was sent to. Endpoints may check tokens
+    /// differently, or not at all, so an acceptance at one must not count at another.
     pub fn new(door: &str, token: &[u8]) -> Self {
         Self(Key::of(&[b"credential", door.as_bytes(), token]))
     }
 
-    /// Stands for this token's calls of one method or tool.
+    /// Derives the credential that stands for this token's calls of one method or tool.
     pub fn for_method(self, method: &str) -> Self {
         Self(Key::of(&[&self.0.0, method.as_bytes()]))
     }
@@ -48,8 +52,10 @@ impl Default for AcceptedTokens {
 }
 
 impl AcceptedTokens {
-    /// `asked` is when the call was sent: the token may have been revoked since. Returns true
-    /// about once a second for a busy credential, which is often enough to tell others of it.
+    /// Records an acceptance, unless the token has ever been refused. `asked` is when the call was
+    /// sent, not when it was answered, because the token may have been revoked in between.
+    ///
+    /// Returns whether the tiers should be told. For a busy token that is true about once a second.
     pub fn accept(&mut self, credential: Credential, asked: Time) -> bool {
         if self.refused.contains(&credential) {
             return false;
@@ -61,7 +67,8 @@ impl AcceptedTokens {
         is_news
     }
 
-    /// Like [`Self::accept`], for a call whose method is known.
+    /// Like [`Self::accept`], but a token that has been refused before is accepted for `method`
+    /// alone.
     pub fn accept_for(&mut self, credential: Credential, method: &str, asked: Time) -> bool {
         if self.refused.get(&credential).is_some() {
             self.accept(credential.for_method(method), asked);
@@ -69,14 +76,16 @@ impl AcceptedTokens {
         self.accept(credential, asked)
     }
 
-    /// `at` is when the refusal came: the backend may have made it at any time before.
+    /// Records a refusal. `at` is when it arrived, which is the latest that the backend can have
+    /// made it.
     pub fn refuse(&mut self, credential: Credential, at: Time) {
         self.accepted.pop(&credential);
         let latest = self.refused.get_or_insert_mut(credential, Time::default);
         *latest = at.max(*latest);
     }
 
-    /// For an acceptance that the other replicas cannot confirm.
+    /// Drops an acceptance without recording a refusal. It is used when the shared tier cannot
+    /// confirm the acceptance.
     pub fn forget(&mut self, credential: &Credential) {
         self.accepted.pop(credential);
     }
@@ -89,6 +98,8 @@ impl AcceptedTokens {
         self.refused.peek(credential).copied()
     }
 
+    /// Whether the token may get hits on `method`: it was accepted within `ttl`, and not refused
+    /// since.
     pub fn is_accepted(
         &self,
         credential: &Credential,

@@ -1,15 +1,17 @@
-//! The generations of tags as a whole fleet of replicas sees them.
+//! The versions that the shared tier gives to tags, by which a replica sees other replicas' writes.
 
 use std::sync::Arc;
 
 use super::Tag;
 
-/// Every list starts with the shared tier's own identity and [`Tag::ALL`].
+/// Every list starts with two fixed members: the id of the shared tier's server, and [`Tag::ALL`].
 const IMPLIED: usize = 2;
 
-/// Tags with their versions at one moment. Empty for a sidecar that has no replicas.
+/// Some tags, each with the version that it had at one moment. The list is empty in a sidecar that
+/// has no shared tier.
 ///
-/// Versions are random rather than counted, so they can only be equal or not.
+/// A write gives a tag a new random version. So two versions can be compared for equality, but not
+/// for which is newer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Versions(Option<Arc<[(Tag, u64)]>>);
 
@@ -18,22 +20,23 @@ impl Versions {
         self.0.as_deref().unwrap_or_default().iter().copied()
     }
 
-    /// The tags, without those that every list starts with.
+    /// The tags, without the two fixed members.
     pub fn tags(&self) -> impl Iterator<Item = Tag> {
         self.iter().skip(IMPLIED).map(|(tag, _)| tag)
     }
 
-    /// The versions of the first `count` of [`Self::tags`].
+    /// Keeps the two fixed members and the `count` tags after them.
     pub fn first(&self, count: usize) -> Self {
         self.iter().take(IMPLIED + count).collect()
     }
 
-    /// Whether every tag of `earlier` is here, with the same version.
+    /// Whether every tag in `earlier` is also in this list, with the same version.
     pub fn confirms(&self, earlier: &Self) -> bool {
         earlier.iter().all(|stamp| self.iter().any(|seen| seen == stamp))
     }
 
-    /// Whether some tag of `earlier` is here with another version.
+    /// Whether some tag in `earlier` has another version in this list. If a tag is simply missing
+    /// here, the list neither confirms nor contradicts `earlier`.
     pub fn contradicts(&self, earlier: &Self) -> bool {
         earlier
             .iter()

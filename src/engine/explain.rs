@@ -1,4 +1,5 @@
-//! Says what a lookup would do. No entry is used, added or removed.
+//! Predicts what a lookup would do, and says why, for the `Explain` calls. It adds and removes no
+//! entry, and does not count as a use of one.
 
 use super::{Engine, Hit};
 use crate::{
@@ -12,9 +13,9 @@ use crate::{
 #[derive(Debug)]
 pub struct Explanation {
     pub status: Status,
-    /// What adds to the status: the entry's use, or what the semantic step found.
+    /// More than the status says: how often the entry was hit, or why no rewording matched.
     detail: Option<String>,
-    /// The stored text that was compared.
+    /// The stored question that came closest to this one, if semantic matching compared any.
     pub closest: Option<String>,
 }
 
@@ -40,6 +41,7 @@ impl Engine {
         explanation
     }
 
+    /// Finds the entry that a lookup would serve, in the shared tier's reply or in memory.
     fn peek(
         &self,
         read: &Read,
@@ -66,7 +68,8 @@ impl Engine {
         seen.confirms(&found.versions).then_some(found).ok_or(Why::Absent(Absence::Invalidated))
     }
 
-    /// Fills in the closest candidate, and fails with the reason if it would not match.
+    /// Runs the semantic step, and puts its closest candidate in `explanation`. If that would not
+    /// be a match, the error is a sentence that says why.
     async fn explain_match(
         &self,
         read: &Read,

@@ -1,4 +1,7 @@
-//! The right to fetch an answer and store it.
+//! A lease: the right to fetch one answer from the backend and store it.
+//!
+//! A lease notes the generations of its read's tags before the backend is asked. It stores the
+//! answer only if they have not changed, so a slow read cannot store an old answer after a write.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,19 +19,26 @@ use crate::{
     },
 };
 
-/// Equal reads wait for a lease. Dropping it unused sends them to try for themselves.
+/// While a lease is open, equal reads wait for its answer. If it is dropped without one, they wake
+/// up, and one of them gets a new lease.
 pub struct Lease {
     engine: Arc<Engine>,
     key: Key,
     credential: Option<Credential>,
+    /// How the answer is stored if it is an ordinary one.
     found: EntrySpec,
-    /// It covers more tags than `found`.
+    /// How the answer is stored if it is a "not found", which has its own TTL and depends on more
+    /// tags.
     not_found: EntrySpec,
     leader: Option<FlightLeader>,
+    /// Why the lookup missed.
     pub(super) why: Why,
+    /// The read's free text, under which rewordings will find the entry.
     pub(super) phrase: Option<Arc<Phrase>>,
+    /// Set if a semantic match was found but not served, so that it can be compared with the
+    /// answer.
     pub(super) audit: Option<Audit>,
-    /// Set if the other replicas wait for this lease too.
+    /// Set if the other replicas are waiting for this lease too.
     claim: Option<Claim>,
 }
 
@@ -50,6 +60,8 @@ pub enum NotStored {
 }
 
 impl Lease {
+    /// Starts a lease and its flight. If `view` is an error, other replicas' writes cannot be seen,
+    /// so the lease will not store its answer.
     pub(super) fn begin(
         engine: &Arc<Engine>,
         state: &mut State,
@@ -99,23 +111,25 @@ impl Lease {
         Status::miss(self.why)
     }
 
-    /// It stays current until a write touches the answer.
+    /// The stamp under which the read began. It stays current until a write touches the read's
+    /// tags.
     pub fn stamp(&self) -> &Arc<ReadStamp> {
         &self.found.stamp
     }
 
-    /// For callers that learn the TTL only with the answer. It still counts from the lease's start.
+    /// Replaces the TTL, for callers that learn it only with the answer. It still counts from the
+    /// start of the lease.
     pub fn set_ttl(&mut self, ttl: Duration) {
         (self.found.ttl, self.not_found.ttl) = (ttl, ttl);
     }
 
-    /// For an answer whose sender allows it less than the TTL.
+    /// Shortens the TTL to `most`, such as when the reply has a `max-age`.
     pub fn cap_ttl(&mut self, most: Duration) {
         (self.found.ttl, self.not_found.ttl) =
             (self.found.ttl.min(most), self.not_found.ttl.min(most));
     }
 
-    /// Ends the lease as a policy has judged its answer.
+    /// Ends the lease. `keep` says who else may have the answer.
     pub async fn settle(self, keep: Keep, answer: Answer) {
         match keep {
             Keep::Store => drop(self.store(answer.into()).await),
@@ -124,8 +138,10 @@ impl Lease {
         }
     }
 
-    /// Stores the answer if it is still fresh. The reads that waited get it in any case: they
-    /// joined before any write that invalidated it was answered.
+    /// Stores the answer, unless a write has touched it or its TTL has passed.
+    ///
+    /// The reads that waited get the answer either way. That is not stale for them, because a read
+    /// can join a flight only before a write to its tags has been answered.
     pub async fn store(mut self, answer: Arc<Answer>) -> Result<(), NotStored> {
         let engine = self.engine.clone();
         let stored = {
@@ -134,14 +150,16 @@ impl Lease {
             self.end_flight(&mut state, Some(answer.clone()));
             stored
         };
-        // If a write came between them, the two answers differ for that reason.
+        // Skip the audit if a write has happened since the match was found. The two answers could
+        // then differ because of the write, and not because the match was wrong.
         if let Some(audit) = self.audit.take().filter(|_| self.found.stamp.is_current()) {
             engine.finish_audit(self.key, &audit, &answer);
         }
         self.publish(answer, stored?).await
     }
 
-    /// Like [`Self::store`], for an answer that means nothing outside this process.
+    /// Like [`Self::store`], but the answer is not copied to Redis or SQLite. Use it for an answer
+    /// that relies on state in this process.
     pub fn store_in_memory(mut self, answer: Arc<Answer>) -> Result<(), NotStored> {
         let engine = self.engine.clone();
         let mut state = engine.state.lock();
@@ -166,7 +184,8 @@ impl Lease {
         }
     }
 
-    /// Whether another replica's answer to the same question would do.
+    /// Whether to take part in a claim among replicas. An audit must ask the backend itself, and
+    /// nobody should wait for an answer that cannot be stored.
     pub(super) fn may_be_shared(&self) -> bool {
         self.audit.is_none() && self.not_found.stamp.is_current()
     }
@@ -175,7 +194,7 @@ impl Lease {
         if answer.negative { &self.not_found } else { &self.found }
     }
 
-    /// Returns the entry's deadline.
+    /// Puts the answer in the in-memory store, and returns when it expires.
     fn insert(&self, state: &mut State, answer: &Arc<Answer>) -> Result<Time, NotStored> {
         let (now, EntrySpec { stamp, ttl, .. }) = (self.engine.clock.now(), self.spec(answer));
         let expires = stamp.started() + *ttl;
@@ -221,7 +240,8 @@ impl Lease {
         Ok(())
     }
 
-    /// What the shared tier needs to end this lease. It takes the claim with it.
+    /// Gathers what the shared tier needs to end this lease. The claim moves into the result, so
+    /// that dropping the lease does not release it again.
     fn commit(&mut self, stamp: &ReadStamp) -> Commit {
         let credential = self.credential.filter(|_| self.engine.shared.is_some());
         let accepted = credential.and_then(|credential| {
@@ -234,7 +254,7 @@ impl Lease {
         Commit { key: self.key, versions, born, group: None, claim: self.claim.take(), accepted }
     }
 
-    /// Gives up the claim, and removes any older entry from the shared tier.
+    /// Starts a task that releases the claim, and removes any older entry from the shared tier.
     fn withdraw(&mut self) {
         if let (Some(shared), Ok(runtime)) =
             (self.engine.shared.clone(), tokio::runtime::Handle::try_current())

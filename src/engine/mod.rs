@@ -1,8 +1,17 @@
-//! The one pipeline behind every front door. `docs/architecture.md` gives its steps.
+//! The caching logic that every protocol shares. The engine never calls the backend; its caller
+//! does.
 //!
-//! A read calls [`Engine::lookup`] and gets an answer, or a [`Lease`]: the right to fetch one. A
-//! write is bracketed by [`Engine::begin_write`] and [`WriteGuard::finish`]. Who talks to the backend,
-//! and how, is the caller's business.
+//! A read calls [`Engine::lookup`], and gets either an answer or a [`Lease`], which is the right to
+//! fetch one and store it. A lookup takes these steps:
+//!
+//! 1. If there are replicas, ask the shared tier for the versions of the read's tags.
+//! 2. Check that the backend has accepted the caller's token recently.
+//! 3. Look for a live entry under the read's key.
+//! 4. Otherwise wait for an equal read that is already in flight, if there is one.
+//! 5. Otherwise take a lease, and look for an entry whose question is a rewording of this one.
+//! 6. If there are replicas, claim the key, or wait for the replica that has claimed it.
+//!
+//! A write is bracketed by [`Engine::begin_write`] and [`WriteGuard::finish`].
 
 mod explain;
 mod lease;
@@ -40,7 +49,8 @@ use crate::{
     },
 };
 
-/// After waiting for this many flights in vain, a read goes alone, so failures do not queue up.
+/// A read waits for at most this many other callers' fetches. If they all fail, it calls the
+/// backend itself, so that the callers of a failing backend do not take turns one by one.
 const MAX_WAITS: usize = 2;
 
 pub struct Engine {
@@ -51,11 +61,13 @@ pub struct Engine {
     semantic: Option<Semantic>,
     shared: Option<Arc<dyn SharedTier>>,
     sqlite: Option<Sqlite>,
-    /// What is on its way to the tiers, off any call's path.
+    /// Background work that no caller waits for, such as updates of the tiers. Shutdown waits for
+    /// it.
     tasks: TaskTracker,
 }
 
-/// Under one lock, so that no write slips between a check and what is done on it.
+/// These are under one lock, so that no write can come between a check of freshness and the action
+/// that depends on it. The lock is never held across an `await`.
 struct State {
     store: Store,
     generations: Generations,
@@ -63,20 +75,22 @@ struct State {
     tokens: AcceptedTokens,
 }
 
-/// Who is asking, and how.
+/// What the engine needs to know of a lookup's caller.
 #[derive(Clone, Copy, Debug)]
 pub struct LookupOptions {
-    /// `None` if the door has checked the caller itself.
+    /// The caller's token, which the backend must have accepted before it gets a hit. It is `None`
+    /// if the sidecar has authorised the caller in another way.
     pub credential: Option<Credential>,
-    /// Skip what is stored, and replace it.
+    /// Set to ignore any stored answer, and replace it with a new one.
     pub refresh: bool,
-    /// How long others may wait for this caller's lease.
+    /// If this caller gets a lease, how long equal reads may wait for its answer.
     pub lease_time: Duration,
 }
 
 pub enum Lookup {
-    /// From the store, or from another caller's flight.
+    /// An answer from the store, or from an equal read that was in flight.
     Hit(Hit),
+    /// The caller must fetch the answer, and then hand it to the lease.
     Miss(Box<Lease>),
 }
 
@@ -84,7 +98,8 @@ pub enum Lookup {
 pub struct Hit {
     pub answer: Arc<Answer>,
     pub status: Status,
-    /// Where the answer is stored.
+    /// The key of the entry that holds the answer. For a semantic hit, it is not the read's own
+    /// key.
     key: Key,
 }
 
@@ -96,6 +111,7 @@ pub enum StartError {
     File(#[from] InUse),
 }
 
+/// What a lookup must do next, as decided under the engine's lock.
 enum Step {
     Found(Found),
     Wait(Flight),
@@ -137,10 +153,12 @@ impl Engine {
         Ok(Arc::new(engine))
     }
 
+    /// Returns an answer, or the right to fetch one. It may first wait for an equal read in flight.
     pub async fn lookup(self: &Arc<Self>, read: &Read, options: LookupOptions) -> Lookup {
         let (mut waits, mut waited_elsewhere) = (0, false);
         loop {
-            // The rarer paths are boxed, to keep the future of a plain hit small.
+            // The futures of the rarer steps are boxed, because they would otherwise enlarge this
+            // function's own future, and so slow down every plain hit.
             let view = match self.shared.as_deref() {
                 Some(shared) => Box::pin(self.consult(shared, read, options)).await,
                 None => Ok(Versions::default()),
@@ -176,8 +194,8 @@ impl Engine {
         }
     }
 
-    /// Like [`Self::lookup`], for a caller who takes no answer older than `max_age`, and waits for
-    /// other callers only until `deadline`. `None` if that passes.
+    /// Like [`Self::lookup`], but an answer older than `max_age` is refreshed instead of served,
+    /// and waiting ends at `deadline`. Returns `None` if the deadline passes.
     pub async fn lookup_within(
         self: &Arc<Self>,
         read: &Read,
@@ -195,7 +213,8 @@ impl Engine {
         }
     }
 
-    /// Notes that the backend gave a real result for a call of `method` that was sent at `asked`.
+    /// Records that the backend accepted a token: it gave a real result to a call of `method` that
+    /// was sent at `asked`.
     pub fn accept(&self, credential: Credential, method: &str, asked: Time) {
         let is_news = self.state.lock().tokens.accept_for(credential, method, asked);
         if is_news {
@@ -203,7 +222,7 @@ impl Engine {
         }
     }
 
-    /// Notes that the backend refused a credential.
+    /// Records that the backend refused a token. When this returns, the token gets no more hits.
     pub async fn refuse(&self, credential: &Credential) {
         let was_accepted = {
             let tokens = &mut self.state.lock().tokens;
@@ -214,7 +233,8 @@ impl Engine {
         self.publish_refusal(*credential, was_accepted).await;
     }
 
-    /// A hit's answer in a door's own encoding. It is made once, and counts against the byte limit.
+    /// Returns a hit's answer in another encoding, such as protobuf. The first hit runs `encode`,
+    /// and the result is kept with the entry, where it counts against the byte limit.
     pub fn encoded<E>(
         &self,
         hit: &Hit,
@@ -231,7 +251,7 @@ impl Engine {
         Ok(encoded)
     }
 
-    /// `None` if semantic matching is off.
+    /// The state of the embedding model, or `None` if semantic matching is off.
     pub fn model(&self) -> Option<ModelState> {
         self.semantic.as_ref().map(|semantic| semantic.embeddings.model())
     }
@@ -267,15 +287,17 @@ impl Engine {
         }
     }
 
-    /// Panics if the store's books are off.
+    /// For tests: panics if the store's counts are wrong, or it exceeds a limit.
     pub fn validate(&self) {
         self.state.lock().store.validate();
     }
 
+    /// For tests: whether any lease is still open.
     pub fn has_flights(&self) -> bool {
         !self.state.lock().flights.is_empty()
     }
 
+    /// Takes steps 2 to 4 of a lookup, and starts a lease if they find nothing.
     fn step(
         self: &Arc<Self>,
         read: &Read,
@@ -300,7 +322,9 @@ impl Engine {
         };
         let seen = view.as_ref().ok().filter(|_| may_wait);
         let flight = seen.and_then(|seen| state.flights.find(read.key, unverified, seen, now));
-        // The success of a call from before a refusal says nothing of the token now.
+        // An unverified caller may join a flight of its own token, because that call's success
+        // shows that the token is good. It shows nothing if the call was sent before the token's
+        // last refusal.
         let refused = unverified.and_then(|credential| state.tokens.refused(&credential));
         match flight.filter(|flight| refused.is_none_or(|refused| flight.started() > refused)) {
             Some(flight) => Step::Wait(flight),
@@ -310,7 +334,8 @@ impl Engine {
 }
 
 impl State {
-    /// The credential, unless the backend has accepted it within the read's TTL.
+    /// Returns the credential if it must get no hit, because the backend has not accepted it within
+    /// the read's TTL.
     fn unverified(
         &self,
         credential: Option<Credential>,
@@ -340,12 +365,13 @@ impl Hit {
         Self { answer: found.answer, status, key: found.key }
     }
 
-    /// An answer made for one caller, which is in no store.
+    /// Wraps an answer that was put together for one caller, and is not in the store.
     pub fn unstored(answer: Answer, status: Status) -> Self {
         Self { answer: Arc::new(answer), status, key: Key([0; 16]) }
     }
 }
 
+/// The hit of a read that waited for an equal read, and shares its answer.
 fn collapsed(answer: Arc<Answer>, read: &Read) -> Lookup {
     Lookup::Hit(Hit {
         answer,

@@ -1,4 +1,8 @@
-//! The semantic step of a lookup, and its audits.
+//! The semantic step of a lookup, which answers a question from the entry of a rewording.
+//!
+//! A match is remembered as an alias, so the same wording hits at once next time. Some matches are
+//! audited instead of served: the read goes to the backend, and its answer is compared with the one
+//! that the match would have given. In shadow mode every match is treated so.
 
 use std::sync::Arc;
 
@@ -9,14 +13,16 @@ use crate::{
     stats::{Counter, Why},
 };
 
-/// A match that was not served, to be compared with the backend's answer.
+/// A match that was not served, kept until the backend's answer can be compared with it.
 pub struct Audit {
+    /// The entry that the match would have served.
     source: Found,
     overlap: Overlap,
 }
 
 impl Engine {
-    /// Serves a live entry, unless it is under another wording and is picked for an audit.
+    /// Serves a live entry. If it was found through an alias and the auditor picks it, this returns
+    /// a miss instead, so that the match gets checked.
     pub(super) fn serve(
         self: &Arc<Self>,
         read: &Read,
@@ -37,7 +43,8 @@ impl Engine {
         }
     }
 
-    /// Turns an exact miss into a semantic hit if a rewording is stored.
+    /// Turns a miss into a semantic hit if a rewording of the question is stored. Otherwise it
+    /// leaves the read's text, and any match to audit, in the lease.
     pub(super) async fn find_rewording(
         &self,
         read: &Read,
@@ -54,7 +61,8 @@ impl Engine {
         let (source, similarity) = self.best_match(semantic, read.key, phrase, seen).await?;
 
         if semantic.serves && !semantic.auditor.picks() {
-            // The alias is in place before the lease is dropped, so the reads that waited find it.
+            // Add the alias before the caller drops the lease. That wakes the equal reads that were
+            // waiting, and they then hit through the alias.
             self.state.lock().store.alias(read.key, &source, similarity);
             return Some(Hit::new(Found { similarity: Some(similarity), ..source }));
         }
@@ -64,6 +72,8 @@ impl Engine {
         None
     }
 
+    /// Compares the backend's answer with the match's. If they differ too much, the alias is
+    /// removed.
     pub(super) fn finish_audit(&self, asked: Key, audit: &Audit, answer: &Answer) {
         let overlap = if answer.negative {
             Some(0.0)
@@ -87,7 +97,8 @@ impl Engine {
         let Search { closest, rejected, .. } = self.search(semantic, key, phrase, seen).await;
         self.stats.add(Counter::GuardRejections, rejected.len());
         let (candidate, similarity) = closest.filter(|closest| closest.1 >= semantic.threshold)?;
-        // Embedding took time, so the entry is checked again.
+        // The search awaited the model, and a write may have happened meanwhile. So check the entry
+        // again.
         let source = self.state.lock().store.get_own(&candidate.key, self.clock.now()).ok()?;
         let usable =
             !source.answer.negative && self.confirms(seen, source.key, &source.versions).await;

@@ -1,4 +1,7 @@
-//! Frees what is dead, in steps so short that no hit notices. Freshness does not depend on it.
+//! Sweeps free the memory of entries that have expired or were invalidated.
+//!
+//! Freshness does not depend on them, because every read checks its entry. A sweep releases the
+//! engine's lock after every few entries, so that it does not delay hits.
 
 use std::sync::Arc;
 
@@ -11,11 +14,13 @@ use crate::{
 };
 
 const VISITS_A_STEP: usize = 64;
-/// Up to this many visits, a report of the metrics sweeps first, and so counts no dead entry.
+/// A store that takes no more visits than this is swept whenever the metrics are read, so that they
+/// count no dead entry. A larger one would hold the lock for too long.
 const SMALL: usize = 512;
 
 impl Engine {
-    /// Sweeps, saves which entries were used, and prunes the file.
+    /// The periodic upkeep. It sweeps memory and, if there is a SQLite file, saves which entries
+    /// were used and deletes the file's expired rows.
     pub async fn tidy(&self) {
         let Some(sqlite) = &self.sqlite else { return self.sweep(None).await };
         let mut used = Vec::new();
@@ -23,7 +28,8 @@ impl Engine {
         sqlite.queue_optional(Change::Tidy(used));
     }
 
-    /// Keeps the metrics of a cache that is too large to be swept for each report up to date.
+    /// Sweeps a store that is too large to be swept whenever the metrics are read. Calling this
+    /// often keeps those metrics nearly up to date.
     pub async fn sweep_if_large(&self) {
         if self.state.lock().store.sweep_len() > SMALL {
             self.sweep(None).await;
@@ -37,10 +43,12 @@ impl Engine {
         }
     }
 
-    /// Like [`Self::invalidate`], but sweeps before and after, to count what is dropped from memory.
+    /// Like [`Self::invalidate`], but returns how many entries it dropped from memory. It must
+    /// sweep before and after to count them, so its cost grows with the cache.
     pub async fn invalidate_and_count(self: &Arc<Self>, tags: &[Tag]) -> u64 {
         let (engine, tags) = (self.clone(), tags.to_vec());
-        // A task, so that a caller who hangs up during the first sweep still invalidates.
+        // This runs as a task, so that the invalidation still happens if the caller hangs up during
+        // the first sweep.
         let counted = self.tasks.spawn(async move {
             let invalidated = async || {
                 engine.sweep(None).await;
@@ -53,6 +61,8 @@ impl Engine {
         counted.await.unwrap_or_default()
     }
 
+    /// Visits every entry and tag once. `used` receives the entries that were used since it was
+    /// last filled.
     pub(super) async fn sweep(&self, mut used: Option<&mut Vec<EntryUsage>>) {
         let entries = self.state.lock().store.sweep_len();
         for _ in 0..entries.div_ceil(VISITS_A_STEP) {

@@ -1,4 +1,5 @@
-//! The engine's dealings with the shared tier and the file.
+//! Moves entries, writes and tokens' verdicts between the engine's memory and the two optional
+//! tiers: the shared tier (Redis), which replicas have in common, and the SQLite file.
 
 use std::{sync::Arc, time::Duration};
 
@@ -22,22 +23,27 @@ use crate::{
     },
 };
 
+/// While another replica holds a claim, this one polls for the answer. The pause starts at this
+/// length, and doubles up to [`LAST_POLL`].
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LAST_POLL: Duration = Duration::from_millis(25);
 
-/// The versions of a read's tags in the whole fleet, or why it can neither hit nor be stored.
+/// The current versions of a read's tags across all replicas. If they are unknown, the read can
+/// neither hit nor be stored, and the error says why.
 pub type View = Result<Versions, Why>;
 
-/// How a try for a claim ends.
+/// The result of trying to claim a key among the replicas.
 pub enum ClaimOutcome {
-    /// With the claim, if the other replicas wait for this one.
+    /// This replica must ask the backend. It has the claim if the others are waiting for its
+    /// answer.
     Fetch(Option<Claim>),
-    /// Another replica has stored the answer, before or while this one waited.
+    /// Another replica has stored the answer. `waited` says whether this one had to wait for it.
     Stored { waited: bool },
 }
 
 impl Engine {
-    /// Learns, in one round trip, all that the other replicas know about a read.
+    /// Asks the shared tier about a read in one round trip, and copies its entry to memory if it
+    /// has one that is missing here.
     pub(super) async fn consult(
         &self,
         shared: &dyn SharedTier,
@@ -48,7 +54,7 @@ impl Engine {
         self.adopt_view(view)
     }
 
-    /// Asks the shared tier about a read, and changes no entry here.
+    /// Asks the shared tier about a read, without changing any entry in memory.
     pub(super) async fn look(
         &self,
         shared: &dyn SharedTier,
@@ -58,7 +64,8 @@ impl Engine {
     ) -> Result<SharedView, Why> {
         let mut tags = read.all_tags();
         let local = self.state.lock().store.peek(&read.key, self.clock.now()).ok();
-        // Under another wording, the entry may depend on tags that this read does not.
+        // An entry found through an alias belongs to another question, and may depend on tags that
+        // this read does not. Their versions are needed too.
         for tag in local.iter().flat_map(|found| found.versions.tags()) {
             if !tags.contains(&tag) {
                 tags.push(tag);
@@ -70,7 +77,8 @@ impl Engine {
         self.ask(shared, &query).await.map_err(|Unavailable| Why::RedisDown)
     }
 
-    /// Lets one replica fetch a cold key.
+    /// Tries to become the one replica that fetches a missing answer. If another replica is
+    /// fetching it already, this waits for that answer until the claim would expire.
     pub(super) async fn claim(
         &self,
         shared: &dyn SharedTier,
@@ -95,7 +103,8 @@ impl Engine {
                     };
                 }
                 ClaimHolder::Asker => return ClaimOutcome::Fetch(Some(claim)),
-                // Only a call with the same token can show that an unverified one is accepted.
+                // An unverified caller could not use an answer that was fetched with another token,
+                // so it does not wait for one.
                 ClaimHolder::Other if why == Why::TokenUnverified => break,
                 ClaimHolder::SameToken | ClaimHolder::Other if !deadline.left().is_zero() => {}
                 _ => break,
@@ -107,7 +116,8 @@ impl Engine {
         ClaimOutcome::Fetch(None)
     }
 
-    /// Whether an entry's versions stand, when it depends on tags that `seen` does not cover.
+    /// Whether the versions that an entry was read under are still current. If `seen` does not
+    /// confirm them all, such as when the entry has further tags, the shared tier is asked.
     pub(super) async fn confirms(&self, seen: &Versions, key: Key, entry: &Versions) -> bool {
         let Some(shared) = self.shared.as_ref().filter(|_| !seen.confirms(entry)) else {
             return true;
@@ -121,7 +131,7 @@ impl Engine {
             .is_ok_and(|view| view.versions.is_some_and(|seen| seen.confirms(entry)))
     }
 
-    /// Brings in what other replicas have stored that a text could be a rewording of.
+    /// Copies to memory the other replicas' entries that `phrase` could be a rewording of.
     pub(super) async fn fetch_group(
         &self,
         shared: &dyn SharedTier,
@@ -148,16 +158,18 @@ impl Engine {
         }
     }
 
-    /// Returns once no other replica and no restart can serve the credential.
+    /// Tells the tiers of a refusal. When this returns, the token gets no hit on another replica or
+    /// after a restart.
     pub(super) async fn publish_refusal(&self, credential: Credential, was_accepted: bool) {
-        // A task, so that it is sent even if the caller hangs up.
+        // This runs as a task, so that the refusal is sent even if the caller hangs up.
         let shared = self.shared.clone();
         let reported =
             shared.map(|to| self.tasks.spawn(async move { to.refuse(credential).await }));
         let change = Change::Refuse(credential, self.clock.now());
         match &self.sqlite {
             Some(sqlite) if was_accepted => sqlite.commit(change).await,
-            // A flood of wrong tokens must not hold up the writes.
+            // A token that was not accepted has no hits to lose, so do not wait for the disk.
+            // Otherwise a flood of wrong tokens would hold up the commits that writes wait for.
             Some(sqlite) => sqlite.queue_optional(change),
             None => {}
         }
@@ -166,7 +178,8 @@ impl Engine {
         }
     }
 
-    /// Copies an entry to the tiers.
+    /// Copies an entry to the tiers. If Redis is unavailable, the entry counts as current, because
+    /// no hit is served before its versions have been checked again.
     pub(super) async fn publish(
         &self,
         timed: &TimedRecord,
@@ -184,7 +197,8 @@ impl Engine {
         }
     }
 
-    /// Embeds an entry's text off the call's path, and copies the entry to the tiers again with it.
+    /// Embeds an entry's text in the background, and then copies the entry to the tiers again with
+    /// its embedding, so that other replicas and later runs need not compute it.
     pub(super) fn embed_later(
         self: &Arc<Self>,
         phrase: &Phrase,
@@ -203,7 +217,7 @@ impl Engine {
             timed.record.free_text.as_mut()?.embedding = Some(embedding);
             let stored =
                 engine.state.lock().store.peek_own(&timed.record.key, engine.clock.now()).ok()?;
-            // A refresh may have replaced it meanwhile.
+            // A refresh may have replaced the entry meanwhile, and must not be overwritten.
             if stored.answer.serial() == timed.record.answer.serial() {
                 engine.publish(&timed, &stamp, &Commit { accepted: None, ..commit }).await;
             }
@@ -211,6 +225,8 @@ impl Engine {
         });
     }
 
+    /// Loads into memory what the SQLite file held. Its quarantines are also sent to Redis, which
+    /// may have lost them while this replica was down.
     pub(super) fn restore(&self, saved: SavedState) {
         for TokenEvent { credential, at } in saved.refusals {
             self.state.lock().tokens.refuse(credential, at);
@@ -233,7 +249,7 @@ impl Engine {
         tracing::info!(entries = self.state.lock().store.len(), "restored from the file");
     }
 
-    /// Finishes what is on its way to the tiers.
+    /// At shutdown, waits until all background updates have reached the tiers.
     pub async fn close(&self) {
         self.tasks.close();
         self.tasks.wait().await;
@@ -247,7 +263,8 @@ impl Engine {
         }
     }
 
-    /// Takes over the fleet's verdicts on the token, which outrank this replica's own acceptance.
+    /// Sends a query, and takes over what the reply says of the caller's token. That overrides this
+    /// replica's own record, because another replica may have seen the token refused since.
     async fn ask(
         &self,
         shared: &dyn SharedTier,
@@ -256,7 +273,9 @@ impl Engine {
         let view = shared.look(query).await?;
         if let Some(TokenVerdicts { credential, accepted, refused, unknown_before }) = view.token {
             let tokens = &mut self.state.lock().tokens;
-            // A token that was once refused is accepted by method, which the fleet does not track.
+            // After a refusal, a token is accepted method by method, and only this replica records
+            // that. If Redis has lost data, it may have lost a newer refusal of such a token, so
+            // treat the loss as one.
             if let Some(at) = refused.max(tokens.refused(&credential).and(unknown_before)) {
                 tokens.refuse(credential, at);
             }
@@ -268,6 +287,8 @@ impl Engine {
         Ok(view)
     }
 
+    /// Copies the reply's entry to memory. The reply lacks versions only while a write is in
+    /// flight.
     fn adopt_view(&self, view: SharedView) -> View {
         if let Some(timed) = view.entry {
             self.adopt(timed, None);
@@ -275,15 +296,19 @@ impl Engine {
         view.versions.ok_or(Why::Absent(Absence::Suspended))
     }
 
-    /// Puts an entry from a tier in memory, with its first deadline. `usage` comes from the file.
+    /// Puts an entry from a tier in memory, where it keeps its original age and expiry. `usage` is
+    /// given for an entry from the SQLite file, and is `None` for one from Redis.
     fn adopt(&self, TimedRecord { record, born, expires }: TimedRecord, usage: Option<Usage>) {
         {
             let (mut state, now) = (self.state.lock(), self.clock.now());
-            // A write since Redis answered is missed by this stamp, but not by the versions in it.
+            // This stamp is taken now, so its generations miss a write made since Redis answered.
+            // That is safe: the stamp also carries the entry's versions, which every hit checks
+            // against Redis.
             let stamp =
                 state.generations.stamp(&record.tags, now).since(born).under(record.versions);
             let moves = state.generations.moves();
-            // Two lookups can fetch one entry, and replacing it would cut off its aliases.
+            // Two lookups can fetch the same entry from Redis. Keep the first copy, because
+            // replacing it would drop the aliases that point to it.
             let held = state
                 .store
                 .peek_own(&record.key, now)
@@ -312,7 +337,7 @@ impl Engine {
     }
 }
 
-/// A new write to `tags`, as the tiers know it.
+/// Describes a new write to `tags` for the tiers, under a random id.
 pub(super) fn shared_write(tags: &[Tag]) -> SharedWrite {
     let elsewhere = tags.contains(&Tag::MCP_BY_RULE).then_some(Tag::MCP_TOOLS);
     SharedWrite { id: fastrand::u64(..), tags: tags.to_vec(), elsewhere }

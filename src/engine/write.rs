@@ -1,4 +1,12 @@
-//! The write side: holding tags while a write runs, and dropping what it touched.
+//! How a write invalidates entries.
+//!
+//! 1. [`Engine::begin_write`] holds the write's tags, here and in the tiers, before the write is
+//!    sent. The backend may apply it at any moment from then on, so nothing that depends on those
+//!    tags is served or stored.
+//! 2. [`WriteGuard::finish`] invalidates the tags and releases them, before the write's caller is
+//!    answered. So no read that the caller makes afterwards can get an older answer.
+//! 3. If the write got no clear answer, it may still land. Its tags then stay uncached for the
+//!    quarantine.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,8 +18,8 @@ use crate::{
     tier::{shared::SharedWrite, sqlite::Change},
 };
 
-/// A write in flight. What it touches is neither served nor stored until it is finished.
-/// Dropped unfinished, it counts as a write whose effect is unknown.
+/// A write in flight. If the guard is dropped without [`Self::finish`], the write counts as one
+/// that may still land.
 #[must_use]
 pub struct WriteGuard {
     engine: Arc<Engine>,
@@ -20,7 +28,7 @@ pub struct WriteGuard {
 }
 
 impl Engine {
-    /// Call this before the write is sent.
+    /// Holds `tags` until the guard is finished. Call this before the write is sent.
     pub async fn begin_write(self: &Arc<Self>, tags: &[Tag]) -> WriteGuard {
         let mark = self.state.lock().generations.begin_write(tags);
         let guard =
@@ -34,10 +42,12 @@ impl Engine {
         guard
     }
 
-    /// Drops what depends on any of `tags`, at a cost that does not grow with the cache.
+    /// Invalidates every entry that depends on any of `tags`. The cost does not grow with the size
+    /// of the cache.
     pub async fn invalidate(self: &Arc<Self>, tags: &[Tag]) {
         let (engine, tags) = (self.clone(), tags.to_vec());
-        // A task, so that a caller who hangs up half-way leaves no tag in quarantine.
+        // This runs as a task because, if the caller hung up half-way, the dropped guard would put
+        // the tags in quarantine.
         let _ = self
             .tasks
             .spawn(async move { engine.begin_write(&tags).await.finish(Effect::Done).await })
@@ -46,14 +56,15 @@ impl Engine {
 }
 
 impl WriteGuard {
-    /// Call this before the write's caller is answered.
+    /// Ends the write. Call this before the write's caller is answered.
     pub async fn finish(mut self, effect: Effect) {
         if let Some(reported) = self.release(effect) {
             let _ = reported.await;
         }
     }
 
-    /// Ends the write here at once, and returns the task that tells the shared tier.
+    /// Ends the write in this process at once, and returns the task that tells the shared tier. A
+    /// second call does nothing.
     fn release(&mut self, effect: Effect) -> Option<JoinHandle<()>> {
         let (mark, engine, id) = (self.mark.take()?, &self.engine, self.write.id);
         let (happened, is_unknown) = (effect != Effect::None, effect == Effect::Unknown);
