@@ -1,8 +1,10 @@
-"""The gRPC API, built at import from a descriptor set, so no generated code ties it to a release
-of protobuf."""
+"""The sidecar's gRPC methods and messages, and the errors that they end with.
+
+The message classes are built at import from `api.binpb`, a descriptor set. Generated code would
+tie the package to one release of protobuf.
+"""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -12,9 +14,15 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, st
 
 from ._types import CacheError, CacheInfo, NotStored
 
+#: A lookup first waits this many seconds for a lease holder. Only a sidecar that then answers
+#: "busy", and so is not frozen, is asked to wait longer.
+FIRST_WAIT = 0.1
+
 
 @dataclass(frozen=True)
 class Method:
+    """An RPC's path, and the classes of its messages."""
+
     path: str
     request: Any
     response: Any
@@ -27,10 +35,16 @@ class Rpc:
     method: Method
     request: Any
     timeout: float
-    #: In place of the admin token's.
+    #: If set, this is sent and the admin token is not.
     metadata: tuple[tuple[str, str], ...] | None = None
-    #: On a channel of its own, as the usual one pauses between its tries to connect.
+    #: Makes the call on a new channel. The usual one pauses between its tries to connect, and so
+    #: may not yet have noticed that the sidecar is back.
     reconnect: bool = False
+
+    @property
+    def is_long_wait(self) -> bool:
+        """Whether the sidecar may hold the call for as long as another caller's work takes."""
+        return bool(getattr(self.request, "wait_ms", 0) > FIRST_WAIT * 1e3)
 
 
 def _load() -> descriptor_pool.DescriptorPool:
@@ -82,19 +96,16 @@ def info(message: Any) -> CacheInfo:
 
 def error(failure: grpc.RpcError) -> CacheError:
     call: Any = failure
-    return failed(call.code().name, call.details() or "", dict(call.trailing_metadata() or ()))
-
-
-def failed(code: str, message: str, trailers: Mapping[str, Any]) -> CacheError:
+    trailers = dict(call.trailing_metadata() or ())
     detail = trailers.get("cstp-error-bin")
     try:
         detail = detail and json.loads(detail)
     except ValueError:
         detail = None
-    failure = CacheError(code, message, detail)
+    converted = CacheError(call.code().name, call.details() or "", detail)
     cause = trailers.get("cstp-not-stored", "").removeprefix("NOT_STORED_")
-    failure._not_stored = NotStored.__members__.get(cause)
-    return failure
+    converted._not_stored = NotStored.__members__.get(cause)
+    return converted
 
 
 def is_refusal(failure: CacheError) -> bool:

@@ -1,14 +1,15 @@
 """What the plain and the async client have in common."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar, cast
 
 import grpc
+from typing_extensions import Self
 
 from ._codecs import Codec, JsonCodec
 from ._decorator import Arguments, Cached, Names, Options
+from ._environment import switch, variable
 from ._session import Session, names
 from ._transport import Transport, bearer
 from ._types import Embedding, Params
@@ -16,6 +17,8 @@ from ._types import Embedding, Params
 F = TypeVar("F", bound=Callable[..., Any])
 #: A `Reply`, or a coroutine that gives one.
 R = TypeVar("R")
+
+__all__ = ["Base", "switch", "variable"]
 
 
 class Base(ABC, Generic[R]):
@@ -49,16 +52,28 @@ class Base(ABC, Generic[R]):
         address = address or variable("_ADDRESS") or "127.0.0.1:8101"
         if address.startswith(("http://", "https://")):
             raise ValueError("the address must be HOST:PORT or unix:PATH, not a URL")
-        credentials = grpc.ssl_channel_credentials() if tls is True else tls or None
-        bearer(token)
+        bearer(token)  # A malformed token is refused here, and not at the first call.
         self._token = token
         self._session = Session(
-            Transport(address, admin_token or variable("_ADMIN_TOKEN"), credentials),
+            Transport(address, admin_token or variable("_ADMIN_TOKEN"), tls),
             enabled=switch() if enabled is None else enabled,
             tenant=tenant,
             timeout=timeout,
             max_wait=max_wait,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle may be stored or sent anywhere, so it holds no token."""
+        return {**vars(self), "_token": None}
+
+    def __copy__(self) -> Self:
+        # Without this, `copy` would go through `__getstate__` and lose the token.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
 
     def cached(
         self,
@@ -172,17 +187,3 @@ class Base(ABC, Generic[R]):
 
     def review_decision(self, id: str, outcome: str, **params: Any) -> R:
         return self.call("reviewDecision", {"id": id, "outcome": outcome, **params})
-
-
-def variable(suffix: str) -> str:
-    """Trimmed as the sidecar trims it, so that one environment serves both."""
-    return os.environ.get(f"CSTP_QUERY_CACHE{suffix}", "").strip(" \t\r\n\"'“”‘’\ufeff")
-
-
-def switch() -> bool:
-    value = variable("").lower()
-    if value in ("", "true", "1", "yes", "on"):
-        return True
-    if value in ("false", "0", "no", "off"):
-        return False
-    raise ValueError(f"CSTP_QUERY_CACHE is {value!r}, but must be true or false")

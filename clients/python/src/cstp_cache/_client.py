@@ -1,6 +1,5 @@
 """The two clients. They differ only in how they wait."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Coroutine, Iterable, Iterator
 from typing import Any, TypedDict
@@ -8,11 +7,12 @@ from typing import Any, TypedDict
 from typing_extensions import Self, Unpack
 
 from ._base import Base
+from ._scheduling import in_thread
 from ._types import Embedding, Key, Lookup, Params, Reply, Stored
 
 
 class LookupOptions(TypedDict, total=False):
-    """The rest of a lookup. Times are in seconds."""
+    """The options of `lookup`, which `Client.cached` explains. Times are in seconds."""
 
     text: str | None
     tenant: str | None
@@ -112,7 +112,7 @@ class Client(Base[Reply]):
 
 
 class AsyncClient(Base[Coroutine[Any, Any, Reply]]):
-    """`Client` with methods to await. It is tied to no event loop."""
+    """`Client` with methods to await, under asyncio or Trio. It is tied to no event loop."""
 
     async def lookup(
         self, namespace: str, params: Params | None = None, **options: Unpack[LookupOptions]
@@ -168,7 +168,7 @@ class AsyncClient(Base[Coroutine[Any, Any, Reply]]):
         return await self._session.transport.run_async(steps)
 
     async def close(self) -> None:
-        await asyncio.to_thread(self._session.close)
+        await in_thread(self._session.close)
 
     async def __aenter__(self) -> Self:
         return self

@@ -1,48 +1,59 @@
-"""Keeps calls and forks apart. A child forked in mid-call can crash inside gRPC."""
+"""Keeps gRPC calls and forks apart, because a child forked in mid-call can crash inside gRPC.
+
+1. A call records itself, and then looks for a fork. If one is pending, it steps back and waits.
+2. A fork records itself, and then waits until no call is recorded.
+3. If a call outlasts that wait, the fork goes ahead, and the child never uses gRPC.
+
+Each side writes before it reads, so at least one of them sees the other. No lock is used, because
+under gevent the two sides are a greenlet and a native thread, and no lock suits both.
+"""
 
 import os
-import threading
+import time
 
 from ._types import CacheError
 
-#: The longest that a fork waits for the calls in flight.
+#: The longest that a fork waits for the calls in flight, in seconds.
 FORK_TIMEOUT = 2.0
+_POLL_SECONDS = 0.001
 
 
 class ForkLock:
     def __init__(self) -> None:
-        self._changed = threading.Condition()
         self._calls: set[object] = set()
-        self._forks = 0
-        self.broken = False
+        #: One item for each pending fork. Unlike `+=`, `append` and `pop` are atomic.
+        self._forks: list[None] = []
+        self._forked_in_mid_call = False
+        self._timed_out = False
 
     def enter(self, call: object) -> None:
-        if self.broken:
+        if self._forked_in_mid_call:
             raise CacheError("UNAVAILABLE", "this process was forked during a long gRPC call")
-        with self._changed:
-            while self._forks:
-                self._changed.wait()
+        self._calls.add(call)
+        while self._forks:
+            self._calls.discard(call)
+            time.sleep(_POLL_SECONDS)
             self._calls.add(call)
 
     def leave(self, call: object) -> None:
-        with self._changed:
-            self._calls.discard(call)
-            if self._forks:
-                self._changed.notify_all()
+        self._calls.discard(call)
 
     def before_fork(self) -> None:
-        with self._changed:
-            self._forks += 1
-            self._changed.wait_for(lambda: not self._calls, FORK_TIMEOUT)
+        self._forks.append(None)
+        deadline = time.monotonic() + FORK_TIMEOUT
+        while (busy := bool(self._calls)) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        # The child cannot look at the calls itself: it might see one that was stepping back.
+        self._timed_out = busy
 
     def in_parent(self) -> None:
-        with self._changed:
-            self._forks -= 1
-            self._changed.notify_all()
+        # The list is empty if this module was imported while the fork was under way.
+        if self._forks:
+            self._forks.pop()
 
     def in_child(self) -> None:
-        self.broken = self.broken or bool(self._calls)
-        self._changed, self._calls, self._forks = threading.Condition(), set(), 0
+        self._forked_in_mid_call |= self._timed_out
+        self._calls, self._forks = set(), []
 
 
 FORK_LOCK = ForkLock()

@@ -1,8 +1,16 @@
-"""Whether the sidecar can be trusted, and the background work that makes it so again."""
+"""Whether the sidecar's answers can be trusted, and the background work that restores that.
+
+1. A call fails, or a write notice goes unanswered. From then on, calls leave the sidecar alone,
+   so that only the first of them waits for the time-out.
+2. One background thread sends the queued notices in order, and then probes the sidecar.
+3. Calls use the sidecar again only when no notice is left. An earlier hit could be older than a
+   write that this process has made.
+"""
 
 import atexit
 import logging
 import os
+import sys
 import threading
 import weakref
 from collections import deque
@@ -15,14 +23,14 @@ from ._types import CacheError
 log = logging.getLogger("cstp_cache")
 
 RETRY_SECONDS = 0.25
+#: Past this many undelivered notices, one invalidation of everything takes their place.
 MAX_QUEUED = 256
+#: As many as the sidecar grants leases, so that cancelling every call loses no release.
+MAX_RELEASES = 4096
 MAX_WARNINGS = 256
 
 
 class Health:
-    """After a failure, calls leave the sidecar alone. One thread tries it instead, and delivers
-    the notices that were lost before it lets them back."""
-
     def __init__(self, transport: Transport, timeout: float) -> None:
         self._transport = transport
         self._invalidate_all = Rpc(_api.INVALIDATE, _api.INVALIDATE.request(all=True), timeout)
@@ -32,7 +40,7 @@ class Health:
         self._warned_of_outage = False
         self._warned: set[str] = set()
         self._notices: deque[Rpc] = deque()
-        self._releases: deque[Rpc] = deque(maxlen=MAX_QUEUED)
+        self._releases: deque[Rpc] = deque(maxlen=MAX_RELEASES)
         self._reset_threading()
         _ALL.add(self)
 
@@ -76,7 +84,8 @@ class Health:
             elif len(self._notices) < MAX_QUEUED:
                 self._notices.append(rpc)
             else:
-                # A new queue, so that a call being sent just now does not count for this one.
+                # The queue is replaced and not cleared. `_flush` may be sending an earlier
+                # `_invalidate_all`, and would take its answer for the answer to this one.
                 self._notices = deque([self._invalidate_all])
         self._wake()
 
@@ -91,7 +100,8 @@ class Health:
         self._down = True
 
     def _reset_threading(self) -> None:
-        # Re-entrant, as the collector may close an operation, which then enqueues, at any point.
+        # The lock is re-entrant because the garbage collector can run while it is held, and close
+        # an abandoned operation, which then calls `enqueue`.
         self._lock = threading.RLock()
         self._closed = threading.Event()
         self._working = False
@@ -107,6 +117,7 @@ class Health:
             if self._working or self._closed.is_set():
                 return
             self._working = True
+        _close_at_worker_exit()
         try:
             threading.Thread(target=self._work, name="cstp-cache", daemon=True).start()
         except RuntimeError:  # No thread can start now. The next call tries again.
@@ -150,11 +161,23 @@ class Health:
 
 
 _ALL: weakref.WeakSet[Health] = weakref.WeakSet()
+_finalized_pid = 0
 
 
 def _close_all() -> None:
     for health in list(_ALL):
         health.close()
+
+
+def _close_at_worker_exit() -> None:
+    """A forked worker of `multiprocessing` skips `atexit`, and would lose what is queued."""
+    global _finalized_pid
+    util = sys.modules.get("multiprocessing.util")
+    if util is None or _finalized_pid == os.getpid():
+        return
+    if sys.modules["multiprocessing"].parent_process() is not None:
+        _finalized_pid = os.getpid()
+        util.Finalize(None, _close_all, exitpriority=-100)
 
 
 def _after_fork() -> None:

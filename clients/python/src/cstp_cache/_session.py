@@ -1,19 +1,34 @@
-"""Every operation on the sidecar, written once for the plain and the async client."""
+"""Every operation on the sidecar, written once for the plain and the async client.
+
+A look-aside call goes in three steps:
+
+1. The client makes up a lease id and sends it with the lookup. It can therefore release a lease
+   whose reply never reached it, which would otherwise hold up other callers until it timed out.
+2. The sidecar answers with a value, with the lease, or with "busy" if another caller has it.
+3. The holder does the work, and ends the lease with a store or a release.
+
+A release or an invalidation that gets no answer is handed to `Health`, which delivers it later.
+"""
 
 import json
 import os
+import weakref
+from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
 from . import _api, _keys
-from ._api import Rpc, millis
+from ._api import FIRST_WAIT, Rpc, millis
 from ._health import Health
 from ._transport import Steps, Transport, bearer
 from ._types import CacheError, Embedding, Lookup, NotStored, Params, Reply, Stored
 
-#: A lookup first waits this long for a lease holder. Only a sidecar that then answers "busy", and
-#: so is not frozen, gets the long wait.
-FIRST_WAIT = 0.1
+__all__ = ["FIRST_WAIT", "Session", "names"]
+
+#: This process's sessions by their ids, so that unpickling one many times makes it only once.
+_SESSIONS: "weakref.WeakValueDictionary[str, Session]" = weakref.WeakValueDictionary()
+#: Keeps the latest unpickled sessions, and so their connections, from one task to the next.
+_UNPICKLED: "deque[Session]" = deque(maxlen=16)
 
 
 class Session:
@@ -26,6 +41,18 @@ class Session:
         self._tenant = tenant
         self._timeout = timeout
         self._max_wait = max_wait
+        self._id = os.urandom(16).hex()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Lets a decorated function be sent to another process, as joblib does."""
+        _SESSIONS[self._id] = self
+        options = {
+            "enabled": self.enabled,
+            "tenant": self._tenant,
+            "timeout": self._timeout,
+            "max_wait": self._max_wait,
+        }
+        return _unpickle, (self._id, self.transport, options)
 
     def question(
         self,
@@ -43,6 +70,7 @@ class Session:
         idle: float | None = None,
         low_priority: bool = False,
     ) -> Any:
+        """A `LookupRequest`. Raises TypeError or ValueError if the parameters cannot be keyed."""
         return _api.LOOKUP.request(
             namespace=namespace,
             tenant=self._tenant_or_own(tenant),
@@ -69,7 +97,8 @@ class Session:
             if reply is None:
                 break
             result = reply.WhichOneof("result")
-            # A notice may have been lost during the wait.
+            # Another thread may have failed to report a write during the wait, so a hit is
+            # trusted only if the sidecar is still usable.
             if result != "busy" and (result == "lease" or self._usable()):
                 found = {result: getattr(reply, result)} if result else {}
                 return Lookup(**found, cache=_api.info(reply.cache))
@@ -112,7 +141,8 @@ class Session:
     def notify_write(self, method: str, params: Params | None, tenant: str | None) -> Steps[bool]:
         if not self.enabled:
             return False
-        # The write has happened, so nothing here may raise. A notice that says less drops more.
+        # The write has happened, so nothing here may raise. If its notice cannot be sent as it is,
+        # a reindex is reported in its place, which drops every CSTP entry.
         try:
             fields = {"method": method, "tenant": self._tenant_or_own(tenant)}
             request = _api.NOTIFY_WRITE.request(**fields, params_json=_summary(params))
@@ -166,12 +196,14 @@ class Session:
         return Rpc(_api.RELEASE, _api.RELEASE.request(lease=lease), self._timeout)
 
     def _end(self, lease: str, rpc: Rpc) -> Steps[Any]:
+        """Sends a call that ends a lease. If that fails, the lease is released later."""
         if self._usable():
             return (yield from self._try(rpc, if_lost=lease))
         self.release_later(lease)
         return None
 
     def _deliver(self, method: _api.Method, request: Any) -> Steps[Any]:
+        """Sends a write notice or an invalidation now, or else queues it and returns None."""
         rpc = Rpc(method, request, self._timeout)
         if self._usable():
             return (yield from self._try(rpc, if_lost=rpc))
@@ -181,7 +213,8 @@ class Session:
     def _try(self, rpc: Rpc, if_lost: Rpc | str) -> Steps[Any]:
         """The reply, or None if the sidecar is not usable. Raises if it refuses the request.
 
-        With no answer, even by cancellation, `if_lost` is queued: a call, or a lease's release.
+        If no answer comes, or the caller is cancelled, `if_lost` is queued for the background
+        thread. It is either a call to make, or the id of a lease to release.
         """
         lost = True
         try:
@@ -200,20 +233,29 @@ class Session:
         return reply
 
 
+def _unpickle(id: str, transport: Transport, options: dict[str, Any]) -> Session:
+    if (session := _SESSIONS.get(id)) is None:
+        session = _SESSIONS[id] = Session(transport, **options)
+        session._id = id
+        _UNPICKLED.append(session)
+    return session
+
+
 def names(given: Iterable[str]) -> list[str]:
     """A lone string is one name, not one for each letter."""
     return [given] if isinstance(given, str) else list(given)
 
 
 def _summary(params: Params | None) -> bytes:
-    """A write's parameters without long texts and objects, which no rule reads."""
+    """A write's parameters without long texts and objects. The sidecar needs only ids and names."""
 
     def shorten(value: Any, depth: int) -> Any:
         if isinstance(value, dict) and depth:
             return {k: shorten(v, depth - 1) for k, v in value.items() if type(k) is str}
         if value is None or type(value) in (bool, int) or type(value) is str and len(value) <= 512:
             return value
-        # Neither absent nor a name, so the sidecar assumes the worst of it.
+        # `True` tells the sidecar that the member was there but is no name that it can use, so
+        # it drops every entry that any value of the member could have changed.
         return True
 
     return _keys.to_json(shorten(dict(params or {}), 2))

@@ -1,19 +1,21 @@
-"""The connections, and the two ways to run an operation over them.
+"""The connections to the sidecar, and the two ways to run an operation over them.
 
 An operation is a generator that yields calls and is sent their replies, so the plain and the
-async client share every line of logic.
+async client share every line of logic. A call that fails is thrown into it as a `CacheError`.
+If its caller is cancelled, the generator is closed, and cleans up in its `finally` blocks.
 """
 
-import asyncio
-import contextlib
+import functools
 import os
 from collections.abc import Generator
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import grpc
 
-from . import _api
+from . import _api, _scheduling
 from ._api import Rpc
+from ._environment import variable
 from ._fork import FORK_LOCK
 from ._types import CacheError
 
@@ -21,26 +23,47 @@ T = TypeVar("T")
 Steps = Generator[Rpc, Any, T]
 
 _OPTIONS = (
-    # The shared pool would hand a forked child its parent's connection.
+    # gRPC's shared pool of connections would hand a forked child its parent's.
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.enable_http_proxy", 0),
-    ("grpc.enable_retries", 0),
+    # With no retry policy, gRPC repeats only a call that the peer says it never began, as a proxy
+    # does when it retires a connection with GOAWAY. So a write is still made at most once. The
+    # second option keeps DNS from supplying a policy, and the third covers our largest request.
+    ("grpc.enable_retries", 1),
+    ("grpc.service_config_disable_resolution", 1),
+    ("grpc.per_rpc_retry_buffer_size", 8 << 20),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 500),
     ("grpc.max_receive_message_length", 64 << 20),
 )
+_NO_CREDENTIALS = "TLS credentials are not pickled; make the client in a module that workers import"
+
+
+@dataclass(frozen=True)
+class _Connection:
+    channel: grpc.Channel
+    #: By the path of their method.
+    stubs: dict[str, Any]
 
 
 class Transport:
     def __init__(
-        self, address: str, admin_token: str | None, tls: grpc.ChannelCredentials | None
+        self, address: str, admin_token: str | None, tls: bool | grpc.ChannelCredentials | None
     ) -> None:
         self.address = address
         self._tls = tls
         self._admin = bearer(admin_token)
-        self._closed = False
-        # By process. A child keeps its parent's too, as closing that would disturb the parent.
-        self._channels: dict[int, tuple[grpc.Channel, dict[str, Any]]] = {}
+        #: What every call fails with, once this transport can make none.
+        self._unusable: str | None = None
+        # The key is a process id and `Rpc.is_long_wait`. A forked child keeps its parent's
+        # connections without using them, because closing them would disturb the parent.
+        self._connections: dict[tuple[int, bool], _Connection] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle may be stored or sent anywhere, so it holds no token and no TLS key."""
+        needs_credentials = isinstance(self._tls, grpc.ChannelCredentials)
+        needs_credentials |= self._unusable == _NO_CREDENTIALS
+        return _unpickle, (self.address, bool(self._tls), needs_credentials)
 
     def run(self, steps: Steps[T]) -> T:
         try:
@@ -75,6 +98,16 @@ class Transport:
             steps.close()
 
     def call(self, rpc: Rpc) -> Any:
+        work = functools.partial(self._call_on_this_thread, rpc)
+        return _scheduling.run_blocking(work, long=rpc.is_long_wait)
+
+    def close(self) -> None:
+        self._unusable = "the client is closed"
+        for is_long_wait in (False, True):
+            if own := self._connections.pop((os.getpid(), is_long_wait), None):
+                _scheduling.run_blocking(own.channel.close)
+
+    def _call_on_this_thread(self, rpc: Rpc) -> Any:
         call_id = object()
         try:
             FORK_LOCK.enter(call_id)
@@ -84,73 +117,89 @@ class Transport:
         finally:
             FORK_LOCK.leave(call_id)
 
-    def close(self) -> None:
-        self._closed = True
-        if own := self._channels.pop(os.getpid(), None):
-            own[0].close()
-
     async def _call_async(self, rpc: Rpc) -> Any:
-        # Not grpc.aio, whose channels belong to one event loop: a decorator outlives loops.
-        loop, done = asyncio.get_running_loop(), asyncio.Event()
-
-        def wake(_: object) -> None:
-            FORK_LOCK.leave(done)
-            with contextlib.suppress(RuntimeError):  # The loop has closed.
-                loop.call_soon_threadsafe(done.set)
-
+        # grpc.aio would not do: its channels belong to one asyncio loop, and a decorated function
+        # outlives loops.
+        waker = _scheduling.waker()
+        if waker is None:
+            return self.call(rpc)
+        call = self._start_in_background(rpc)
         try:
-            FORK_LOCK.enter(done)
-            call = self._start(rpc, wait=False)
-            call.add_done_callback(wake)
-        except BaseException:
-            FORK_LOCK.leave(done)
-            raise
-        # gRPC's own deadline is lost if its thread stalls, as it can after a fork.
-        timer = loop.call_later(rpc.timeout + 1, done.set)
-        try:
-            await done.wait()
+            call.add_done_callback(lambda _: waker.wake())
+            # gRPC's own deadline is lost if its thread stalls, as it can after a fork.
+            await waker.wait(rpc.timeout + 1)
             if not call.done():
                 raise CacheError("DEADLINE_EXCEEDED", "gRPC did not report the end of the call")
             return call.result()
         except grpc.RpcError as failure:
             raise _api.error(failure) from None
         finally:
-            timer.cancel()
             call.cancel()
 
+    def _start_in_background(self, rpc: Rpc) -> Any:
+        """Returns a future."""
+        if _scheduling.threads_are_greenlets():
+            # gRPC's futures need a thread that blocks, and as a greenlet it would stop all others.
+            work = functools.partial(self._call_on_this_thread, rpc)
+            return _scheduling.NativeCall(work, long=rpc.is_long_wait)
+        call_id = object()
+        try:
+            FORK_LOCK.enter(call_id)
+            call = self._start(rpc, wait=False)
+            call.add_done_callback(lambda _: FORK_LOCK.leave(call_id))
+        except BaseException:
+            FORK_LOCK.leave(call_id)
+            raise
+        return call
+
     def _start(self, rpc: Rpc, *, wait: bool) -> Any:
-        if self._closed:
-            raise CacheError("CANCELLED", "the client is closed")
-        pid = os.getpid()
+        if self._unusable:
+            raise CacheError("CANCELLED", self._unusable)
+        # A connection carries a limited number of calls at once. If callers who wait for a lease
+        # filled it, the holder could not store the result that they wait for.
+        key = (os.getpid(), rpc.is_long_wait)
         if rpc.reconnect:
-            _, stubs = self._connect()  # It closes with the last reference to it.
+            connection = self._connect()  # It closes with the last reference to it.
         else:
-            _, stubs = self._channels.get(pid) or self._channels.setdefault(pid, self._connect())
-        stub = stubs[rpc.method.path]
+            known = self._connections
+            connection = known.get(key) or known.setdefault(key, self._connect())
+        stub = connection.stubs[rpc.method.path]
         metadata = self._admin if rpc.metadata is None else rpc.metadata
         try:
             return (stub if wait else stub.future)(rpc.request, rpc.timeout, metadata)
-        except ValueError as failure:  # Closed by another thread, or by a fork.
+        except ValueError as failure:  # Another thread, or a fork, has closed the channel.
             raise CacheError("CANCELLED", str(failure)) from None
+        except RuntimeError as failure:  # gRPC could not start its thread, as at Python's exit.
+            raise CacheError("UNAVAILABLE", str(failure)) from None
 
-    def _connect(self) -> tuple[grpc.Channel, dict[str, Any]]:
+    def _connect(self) -> _Connection:
         options: list[tuple[str, Any]] = [*_OPTIONS]
         if self.address.startswith("unix:"):
             # gRPC would send the escaped path, which is no valid authority.
             options.append(("grpc.default_authority", "localhost"))
-        if self._tls is None:
-            channel = grpc.insecure_channel(self.address, options)
+        if self._tls:
+            credentials = grpc.ssl_channel_credentials() if self._tls is True else self._tls
+            channel = grpc.secure_channel(self.address, credentials, options)
         else:
-            channel = grpc.secure_channel(self.address, self._tls, options)
-        return channel, {
+            channel = grpc.insecure_channel(self.address, options)
+        stubs = {
             method.path: channel.unary_unary(
                 method.path, method.request.SerializeToString, method.response.FromString
             )
             for method in _api.METHODS
         }
+        return _Connection(channel, stubs)
+
+
+def _unpickle(address: str, tls: bool, needs_credentials: bool) -> Transport:
+    transport = Transport(address, variable("_ADMIN_TOKEN"), tls)
+    if needs_credentials:
+        transport._unusable = _NO_CREDENTIALS
+    return transport
 
 
 def bearer(token: str | None) -> tuple[tuple[str, str], ...]:
+    """The metadata that presents a token."""
     if not token:
         return ()
     if not (token.isascii() and token.isprintable()):

@@ -1,0 +1,160 @@
+"""Waits for a call without stopping the other tasks of the caller's thread.
+
+gRPC knows only threads. This module finds out whether the caller runs under asyncio, Trio or
+gevent, and waits in that library's own way. None of them is imported unless the program has
+imported it already.
+"""
+
+import asyncio
+import contextlib
+import math
+import sys
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+#: Under gevent, each call in flight takes a native thread. This is the most for one pool.
+MAX_THREADS = 256
+
+#: For each gevent hub, the pool for short calls and the pool for long ones.
+_POOLS: weakref.WeakKeyDictionary[Any, dict[bool, Any]] = weakref.WeakKeyDictionary()
+
+
+class Waker(Protocol):
+    """Lets any thread wake one async task."""
+
+    def wake(self) -> None: ...
+
+    async def wait(self, timeout: float = math.inf) -> None:
+        """Returns once `wake` has been called, or after `timeout` seconds."""
+
+
+class _AsyncioWaker:
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._woken = asyncio.Event()
+
+    def wake(self) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(self._woken.set)
+
+    async def wait(self, timeout: float = math.inf) -> None:
+        timer = None if timeout == math.inf else self._loop.call_later(timeout, self._woken.set)
+        try:
+            await self._woken.wait()
+        finally:
+            if timer is not None:
+                timer.cancel()
+
+
+class _TrioWaker:
+    def __init__(self) -> None:
+        self._trio = sys.modules["trio"]
+        self._token = self._trio.lowlevel.current_trio_token()
+        self._woken = self._trio.Event()
+
+    def wake(self) -> None:
+        with contextlib.suppress(self._trio.RunFinishedError):
+            self._token.run_sync_soon(self._woken.set)
+
+    async def wait(self, timeout: float = math.inf) -> None:
+        with self._trio.move_on_after(timeout):
+            await self._woken.wait()
+
+
+def waker() -> Waker | None:
+    """A waker for the current task, or None if neither asyncio nor Trio runs it."""
+    # Ask for the task and not the loop, because either library can run inside the other's loop.
+    with contextlib.suppress(RuntimeError):
+        if asyncio.current_task() is not None:
+            return _AsyncioWaker()
+    with contextlib.suppress(KeyError, AttributeError, RuntimeError):
+        sys.modules["trio"].lowlevel.current_task()
+        return _TrioWaker()
+    return None
+
+
+async def in_thread(work: Callable[[], T]) -> T:
+    """Runs a function that blocks, while the event loop goes on."""
+    current = waker()
+    if isinstance(current, _AsyncioWaker):
+        return await asyncio.to_thread(work)
+    if isinstance(current, _TrioWaker):
+        result: T = await sys.modules["trio"].to_thread.run_sync(work)
+        return result
+    return run_blocking(work)
+
+
+def run_blocking(work: Callable[[], T], *, long: bool = False) -> T:
+    """Runs a function that blocks in native code, while gevent's other greenlets go on."""
+    if threads_are_greenlets() or _in_gevent_greenlet():
+        result: T = NativeCall(work, long=long).result()
+        return result
+    return work()
+
+
+def threads_are_greenlets() -> bool:
+    """Whether gevent has patched `threading`, so that a new thread would share this one."""
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched("threading"))
+
+
+def wait_would_freeze(*, is_async: bool) -> bool:
+    """Whether a wait would stop other tasks, because their scheduler is none that we know."""
+    if is_async and waker() is not None:
+        return False
+    if threads_are_greenlets() or _in_gevent_greenlet():
+        return is_async
+    greenlet = sys.modules.get("greenlet")
+    return is_async or (greenlet is not None and greenlet.getcurrent().parent is not None)
+
+
+class NativeCall:
+    """A function that runs on one of gevent's native threads. It has the methods of a future.
+
+    The hub's own pool is not used, as it has ten threads and also resolves host names. Long calls
+    have a pool of their own, so that those who wait for a lease cannot keep its holder from
+    storing the result.
+    """
+
+    def __init__(self, work: Callable[[], Any], *, long: bool) -> None:
+        from gevent import get_hub
+        from gevent.threadpool import ThreadPool
+
+        pools = _POOLS.setdefault(get_hub(), {})
+        if long not in pools:
+            pools[long] = ThreadPool(MAX_THREADS, idle_task_timeout=5)
+        self._failure: Exception | None = None
+        self._task = pools[long].spawn(self._run, work)
+
+    def add_done_callback(self, callback: Callable[[object], None]) -> None:
+        self._task.rawlink(callback)
+
+    def done(self) -> bool:
+        return bool(self._task.ready())
+
+    def cancel(self) -> None:
+        """A native thread cannot be stopped, so the call runs on until its deadline."""
+
+    def result(self) -> Any:
+        value = self._task.get()
+        if self._failure is not None:
+            raise self._failure
+        return value
+
+    def _run(self, work: Callable[[], Any]) -> Any:
+        try:
+            return work()
+        except Exception as failure:  # noqa: BLE001 - gevent would print it as a crash
+            self._failure = failure
+            return None
+
+
+def _in_gevent_greenlet() -> bool:
+    """Whether this thread takes part in gevent's scheduling, even with nothing patched."""
+    gevent = sys.modules.get("gevent")
+    if gevent is None or not hasattr(gevent, "Greenlet"):
+        return False
+    return isinstance(gevent.getcurrent(), gevent.Greenlet)
