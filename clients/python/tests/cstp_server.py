@@ -121,6 +121,7 @@ class Server:
 
     def hits(self):
         kinds = self.call("getMetrics")["cache"]["by_namespace"]
+        kinds.pop("decisionList", None)  # Its reads are counted a moment later.
         return {kind: counts["hits"] for kind, counts in kinds.items() if counts["hits"]}
 
 

@@ -1,18 +1,20 @@
 """The plug-in for the CSTP server: `install()` puts the cache inside it, and edits no file.
 
-`_seams` finds and checks the server's parts, and `_sidecar` runs a private sidecar. The cached work
-is in `_embeddings`, `_search` and `_calibration`; `_writes` keeps the last two fresh. `_prefetch`
-starts a record's embedding early.
+| Job | Modules |
+|---|---|
+| Getting into the server | `_autoload` calls `install()`, and `_seams` checks the server's parts |
+| Embeddings | `_embeddings`, `_prefetch`, `_codecs`, and `_hedge` for equal calls at once |
+| Vector searches | `_search`, and `_indexes` for what differs between vector stores |
+| The list of decisions | `_decisions`, which has a table of its own, `_rows` and `_tally` |
+| Calibration | `_calibration` |
+| One TLS context for all calls | `_tls` |
+| `cstp.getMetrics` and `GET /metrics` | `_metrics` |
 """
-
-import asyncio
-from typing import Any
 
 from .._base import switch, variable
 from .._client import AsyncClient
 from .._health import log
-from .._types import CacheError
-from . import _calibration, _embeddings, _prefetch, _search
+from . import _calibration, _decisions, _embeddings, _metrics, _prefetch, _search, _tls
 from ._seams import SeamError, Server
 from ._sidecar import PrivateSidecar, SidecarError
 
@@ -37,6 +39,7 @@ def install(*, timeout: float = 0.5) -> bool:
         server = Server.load()
         if server.is_plugged():
             return True
+        list_bytes = _decisions.memory_limit()
         client = _connect(timeout)
     except (SeamError, SidecarError, ValueError) as problem:
         log.warning("cstp-cache is off, and the server runs uncached: %s", problem)
@@ -45,17 +48,11 @@ def install(*, timeout: float = 0.5) -> bool:
     server.mark_plugged()
     _embeddings.install(server, client)
     _search.install(server, client)
+    _decisions.install(server, client, list_bytes)
     _calibration.install(server, client)
     _prefetch.install(server)
-
-    async def get_metrics(params: object, agent_id: str) -> dict[str, Any]:
-        try:
-            metrics = await asyncio.wait_for(client.metrics(), timeout)
-        except (CacheError, asyncio.TimeoutError):
-            return {"cache": {"enabled": False, "sidecar_up": False}}
-        return {"cache": {**metrics, "sidecar_up": True}}
-
-    server.dispatcher.get_dispatcher().register("cstp.getMetrics", get_metrics)
+    _tls.install()
+    _metrics.install(server, client, timeout)
     return True
 
 

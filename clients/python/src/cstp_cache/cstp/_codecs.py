@@ -7,7 +7,7 @@ from typing import Any
 
 
 class VectorCodec:
-    """Four bytes a number where that loses nothing, or else eight.
+    """Stores a vector with four bytes for each number if that loses nothing, and else with eight.
 
     The sidecar knows this form, and audits a semantic match by the cosine of its vectors.
     """
@@ -24,7 +24,7 @@ class VectorCodec:
 
 
 class DataclassCodec:
-    """JSON that may hold the dataclasses of one module. It builds no other type."""
+    """JSON in which a "$" member names a dataclass. Only those of one module are ever built."""
 
     def __init__(self, module: Any) -> None:
         self._classes: dict[str, Any] = {

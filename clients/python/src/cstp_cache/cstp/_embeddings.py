@@ -1,4 +1,8 @@
-"""Caches embeddings. No write changes one, so nothing drops them."""
+"""Caches embeddings. No write changes an embedding, so only time and lack of room drop one.
+
+The server asks a factory for its provider at each use. Searches and indexing are each handed the
+provider in a wrapper of their own, because they match texts differently.
+"""
 
 import functools
 from collections.abc import Awaitable, Callable
@@ -8,6 +12,7 @@ from .._client import AsyncClient
 from .._keys import name_of
 from . import _prefetch
 from ._codecs import VectorCodec
+from ._hedge import Work, hedged
 from ._seams import Server, replace
 
 #: In seconds. It bounds how long a model that has changed under its old name goes unnoticed.
@@ -17,7 +22,7 @@ Embed = Callable[[Any, str], Awaitable[list[float]]]
 
 
 class CachedProvider:
-    """The server's provider, with another `embed`."""
+    """The server's provider, with `embed` going through the cache."""
 
     def __init__(self, provider: Any, embed: Embed) -> None:
         self._provider = provider
@@ -35,7 +40,7 @@ class CachedProvider:
 def install(server: Server, client: AsyncClient) -> None:
     cached = functools.partial(
         client.cached,
-        ignore="provider",
+        ignore=["provider", "work"],
         versions=lambda arguments: _model(arguments["provider"]),
         ttl=TTL,
         idle=TTL,
@@ -43,10 +48,10 @@ def install(server: Server, client: AsyncClient) -> None:
         codec=VectorCodec(),
         name="embed",
     )
-    for_search = cached("searchEmbedding", text="text")(_embed)
-    # A stored vector must be that of the very text, so this one is not free text. It seldom
-    # repeats, and a reindex must not evict the searches.
-    exactly = cached("indexEmbedding", low_priority=True)(_embed)
+    for_search = _with_hedge(cached("searchEmbedding", text="text")(_embed))
+    # A vector that the server stores must be that of the exact text, so case and spacing count
+    # here. These entries have low priority, or a reindex would evict the searches' embeddings.
+    exactly = _with_hedge(cached("indexEmbedding", low_priority=True)(_embed))
 
     async def for_index(provider: Any, text: str) -> list[float]:
         return await (_prefetch.take(text) or exactly(provider, text))
@@ -57,7 +62,7 @@ def install(server: Server, client: AsyncClient) -> None:
         @functools.wraps(get_provider)
         def get() -> CachedProvider:
             provider = get_provider()
-            # A program may set again the provider that it got from here.
+            # A program may have passed one of our wrappers to `set_embedding_provider`.
             if isinstance(provider, CachedProvider):
                 provider = provider._provider
             return CachedProvider(provider, embed)
@@ -68,11 +73,19 @@ def install(server: Server, client: AsyncClient) -> None:
     server.query_service.get_embedding_provider = getter(for_search)
 
 
-async def _embed(provider: Any, text: str) -> list[float]:
-    vector: list[float] = await provider.embed(text)
-    return vector
+async def _embed(provider: Any, text: str, work: Work[list[float]]) -> list[float]:
+    """The function that is cached. The provider and the text only make its key."""
+    return await work()
+
+
+def _with_hedge(cached: Callable[..., Any]) -> Embed:
+    async def embed(provider: Any, text: str) -> list[float]:
+        work: Work[list[float]] = functools.partial(provider.embed, text)
+        return await hedged(functools.partial(cached, provider, text), work)
+
+    return embed
 
 
 def _model(provider: Any) -> list[str]:
-    """`dimensions` only tells providers apart: the vectors need not have that size."""
+    """What tells providers apart. Gemini's vectors do not have the `dimensions` it declares."""
     return [name_of(type(provider)), provider.model_name, str(getattr(provider, "dimensions", 0))]

@@ -1,7 +1,12 @@
-"""Starts the embedding of a `preAction`'s record beside that of its search, not after it.
+"""Runs the two embeddings of a `preAction` at the same time, where the server runs them in turn.
 
-The record's text is predicted with the server's own functions. Only that exact text takes the
-result, so a wrong prediction costs one embedding and changes nothing.
+A `preAction` embeds its description to search, and then embeds the decision that it records.
+
+1. As soon as the guardrails allow the action, the decision's text is predicted with the server's
+   own functions, and its embedding is started. A blocked action thus sends nothing more out.
+2. When the server asks for an embedding of exactly that text, it gets the one that was started.
+
+A wrong prediction costs one embedding and changes nothing.
 """
 
 import asyncio
@@ -12,6 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._health import log
+from ._hedge import abandon
 from ._seams import Server, replace
 
 
@@ -48,11 +54,11 @@ def install(server: Server) -> None:
             return await pre_action(request, agent_id, *args, **kwargs)
         finally:
             _CURRENT.reset(token)
-            task = prefetch.task
-            if task is not None and not task.cancel() and not task.cancelled():
-                task.exception()  # Or asyncio would log the failure of an unused embedding.
+            if prefetch.task is not None:
+                abandon(prefetch.task)
 
-    # The server's one evaluation is watched. A second could use up a half-open breaker's probe.
+    # The verdict comes from the server's own evaluation. A second evaluation would be audited too,
+    # and could use up the one trial call that a half-open circuit breaker allows.
     @functools.wraps(evaluate_guardrails)
     async def evaluate_then_prefetch(*args: Any, **kwargs: Any) -> Any:
         result = await evaluate_guardrails(*args, **kwargs)
@@ -73,7 +79,8 @@ def install(server: Server) -> None:
 
 async def _predict(server: Server, prefetch: Prefetch) -> str | None:
     request, action = prefetch.request, prefetch.request.action
-    # The other modes ask a language model, which costs a call and need not say the same twice.
+    # In its other bridge modes, the server has a language model write part of the text. Asking
+    # that model here would cost a call, and it need not say the same thing twice.
     if not request.options.auto_record or server.bridge_abstractors.BRIDGE_MODE != "rule":
         return None
     fields = {
@@ -92,6 +99,8 @@ async def _predict(server: Server, prefetch: Prefetch) -> str | None:
 
 
 async def _embed(server: Server, text: str) -> list[float]:
-    _CURRENT.set(None)  # In this task alone, which must not wait for itself.
+    # Without this, `take` would hand this task its own result to wait for. Only this task's copy
+    # of the variable changes.
+    _CURRENT.set(None)
     vector: list[float] = await server.embeddings_factory.get_embedding_provider().embed(text)
     return vector

@@ -1,4 +1,8 @@
-"""The parts of the server that the plug-in relies on, checked before any of them is touched."""
+"""The seams: the parts of the server that the plug-in calls or replaces.
+
+All are checked before any is touched, so a server of another shape is left whole and uncached. A
+seam is written as "module:name", within the server's package.
+"""
 
 import importlib
 import inspect
@@ -13,7 +17,7 @@ PLUGGED = "_cstp_cache_plugged"
 INDEX_WRITES = ("upsert", "delete", "reset")
 DECISION_WRITES = ("save", "delete", "update_outcome", "update_fields")
 
-#: Each function, as it is called. `None` stands for any parameters, which are passed on untouched.
+#: The names of each function's parameters. `None` accepts any, as we pass them on untouched.
 _FUNCTIONS: dict[str, str | None] = {
     "embeddings.factory:get_embedding_provider": "",
     "embeddings.factory:set_embedding_provider": "provider",
@@ -91,11 +95,19 @@ class Server:
         setattr(self.dispatcher, PLUGGED, True)
 
 
+def kind_of(store: object) -> str:
+    """The exact class of a store, within the server's package.
+
+    A subclass is another kind, because it may keep or measure its rows in its own way.
+    """
+    return f"{type(store).__module__}.{type(store).__name__}".removeprefix(f"{PACKAGE}.")
+
+
 def replace(module: Any, name: str, replacement: Any) -> None:
     """Replaces a function in its module, and in each one that has imported it by name."""
     original = getattr(module, name)
     for holder in list(sys.modules.values()):
-        # Not a subclass: a look at a lazy module would load it.
+        # Lazy modules are subclasses of ModuleType, and looking into one would load it.
         if type(holder) is ModuleType and vars(holder).get(name) is original:
             setattr(holder, name, replacement)
 

@@ -1,4 +1,9 @@
-"""Caches vector searches, which the index's writes then patch."""
+"""Caches the vector store's searches, and reports its writes so that the sidecar can patch them.
+
+A search that misses asks the store for more rows than its caller wants, so that enough remain when
+some are deleted. Each write is announced before it is sent, which stops hits until it has ended.
+Its rows are then read back from the store and given to the sidecar.
+"""
 
 import functools
 import json
@@ -7,8 +12,8 @@ from typing import Any
 
 from .._client import AsyncClient
 from .._vectors import Fields
+from ._indexes import Attempt, StoreView, observed, pack, payload, view_of
 from ._seams import INDEX_WRITES, Server, replace
-from ._stores import StoreView, pack, payload, view_of
 
 _ATTRIBUTE = "_cstp_cache_view"
 
@@ -29,11 +34,11 @@ def install(server: Server, client: AsyncClient) -> None:
 
 
 def _wrap(store: Any, result_type: Any, client: AsyncClient) -> None:
-    """In place, as the server goes by the store's class."""
+    """Changes the store in place, because the server checks its class."""
     try:
         view = vars(store)[_ATTRIBUTE] = view_of(store, client._session)
         for name in INDEX_WRITES:
-            setattr(store, name, _bracketed(name, getattr(store, name), view, client))
+            setattr(store, name, _reported(name, getattr(store, name), view, client))
         store.query = _cached(store.query, result_type, view, client)
     except (AttributeError, TypeError, ValueError) as problem:
         topic = f"cstp-cache cannot see the writes of {type(store).__name__}, so it is uncached"
@@ -48,17 +53,25 @@ def _cached(query: Method, result_type: Any, view: StoreView, client: AsyncClien
     ) -> Any:
         index, lease, fetch = await view.index(), "", n_results
         if not options and (key := _key(embedding, where, view)):
-            hit, lease, fetch = await run(index.lookup(key[0], n_results, key[1], key[2]))
+            # A search is quick, so waiting for an equal one could only lose time.
+            steps = index.lookup(key[0], n_results, key[1], key[2], holds_lease=True)
+            hit, lease, fetch = await run(steps)
             if hit is not None:
                 rows = zip(hit.ids, map(json.loads, hit.payloads), hit.distances, strict=True)
                 return [result_type(id, *parts, distance) for id, parts, distance in rows]
         if not lease:
             return await query(embedding, n_results=n_results, where=where, **options)
+        attempt = Attempt()
         try:
-            results = await query(embedding, n_results=fetch, where=where)
-        except BaseException:
+            with observed(attempt):
+                results = await query(embedding, n_results=fetch, where=where)
+        except BaseException as failure:
+            if not (isinstance(failure, Exception) and view.may_be_too_large(attempt)):
+                index.release_later(lease)
+                raise
+        if view.may_be_too_large(attempt):
             index.release_later(lease)
-            raise
+            return await query(embedding, n_results=n_results, where=where)
         await run(index.store(lease, _neighbors(results, result_type)))
         return results[:n_results]
 
@@ -75,7 +88,7 @@ def _key(embedding: list[float], where: Any, view: StoreView) -> tuple[bytes, by
 
 
 def _neighbors(results: Any, result_type: Any) -> Fields | None:
-    # The server turns Chroma's errors into empty results.
+    # An empty result is not kept, because that is how the server reports Chroma's errors.
     if not results or any(type(row) is not result_type for row in results):
         return None
     try:
@@ -86,17 +99,18 @@ def _neighbors(results: Any, result_type: Any) -> Fields | None:
     return {"ids": ids, "distances": distances, "payloads": payloads}
 
 
-def _bracketed(name: str, send: Method, view: StoreView, client: AsyncClient) -> Method:
+def _reported(name: str, send: Method, view: StoreView, client: AsyncClient) -> Method:
     run = client._session.transport.run_async
 
     @functools.wraps(send)
-    async def bracketed(*args: Any, **kwargs: Any) -> Any:
+    async def reported(*args: Any, **kwargs: Any) -> Any:
         index = await view.index()
         write = await run(index.begin_write())
+        attempt = Attempt()
         try:
-            result = await send(*args, **kwargs)
-            # False stands for any failure, a time-out too.
-            write.is_answered = result is not False
+            with observed(attempt):
+                result = await send(*args, **kwargs)
+            write.is_answered = view.is_over(attempt, result)
             if write.is_answered and write.wants_rows and name != "reset":
                 first = args[0] if args else kwargs.get("doc_id", kwargs.get("ids"))
                 write.changes = await view.changes(index, [first] if name == "upsert" else first)
@@ -104,4 +118,4 @@ def _bracketed(name: str, send: Method, view: StoreView, client: AsyncClient) ->
         finally:
             await run(index.end_write(write))
 
-    return bracketed
+    return reported

@@ -1,10 +1,9 @@
 import argparse
-import asyncio
 import contextlib
-import json
-from http.server import BaseHTTPRequestHandler, HTTPServer
-from types import SimpleNamespace
 
+from fastapi import Depends, FastAPI, Request
+
+from .auth import verify_bearer_token
 from .cstp.dispatcher import get_dispatcher, register_methods
 from .cstp.storage.factory import get_decision_store
 
@@ -12,26 +11,28 @@ from .cstp.storage.factory import get_decision_store
 @contextlib.asynccontextmanager
 async def lifespan(app):
     app.state.decision_store = get_decision_store(None)
+    await app.state.decision_store.initialize()
     register_methods(get_dispatcher())
     yield
 
 
+def create_app():
+    app = FastAPI(lifespan=lifespan)
+
+    @app.post("/cstp")
+    async def cstp_endpoint(request: Request, agent_id: str = Depends(verify_bearer_token)):
+        body = await request.json()
+        if handler := get_dispatcher()._methods.get(body["method"]):
+            return {"result": await handler(body["params"], agent_id)}
+        return {"error": {"code": -32601}}
+
+    return app
+
+
 def run_server(host, port):
-    loop = asyncio.new_event_loop()
-    running = lifespan(SimpleNamespace(state=SimpleNamespace()))
-    loop.run_until_complete(running.__aenter__())
+    import uvicorn
 
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            reply = {"error": {"code": -32601}}
-            if handler := get_dispatcher()._methods.get(request["method"]):
-                reply = {"result": loop.run_until_complete(handler(request["params"], "agent"))}
-            self.send_response(200)
-            self.end_headers()
-            self.wfile.write(json.dumps(reply).encode())
-
-    HTTPServer((host, port), Handler).serve_forever()
+    uvicorn.run(create_app(), host=host, port=port)
 
 
 if __name__ == "__main__":

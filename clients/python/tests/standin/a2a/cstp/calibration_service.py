@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 from datetime import datetime, timezone
 
-from .storage.factory import get_decision_store
+from .query_service import load_all_decisions
 
 
 @dataclass
@@ -23,8 +23,7 @@ class GetCalibrationResponse:
 
 
 async def get_calibration(request, decisions_path=None):
-    rows = await get_decision_store().list(None)
-    rows = [row for row in rows if request.category in (None, row["category"])]
+    rows = await load_all_decisions(request.category)
     stats = ConfidenceStats(len(rows), max((row["confidence"] for row in rows), default=0.0))
     reviewed = sum(row["status"] == "reviewed" for row in rows)
     return GetCalibrationResponse(stats, reviewed, datetime.now(timezone.utc).isoformat())

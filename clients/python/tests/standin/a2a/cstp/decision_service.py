@@ -1,4 +1,5 @@
 import os
+from datetime import datetime, timezone
 from types import SimpleNamespace
 
 from .embeddings.factory import get_embedding_provider
@@ -18,7 +19,8 @@ def build_embedding_text(request):
 
 async def record_decision(request):
     id = os.urandom(4).hex()
-    await get_decision_store().save(id, {"id": id, **vars(request)})
+    now = datetime.now(timezone.utc).isoformat()
+    await get_decision_store().save(id, {"id": id, "created_at": now, **vars(request)})
     return {"id": id, "indexed": await index(id)}
 
 

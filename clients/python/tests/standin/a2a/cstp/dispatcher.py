@@ -3,7 +3,7 @@ from types import SimpleNamespace
 from .calibration_service import GetCalibrationRequest, get_calibration
 from .decision_service import RecordDecisionRequest, index, record_decision
 from .preaction_service import pre_action
-from .query_service import query_decisions
+from .query_service import load_all_decisions, query_decisions
 from .storage.factory import get_decision_store
 from .vectordb.factory import get_vector_store
 
@@ -77,7 +77,7 @@ async def review(params, agent_id):
 
 async def reindex(params, agent_id):
     await get_vector_store().reset()
-    rows = await get_decision_store().list(None)
+    rows = await load_all_decisions()
     return {"decisionsIndexed": sum([await index(row["id"]) for row in rows])}
 
 

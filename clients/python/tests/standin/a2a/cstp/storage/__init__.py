@@ -1,24 +1,48 @@
+from dataclasses import dataclass
+
+
+@dataclass
+class ListQuery:
+    limit: int = 20
+    offset: int = 0
+    category: str | None = None
+    status: str | None = None
+    sort: str = "created_at"
+    order: str = "desc"
+
+
+@dataclass
+class ListResult:
+    decisions: list
+    total: int
+    limit: int
+    offset: int
+
+
 class DecisionStore:
-    def __init__(self):
-        self._rows = {}
+    """The parts that the stores share. Each has its own `get`, `save`, `delete` and `_load_all`."""
 
-    async def get(self, decision_id):
-        return dict(self._rows[decision_id])
-
-    async def list(self, query):
-        return [dict(row) for row in self._rows.values()]
+    async def initialize(self):
+        pass
 
     async def save(self, decision_id, data):
-        self._rows[decision_id] = data
-        return True
+        raise NotImplementedError
 
     async def delete(self, decision_id):
-        return self._rows.pop(decision_id, None) is not None
+        raise NotImplementedError
+
+    async def list(self, query):
+        rows = [
+            row
+            for row in self._load_all()
+            if query.category in (None, row["category"]) and query.status in (None, row["status"])
+        ]
+        rows.sort(key=lambda row: row["created_at"], reverse=True)
+        return ListResult(rows[query.offset :][: query.limit], len(rows), query.limit, query.offset)
 
     async def update_outcome(self, decision_id, outcome):
-        self._rows[decision_id].update(status="reviewed", outcome=outcome)
-        return True
+        return await self.update_fields(decision_id, status="reviewed", outcome=outcome)
 
     async def update_fields(self, decision_id, **fields):
-        self._rows[decision_id].update(fields)
-        return True
+        row = await self.get(decision_id)
+        return row is not None and await self.save(decision_id, {**row, **fields})

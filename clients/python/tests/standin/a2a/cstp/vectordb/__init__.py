@@ -14,6 +14,9 @@ class VectorStore:
     def __init__(self):
         self._docs = {}
 
+    async def get_collection_id(self):
+        return "memory"
+
     async def upsert(self, doc_id, document, embedding, metadata):
         self._docs[doc_id] = {"document": document, "embedding": embedding, "metadata": metadata}
         return True

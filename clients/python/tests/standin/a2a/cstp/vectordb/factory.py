@@ -1,3 +1,6 @@
+import os
+
+from .chromadb import ChromaDBStore
 from .memory import MemoryStore
 
 _store = None
@@ -5,7 +8,8 @@ _store = None
 
 def get_vector_store():
     if _store is None:
-        set_vector_store(MemoryStore())
+        is_memory = os.environ["VECTOR_BACKEND"] == "memory"
+        set_vector_store(MemoryStore() if is_memory else ChromaDBStore())
     return _store
 
 
