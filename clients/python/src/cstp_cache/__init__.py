@@ -10,6 +10,7 @@ cache.notify_write("recordDecision", {"category": "process"})
 
 from ._client import AsyncClient, Client
 from ._codecs import BytesCodec, Codec, JsonCodec
+from ._decorator import CachedFunction
 from ._types import CacheError, CacheInfo, Embedding, Key, Lookup, NotStored, Reply, Stored
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "BytesCodec",
     "CacheError",
     "CacheInfo",
+    "CachedFunction",
     "Client",
     "Codec",
     "Embedding",

@@ -82,7 +82,8 @@ LOOKUP_SEARCH = _method("Vectors", "LookupSearch")
 STORE_SEARCH = _method("Vectors", "StoreSearch")
 BEGIN_WRITE = _method("Vectors", "BeginWrite")
 END_WRITE = _method("Vectors", "EndWrite")
-METHODS = (
+#: Every release of the sidecar has these. A peer that lacks one is not a sidecar at all.
+_FIRST_RELEASE = (
     *(LOOKUP, STORE, RELEASE, INVALIDATE, NOTIFY_WRITE, CALL),
     *(LOOKUP_SEARCH, STORE_SEARCH, BEGIN_WRITE, END_WRITE),
 )
@@ -111,6 +112,11 @@ def error(failure: grpc.RpcError) -> CacheError:
 def is_refusal(failure: CacheError) -> bool:
     """Whether a working sidecar turned down this one request."""
     return failure.code in ("INVALID_ARGUMENT", "FAILED_PRECONDITION", "RESOURCE_EXHAUSTED")
+
+
+def is_too_new(method: Method, failure: CacheError) -> bool:
+    """Whether the call failed only because the sidecar is of a release before the method."""
+    return failure.code == "UNIMPLEMENTED" and method not in _FIRST_RELEASE
 
 
 def millis(seconds: float | None) -> float | None:

@@ -2,19 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import grpc
 from typing_extensions import Self
 
 from ._codecs import Codec, JsonCodec
-from ._decorator import Arguments, Cached, Names, Options
+from ._decorator import Arguments, CachedFunction, Names, Options, decorate
 from ._environment import switch, variable
 from ._session import Session, names
 from ._transport import Transport, bearer
 from ._types import Embedding, Params
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
 #: A `Reply`, or a coroutine that gives one.
 R = TypeVar("R")
 
@@ -93,17 +94,20 @@ class Base(ABC, Generic[R]):
         name: str | None = None,
         idle: float | None = None,
         low_priority: bool = False,
-    ) -> Callable[[F], F]:
+    ) -> Callable[[Callable[P, T]], CachedFunction[P, T]]:
         """Caches a plain or async function, keyed on its bound arguments with defaults applied.
 
         Arguments may be JSON's types, tuples, sets, bytes, enums, dataclasses, pydantic models,
-        classes, dates and times, UUIDs, decimals, fractions, paths and IP addresses. Types stay
-        apart: `1`, `1.0`, `True` and `"1"` are four keys. The order of a dict does not count. Any
-        other object, such as a method's `self`, needs a `__cache_key__()` that returns one of
+        NumPy arrays, classes, dates and times, UUIDs, decimals, fractions, paths and IP addresses.
+        Types stay apart: `1`, `1.0`, `True` and `"1"` are four keys. The order of a dict counts.
+        Any other object, such as a method's `self`, needs a `__cache_key__()` that returns one of
         these; or else the function just runs, and one warning says why.
 
         A function is known by its module, name and code, so an edit starts afresh. A closure, a
         bound method or a partial needs a `name` to share entries with other processes.
+
+        The decorated function has an `invalidate` method, which takes the arguments of a call and
+        drops its entry. Await it if the function is async.
 
         `tenant`, `tags` and `versions` may be functions of the arguments, given as a dict.
 
@@ -119,7 +123,7 @@ class Base(ABC, Generic[R]):
             ttl: Seconds.
             lease_time: Seconds that the function may take, if over the sidecar's lease time-out.
             keep: Says whether a result may be stored.
-            codec: Default: JSON. A value that does not come back from it unchanged is not stored.
+            codec: Default: JSON, with NumPy arrays. A value that it would change is not stored.
             name: Functions of one name share entries. Unset, no two functions do.
             idle: Seconds for which an unused entry stays, in place of the sidecar's setting.
             low_priority: The entries take free room only, and are evicted before all others.
@@ -143,12 +147,7 @@ class Base(ABC, Generic[R]):
             idle=idle,
             low_priority=low_priority,
         )
-
-        def decorate(function: F) -> F:
-            cached = Cached(self._session, function, options)
-            return cast(F, cached.wrapper()) if self._session.enabled else function
-
-        return decorate
+        return lambda function: decorate(self._session, function, options)
 
     @abstractmethod
     def call(

@@ -9,7 +9,6 @@ import asyncio
 import contextlib
 import math
 import sys
-import weakref
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
@@ -17,9 +16,6 @@ T = TypeVar("T")
 
 #: Under gevent, each call in flight takes a native thread. This is the most for one pool.
 MAX_THREADS = 256
-
-#: For each gevent hub, the pool for short calls and the pool for long ones.
-_POOLS: weakref.WeakKeyDictionary[Any, dict[bool, Any]] = weakref.WeakKeyDictionary()
 
 
 class Waker(Protocol):
@@ -123,7 +119,8 @@ class NativeCall:
         from gevent import get_hub
         from gevent.threadpool import ThreadPool
 
-        pools = _POOLS.setdefault(get_hub(), {})
+        # A pool belongs to one hub, so it is kept there, and goes when the hub does.
+        pools = vars(get_hub()).setdefault("_cstp_cache_pools", {})
         if long not in pools:
             pools[long] = ThreadPool(MAX_THREADS, idle_task_timeout=5)
         self._failure: Exception | None = None

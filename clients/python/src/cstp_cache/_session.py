@@ -221,7 +221,7 @@ class Session:
             reply = yield rpc
             lost = False
         except CacheError as failure:
-            if _api.is_refusal(failure):
+            if _api.is_refusal(failure) or _api.is_too_new(rpc.method, failure):
                 lost = False
                 raise
             self.health.failed(failure)

@@ -8,7 +8,6 @@ If its caller is cancelled, the generator is closed, and cleans up in its `final
 import functools
 import os
 from collections.abc import Generator
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import grpc
@@ -39,11 +38,17 @@ _OPTIONS = (
 _NO_CREDENTIALS = "TLS credentials are not pickled; make the client in a module that workers import"
 
 
-@dataclass(frozen=True)
 class _Connection:
-    channel: grpc.Channel
-    #: By the path of their method.
-    stubs: dict[str, Any]
+    def __init__(self, channel: grpc.Channel) -> None:
+        self.channel = channel
+        self._stubs: dict[str, Any] = {}
+
+    def stub(self, method: _api.Method) -> Any:
+        if method.path not in self._stubs:
+            self._stubs[method.path] = self.channel.unary_unary(
+                method.path, method.request.SerializeToString, method.response.FromString
+            )
+        return self._stubs[method.path]
 
 
 class Transport:
@@ -163,9 +168,9 @@ class Transport:
         else:
             known = self._connections
             connection = known.get(key) or known.setdefault(key, self._connect())
-        stub = connection.stubs[rpc.method.path]
         metadata = self._admin if rpc.metadata is None else rpc.metadata
         try:
+            stub = connection.stub(rpc.method)
             return (stub if wait else stub.future)(rpc.request, rpc.timeout, metadata)
         except ValueError as failure:  # Another thread, or a fork, has closed the channel.
             raise CacheError("CANCELLED", str(failure)) from None
@@ -182,13 +187,7 @@ class Transport:
             channel = grpc.secure_channel(self.address, credentials, options)
         else:
             channel = grpc.insecure_channel(self.address, options)
-        stubs = {
-            method.path: channel.unary_unary(
-                method.path, method.request.SerializeToString, method.response.FromString
-            )
-            for method in _api.METHODS
-        }
-        return _Connection(channel, stubs)
+        return _Connection(channel)
 
 
 def _unpickle(address: str, tls: bool, needs_credentials: bool) -> Transport:
