@@ -17,6 +17,7 @@
 //! | `tier` | Redis and SQLite |
 //! | `upstream` | The backend client: limit, breaker and retries |
 //! | `json`, `jsonrpc`, `method`, `budget` | What the layers above have in common |
+//! | `local` | Starts, finds and ends the sidecar that one user's processes share |
 //! | `stats` | Outcomes and metrics |
 //! | `config`, `cli`, `demo`, `replay` | Settings, commands, the sample backend and traces |
 
@@ -28,6 +29,7 @@ mod demo;
 mod engine;
 mod json;
 mod jsonrpc;
+mod local;
 mod method;
 mod policy;
 mod proto;

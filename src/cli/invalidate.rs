@@ -9,7 +9,7 @@ use clap::{ArgGroup, builder::NonEmptyStringValueParser};
 
 use super::{CommandResult, remote::Address};
 use crate::{
-    config::Settings,
+    config::{Settings, Sources},
     proto::{EntryKey, InvalidateRequest, invalidate_request::Target},
 };
 
@@ -54,7 +54,7 @@ pub struct Args {
     address: Address,
 }
 
-pub async fn run(args: Args, settings: &Settings) -> CommandResult {
+pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
     let in_namespace = args.namespace.map(|namespace| match args.key {
         Some(params) => {
             Target::Key(EntryKey { namespace, params_json: params.into(), text: args.text })
@@ -69,7 +69,7 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
         .or(in_namespace);
     let request = InvalidateRequest { target, tenant: args.tenant.unwrap_or_default() };
 
-    let remote = args.address.connect(settings).await?;
+    let remote = args.address.connect(sources, settings).await?;
     let answer = remote.admin(request, async |cache, request| cache.invalidate(request).await);
     match answer.await?.dropped {
         1 => writeln!(io::stdout(), "Dropped 1 entry.")?,

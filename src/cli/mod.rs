@@ -6,6 +6,7 @@ mod demo;
 mod doctor;
 mod explain;
 mod invalidate;
+mod local;
 mod mcp;
 mod mcp_client;
 mod mcp_tools;
@@ -58,6 +59,8 @@ enum Command {
     Query(query::Args),
     /// Drop entries of the running sidecar
     Invalidate(invalidate::Args),
+    /// Stop, start or look at the local sidecar, which one user's programs share
+    Local(local::Args),
     /// Check the settings, backend, token, model and stores, and say how to mend each
     Doctor(doctor::Args),
     /// Print each setting in force and where it came from, secrets masked
@@ -103,13 +106,14 @@ fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) 
     let (sources, settings) = loaded?;
     let settings = &settings;
     match command {
-        Command::Stats(args) => block_on(stats::run(args, settings)),
-        Command::Query(args) => block_on(query::run(args, settings)),
-        Command::Invalidate(args) => block_on(invalidate::run(args, settings)),
+        Command::Stats(args) => block_on(stats::run(args, &sources, settings)),
+        Command::Query(args) => block_on(query::run(args, &sources, settings)),
+        Command::Invalidate(args) => block_on(invalidate::run(args, &sources, settings)),
         Command::Doctor(args) => block_on(doctor::run(args, &sources, settings)),
         Command::Config => config::run(&sources, settings),
         Command::Completions(args) => completions::run(&args, settings::with_flags(Cli::command())),
-        Command::Serve(args) => block_on(serve::run(args, settings)),
+        Command::Serve(args) => block_on(serve::run(args, &sources, settings)),
+        Command::Local(args) => block_on(local::run(args, &sources, settings)),
         Command::Mcp(args) => block_on(mcp::run(args, &sources, settings)),
         Command::McpTools(args) => block_on(mcp_tools::run(args, settings)),
         Command::Demo(args) => block_on(demo::run(args, settings)),

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     BoxError,
     cache::Clock,
-    config::Settings,
+    config::{Settings, Sources},
     json::{Json, Object},
     method,
     proto::ExplainRequest,
@@ -49,9 +49,9 @@ pub struct Args {
     address: Address,
 }
 
-pub async fn run(args: Args, settings: &Settings) -> CommandResult {
+pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
     let (method, params, token) = (args.method(), args.params()?, remote::caller_token()?);
-    let remote = args.address.connect(settings).await?;
+    let remote = args.address.connect(sources, settings).await?;
     if args.explain {
         return explain(&remote, method, params, token).await;
     }

@@ -1,13 +1,17 @@
 //! `cstp-cache serve`: runs the sidecar until it is told to stop.
 
-use std::{io, process::ExitCode};
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::CommandResult;
+use super::{CommandResult, terminal};
 use crate::{
     cache::Clock,
-    config::{Listen, Settings},
+    config::{Listen, Settings, Sources},
+    local::{LocalSidecar, READY},
     server::Server,
 };
 
@@ -17,12 +21,22 @@ pub struct Args {
     /// Unix socket is then removed, if it is empty
     #[arg(long)]
     supervised: bool,
+    /// Be the local sidecar, in the foreground. It ends when it has had no client for --linger
+    #[arg(long, conflicts_with = "supervised")]
+    local: bool,
+    /// Leave the parent's session, and report the start to `local start` on standard output
+    #[arg(long, requires = "local", hide = true)]
+    detach: bool,
 }
 
-pub async fn run(args: Args, settings: &Settings) -> CommandResult {
-    // Before the port opens, so that a signal sent once it answers is never fatal.
+pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
+    // Signals are caught before the port opens, so that one sent once it answers is never fatal.
     let stop = stop_signal()?;
-    // The system hangs up on a stopped process that loses its parent, which must not cut this short.
+    if args.local {
+        return run_local(args.detach, sources, stop).await;
+    }
+    // The system sends SIGHUP to a stopped process that loses its parent. It is caught and ignored,
+    // so that the sidecar still cleans up.
     let _hangups = args.supervised.then(|| signal(SignalKind::hangup())).transpose()?;
     let server = Server::start(settings.clone(), Clock::default()).await?;
     tracing::info!(
@@ -43,9 +57,40 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
         () = stop_signal()? => tracing::warn!("stopped at once by a second signal"),
     }
     if let (true, Listen::Unix(socket)) = (args.supervised, &settings.listen) {
-        // A parent that was killed cannot.
+        // The socket's folder is removed here, because a killed parent cannot clean up.
         let _ = socket.parent().map(std::fs::remove_dir);
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn run_local(
+    detach: bool,
+    sources: &Sources,
+    stop: impl Future<Output = ()>,
+) -> CommandResult {
+    if detach {
+        // Ctrl-C, a closed terminal and a kill of the starter's group then pass the sidecar by.
+        rustix::process::setsid()?;
+    }
+    let sidecar = match LocalSidecar::start(sources).await {
+        Ok(Some(sidecar)) => sidecar,
+        Ok(None) if detach => return Ok(ExitCode::SUCCESS),
+        Ok(None) => return Err("a local sidecar is running already".into()),
+        Err(error) => {
+            if detach {
+                let _ = writeln!(io::stdout(), "{}", terminal::line(&error.to_string()));
+            }
+            return Err(error);
+        }
+    };
+    tracing::info!(listen = %sidecar.address(), version = env!("CARGO_PKG_VERSION"), "serving");
+    if detach {
+        // A working folder that is in use cannot be unmounted.
+        let _ = std::env::set_current_dir("/");
+        // The starter may have been killed, and other clients need the sidecar all the same.
+        let _ = writeln!(io::stdout(), "{READY}");
+    }
+    sidecar.run(stop).await;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -27,9 +27,12 @@ pub fn with_flags(command: Command) -> Command {
 /// `None` for a command that runs, checks or prints the whole sidecar.
 fn used_by(command: &str) -> Option<&'static [&'static str]> {
     Some(match command {
-        "stats" => &["config", "listen", "tls_cert"],
-        "query" => &["config", "listen", "tls_cert", "admin_token", "timeout", "no_cache"],
-        "invalidate" => &["config", "listen", "tls_cert", "admin_token"],
+        "stats" => &["config", "listen", "runtime_dir", "tls_cert"],
+        "local" => &["config", "runtime_dir", "linger"],
+        "query" => {
+            &["config", "listen", "runtime_dir", "tls_cert", "admin_token", "timeout", "no_cache"]
+        }
+        "invalidate" => &["config", "listen", "runtime_dir", "tls_cert", "admin_token"],
         "model" => &["config", "model_dir"],
         "explain" | "tune" => &["config", "model_dir", "sim_threshold", "guard"],
         "mcp-tools" => &["config", "upstream", "mcp_upstream", "mcp_policy", "ttl", "timeout"],

@@ -8,10 +8,10 @@ use std::{
 
 use serde_json::Value;
 
-use super::{CommandResult, remote::Address, terminal};
+use super::{CommandResult, local, remote::Address, terminal};
 use crate::{
     BoxError,
-    config::{Settings, value},
+    config::{Settings, Sources, value},
 };
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -29,8 +29,8 @@ pub struct Args {
     address: Address,
 }
 
-pub async fn run(args: Args, settings: &Settings) -> CommandResult {
-    let mut report = fetch(&args, settings).await?;
+pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
+    let mut report = fetch(&args, sources, settings).await?;
     let Some(interval) = args.watch else {
         io::stdout().write_all(&report)?;
         return Ok(ExitCode::SUCCESS);
@@ -45,7 +45,7 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
         // A watch outlasts a restart of the sidecar.
         report = loop {
             tokio::time::sleep(interval).await;
-            match fetch(&args, settings).await {
+            match fetch(&args, sources, settings).await {
                 Ok(report) => break report,
                 Err(error) => writeln!(io::stderr(), "{}", terminal::line(&error.to_string()))?,
             }
@@ -53,13 +53,17 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     }
 }
 
-async fn fetch(args: &Args, settings: &Settings) -> Result<Vec<u8>, BoxError> {
-    let cache = args.address.connect(settings).await?.metrics().await?;
+async fn fetch(args: &Args, sources: &Sources, settings: &Settings) -> Result<Vec<u8>, BoxError> {
+    let remote = args.address.connect(sources, settings).await?;
+    let cache = remote.metrics().await?;
     let mut out = Vec::new();
     if args.json {
         writeln!(out, r#"{{"cache":{}}}"#, terminal::json(&cache.to_string()))?;
     } else {
-        terminal::table(&mut out, &totals(&cache), usize::MAX)?;
+        let local = remote.local.iter().map(|sidecar| {
+            ["local sidecar".to_owned(), format!("{} ({})", remote.name, local::summary(sidecar))]
+        });
+        terminal::table(&mut out, &local.chain(totals(&cache)).collect::<Vec<_>>(), usize::MAX)?;
         let names = names(&cache);
         if names.len() > 1 {
             writeln!(out)?;
@@ -113,14 +117,18 @@ fn totals(cache: &Value) -> Vec<[String; 2]> {
     rows.map(|(name, text)| [name.to_owned(), text]).collect()
 }
 
-fn names(cache: &Value) -> Vec<[String; 5]> {
-    let mut rows = vec![["", "hits", "misses", "bypassed", "hit rate"].map(str::to_owned)];
+fn names(cache: &Value) -> Vec<[String; 6]> {
+    let mut rows =
+        vec![["", "hits", "misses", "bypassed", "hit rate", "time saved"].map(str::to_owned)];
     for (member, kind) in [("by_method", ""), ("by_tool", "tool "), ("by_namespace", "namespace ")]
     {
         rows.extend(members(&cache[member]).map(|(name, calls)| {
             let [hits, misses, bypassed] =
                 ["hits", "misses", "bypassed"].map(|outcome| calls[outcome].to_string());
-            [format!("{kind}{name}"), hits, misses, bypassed, hit_rate(calls)]
+            // A sidecar of an earlier release does not report it.
+            let saved = cache[format!("saved_ms_{member}")][name].as_f64();
+            let saved = saved.map_or("-".to_owned(), |ms| format!("{:.2} s", ms / 1e3));
+            [format!("{kind}{name}"), hits, misses, bypassed, hit_rate(calls), saved]
         }));
     }
     rows

@@ -13,7 +13,7 @@ use http::Uri;
 use tracing::level_filters::LevelFilter;
 
 pub use self::{
-    setting::Setting,
+    setting::{ADDRESS_VARIABLE, Setting},
     sources::{Source, Sources, read_toml},
     text::{TextError, read_spreadsheet, read_text},
     value::{Listen, Secret},
@@ -43,6 +43,16 @@ macro_rules! settings {
                     method_ttls: sources.method_ttls.iter().map(method_ttl).collect::<Result<_, _>>()?,
                     synonyms: sources.synonyms.clone(),
                 })
+            }
+
+            /// The names of the settings that have another value in `other`.
+            pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+                let compared = [
+                    $((stringify!($name), self.$name == other.$name),)*
+                    ("method_ttl", self.method_ttls == other.method_ttls),
+                    ("synonyms", self.synonyms == other.synonyms),
+                ];
+                compared.into_iter().filter(|(_, same)| !same).map(|(name, _)| name).collect()
             }
         }
     };
@@ -86,6 +96,8 @@ settings! {
     redis_prefix: String = get(|text| Ok(text.to_owned()), "cstp-cache"), "Start of every Redis key";
     redis_timeout: Duration = get(value::positive_duration, "500ms"), "Longest wait for Redis";
     persist: Option<PathBuf> = optional(value::path, ""), "SQLite file that keeps entries over a restart";
+    runtime_dir: Option<PathBuf> = optional(value::path, ""), "Folder of the local sidecar's sockets; unset, /tmp/cstp-cache-UID";
+    linger: Duration = get(value::duration, "60"), "Time that the local sidecar stays after its last client has gone";
     allowed_hosts: Vec<String> = get(value::list, ""), "Host names, comma-separated, accepted beside loopback ones";
     allowed_origins: Vec<String> = get(value::list, ""), "Web origins, comma-separated, accepted beside the sidecar's own";
     tls_cert: Option<PathBuf> = optional(value::path, ""), "PEM certificate chain; with tls_key, the listener speaks TLS";

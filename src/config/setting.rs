@@ -4,6 +4,10 @@ use super::SETTINGS;
 
 /// The variable that switches the cache, and the start of every other one.
 pub const PREFIX: &str = "CSTP_QUERY_CACHE";
+/// Says where clients and commands find the sidecar. It is no setting of the sidecar itself.
+pub const ADDRESS_VARIABLE: &str = "CSTP_QUERY_CACHE_ADDRESS";
+/// The Python package reads these, so they are not reported as misspelt settings.
+pub const CLIENT_VARIABLES: [&str; 2] = [ADDRESS_VARIABLE, "CSTP_QUERY_CACHE_LIST_MIB"];
 
 #[derive(Debug)]
 pub struct Setting {

@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     ConfigError, SETTINGS, read_text,
-    setting::{PREFIX, Setting},
+    setting::{CLIENT_VARIABLES, PREFIX, Setting},
     value::{self, Parsed},
 };
 
@@ -22,7 +22,7 @@ pub enum Source {
 }
 
 /// The settings as given, not yet checked.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Sources {
     values: HashMap<&'static str, (String, Source)>,
     /// The file's `[method_ttl]` table.
@@ -37,6 +37,22 @@ impl Sources {
         flags: impl IntoIterator<Item = (&'static Setting, String)>,
         variables: impl IntoIterator<Item = (String, String)>,
     ) -> Result<Self, ConfigError> {
+        Self::gather_in(Path::new(""), flags, variables)
+    }
+
+    /// The settings of a process that has these variables, and works in `directory`.
+    pub fn of_another_process(
+        variables: impl IntoIterator<Item = (String, String)>,
+        directory: &Path,
+    ) -> Result<Self, ConfigError> {
+        Self::gather_in(directory, [], variables)
+    }
+
+    fn gather_in(
+        directory: &Path,
+        flags: impl IntoIterator<Item = (&'static Setting, String)>,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, ConfigError> {
         let mut sources = Self::default();
         for (setting, text) in flags {
             sources.offer(setting, &text, Source::Flag);
@@ -45,7 +61,7 @@ impl Sources {
             match SETTINGS.iter().find(|setting| setting.variable() == name) {
                 Some(setting) => sources.offer(setting, &text, Source::Variable),
                 None if name.to_uppercase().contains(PREFIX)
-                    && name != "CSTP_QUERY_CACHE_ADDRESS" =>
+                    && !CLIENT_VARIABLES.contains(&name.as_str()) =>
                 {
                     sources.warnings.push(format!("{name:?} is not a setting and is ignored"));
                 }
@@ -53,7 +69,7 @@ impl Sources {
             }
         }
         if let Some(path) = sources.optional("config", value::path)? {
-            sources.read_file(&path)?;
+            sources.read_file(&directory.join(path))?;
         }
         Ok(sources)
     }
@@ -62,6 +78,28 @@ impl Sources {
     pub fn text(&self, setting: &Setting) -> (&str, &Source) {
         let given = self.values.get(setting.name);
         given.map_or((setting.default, &Source::Default), |(text, source)| (text, source))
+    }
+
+    /// Whether a flag, a variable or the file gives the setting a value.
+    pub fn is_given(&self, name: &str) -> bool {
+        self.values.get(name).is_some_and(|(_, source)| *source != Source::Default)
+    }
+
+    /// The variables that would give another process the settings of these flags and variables.
+    pub fn as_variables(&self) -> impl Iterator<Item = (String, String)> {
+        SETTINGS.iter().filter_map(|setting| match self.text(setting) {
+            (text, Source::Flag | Source::Variable) => Some((setting.variable(), text.to_owned())),
+            (_, Source::File(_) | Source::Default) => None,
+        })
+    }
+
+    /// Puts a setting back to its default, and returns it if it was given.
+    pub fn remove(&mut self, name: &str) -> Option<&'static Setting> {
+        self.values.remove(name).and(Setting::named(name))
+    }
+
+    pub fn set_default(&mut self, name: &'static str, text: &str) {
+        self.values.entry(name).or_insert((text.to_owned(), Source::Default));
     }
 
     pub(super) fn get<T>(

@@ -18,9 +18,17 @@ use crate::config::{Listen, Settings};
 const BACKLOG: u32 = 4096;
 
 pub struct Listener {
-    socket: Either<TcpListener, UnixListener>,
+    socket: Socket,
     address: Listen,
     max_connections: usize,
+}
+
+enum Socket {
+    Tcp(TcpListener),
+    /// Its file is removed with the listener.
+    Unix(UnixListener),
+    /// The local sidecar's, which closes other users' connections unread.
+    OwnUser(UnixListener),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -36,17 +44,22 @@ impl Listener {
             Ok(match &settings.listen {
                 Listen::Tcp(address) => {
                     let socket = bind_tcp(*address)?;
-                    (Listen::Tcp(socket.local_addr()?), Either::Left(socket))
+                    (Listen::Tcp(socket.local_addr()?), Socket::Tcp(socket))
                 }
                 Listen::Unix(path) => {
                     remove_if_abandoned(path).await?;
-                    (settings.listen.clone(), Either::Right(UnixListener::bind(path)?))
+                    (settings.listen.clone(), Socket::Unix(UnixListener::bind(path)?))
                 }
             })
         };
         let (address, socket) =
             bound.await.map_err(|source| BindError { address: settings.listen.clone(), source })?;
         Ok(Self { socket, address, max_connections: settings.max_connections })
+    }
+
+    pub fn for_own_user(socket: UnixListener, settings: &Settings) -> Self {
+        let (socket, address) = (Socket::OwnUser(socket), settings.listen.clone());
+        Self { socket, address, max_connections: settings.max_connections }
     }
 
     /// With the port that was picked, if 0 was asked for.
@@ -95,23 +108,34 @@ impl Listener {
 
     async fn accept(&self) -> io::Result<impl Stream + use<>> {
         Ok(match &self.socket {
-            Either::Left(tcp) => {
+            Socket::Tcp(tcp) => {
                 let (stream, _) = tcp.accept().await?;
                 // It fails only if the peer has gone already.
                 let _ = stream.set_nodelay(true);
                 Either::Left(stream)
             }
-            Either::Right(unix) => Either::Right(unix.accept().await?.0),
+            Socket::Unix(unix) => Either::Right(unix.accept().await?.0),
+            Socket::OwnUser(unix) => loop {
+                let (stream, _) = unix.accept().await?;
+                if is_own_user(&stream) {
+                    break Either::Right(stream);
+                }
+            },
         })
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Listen::Unix(path) = &self.address {
+        if let (Socket::Unix(_), Listen::Unix(path)) = (&self.socket, &self.address) {
             let _ = std::fs::remove_file(path);
         }
     }
+}
+
+/// Whether the process at the other end runs as the same user as this one.
+pub fn is_own_user(stream: &UnixStream) -> bool {
+    stream.peer_cred().is_ok_and(|peer| peer.uid() == rustix::process::geteuid().as_raw())
 }
 
 fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {

@@ -18,9 +18,11 @@ mod watchdog;
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{task::JoinHandle, time::timeout};
+use tokio::{net::UnixListener, task::JoinHandle, time::timeout};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+pub use self::listener::is_own_user;
 use self::{connection::Acceptor, listener::Listener, routes::Routes};
 use crate::{
     BoxError,
@@ -43,8 +45,25 @@ pub struct Server {
 impl Server {
     pub async fn start(settings: Settings, clock: Clock) -> Result<Self, BoxError> {
         let tls = tls::acceptor(&settings)?;
+        Self::start_on(Listener::bind(&settings).await?, tls, settings, clock).await
+    }
+
+    /// Serves a socket that is bound already, and only to processes of this process's user.
+    pub(crate) async fn start_for_own_user(
+        socket: UnixListener,
+        settings: Settings,
+        clock: Clock,
+    ) -> Result<Self, BoxError> {
+        Self::start_on(Listener::for_own_user(socket, &settings), None, settings, clock).await
+    }
+
+    async fn start_on(
+        listener: Listener,
+        tls: Option<TlsAcceptor>,
+        settings: Settings,
+        clock: Clock,
+    ) -> Result<Self, BoxError> {
         limits::make_room_for_connections(&settings);
-        let listener = Listener::bind(&settings).await?;
         let address = listener.address().clone();
         if is_own_address(&settings.upstream, &address) {
             return Err(Refusal::Loop.into());

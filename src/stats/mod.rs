@@ -28,8 +28,14 @@ const MAX_LABELS_PER_FAMILY: usize = 100;
 const MAX_RECENT: usize = 50;
 const MAX_RECENT_TEXT: usize = 200;
 
-/// Calls by outcome, in the order of [`Outcome::ALL`].
-pub type Tally = [u64; Outcome::ALL.len()];
+/// The calls of one method, tool or namespace.
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    /// In the order of [`Outcome::ALL`].
+    by_outcome: [u64; Outcome::ALL.len()],
+    /// What the answers of its hits took to fetch.
+    saved: Duration,
+}
 
 #[derive(Default)]
 pub struct Stats {
@@ -41,7 +47,6 @@ pub struct Stats {
 #[derive(Default)]
 struct Calls {
     tallies: BTreeMap<Label, Tally>,
-    saved: Duration,
     overlap_sum: f64,
     recent: VecDeque<Recent>,
 }
@@ -69,8 +74,7 @@ impl Stats {
     pub fn call(&self, label: &Label, status: Status, text: &str, now: Time) {
         tracing::debug!(call = ?label.name, outcome = status.outcome.name(), why = status.why.describe());
         let mut calls = self.calls.lock();
-        calls.tally(label, status.outcome);
-        calls.saved += status.saved;
+        calls.tally(label, status);
 
         let oldest = (calls.recent.len() == MAX_RECENT).then(|| calls.recent.pop_front());
         let mut kept = oldest.flatten().map(|oldest| oldest.text).unwrap_or_default();
@@ -98,7 +102,7 @@ impl Stats {
     pub fn totals(&self) -> (u64, u64, Duration) {
         let calls = self.calls.lock();
         let sum = |part: fn(&Tally) -> u64| calls.tallies.values().map(part).sum();
-        (sum(snapshot::hits), sum(snapshot::misses), calls.saved)
+        (sum(Tally::hits), sum(Tally::misses), calls.saved())
     }
 
     pub fn snapshot(&self, gauges: Gauges) -> Snapshot {
@@ -106,7 +110,7 @@ impl Stats {
         Snapshot {
             gauges,
             tallies: calls.tallies.clone(),
-            saved: calls.saved,
+            saved: calls.saved(),
             overlap_sum: calls.overlap_sum,
             counters: self.counters.each_ref().map(|counter| counter.load(Relaxed)),
         }
@@ -118,16 +122,38 @@ impl Stats {
     }
 }
 
+impl Tally {
+    fn add(&mut self, status: Status) {
+        self.by_outcome[status.outcome as usize] += 1;
+        self.saved = self.saved.saturating_add(status.saved);
+    }
+
+    fn of(&self, outcome: Outcome) -> u64 {
+        self.by_outcome[outcome as usize]
+    }
+
+    fn hits(&self) -> u64 {
+        Outcome::HITS.into_iter().map(|hit| self.of(hit)).sum()
+    }
+
+    fn misses(&self) -> u64 {
+        self.of(Outcome::Miss) + self.of(Outcome::Collapsed)
+    }
+}
+
 impl Calls {
-    fn tally(&mut self, label: &Label, outcome: Outcome) {
+    fn saved(&self) -> Duration {
+        self.tallies.values().fold(Duration::ZERO, |sum, tally| sum.saturating_add(tally.saved))
+    }
+
+    fn tally(&mut self, label: &Label, status: Status) {
         if let Some(tally) = self.tallies.get_mut(label) {
-            tally[outcome as usize] += 1;
-            return;
+            return tally.add(status);
         }
         let siblings = self.tallies.keys().filter(|known| known.family == label.family).count();
         let fits = siblings < MAX_LABELS_PER_FAMILY && is_plain_name(&label.name);
         let label = if fits { label.clone() } else { Label::new(label.family, "other") };
-        self.tallies.entry(label).or_default()[outcome as usize] += 1;
+        self.tallies.entry(label).or_default().add(status);
     }
 }
 

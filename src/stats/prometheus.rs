@@ -73,11 +73,21 @@ fn publish_totals(snapshot: &Snapshot) {
         total(name, help, &[], snapshot.counter(*counter));
     }
     for (label, tally) in &snapshot.tallies {
-        for (outcome, count) in Outcome::ALL.iter().zip(tally) {
+        for outcome in Outcome::ALL {
             let labels =
                 [("kind", label.family.name()), ("name", &label.name), ("outcome", outcome.name())];
-            total("calls", "Calls by method, tool or namespace, and outcome", &labels, *count);
+            total(
+                "calls",
+                "Calls by method, tool or namespace, and outcome",
+                &labels,
+                tally.of(outcome),
+            );
         }
+        // It is a gauge, because the `metrics` crate's counters hold whole numbers only.
+        let name = "cstp_cache_saved_by_name_seconds";
+        describe_gauge!(name, "Backend time that hits have saved, by method, tool or namespace");
+        gauge!(name, "kind" => label.family.name(), "name" => label.name.to_string())
+            .set(tally.saved.as_secs_f64());
     }
 }
 

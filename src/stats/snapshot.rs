@@ -39,15 +39,15 @@ impl Snapshot {
     }
 
     pub fn total(&self, outcome: Outcome) -> u64 {
-        self.tallies.values().map(|tally| tally[outcome as usize]).sum()
+        self.tallies.values().map(|tally| tally.of(outcome)).sum()
     }
 
     pub fn hits(&self) -> u64 {
-        self.tallies.values().map(hits).sum()
+        self.tallies.values().map(Tally::hits).sum()
     }
 
     pub fn misses(&self) -> u64 {
-        self.tallies.values().map(misses).sum()
+        self.tallies.values().map(Tally::misses).sum()
     }
 
     pub fn evictions(&self) -> [(&'static str, u64); 4] {
@@ -99,6 +99,11 @@ impl Snapshot {
                 "mean_overlap": self.mean_overlap(),
             },
         });
+        for family in [Family::Method, Family::Tool, Family::Namespace] {
+            let saved =
+                self.of(family).map(|(name, tally)| (name, tally.saved.as_secs_f64() * 1e3));
+            cache[format!("saved_ms_by_{}", family.name())] = object(saved);
+        }
         for (counter, name, _) in Counter::ALL {
             cache[name] = self.counter(*counter).into();
         }
@@ -106,23 +111,16 @@ impl Snapshot {
     }
 
     fn by(&self, family: Family) -> Value {
-        let members = self.tallies.iter().filter(|(label, _)| label.family == family);
-        object(members.map(|(label, tally)| {
-            let bypassed = tally[Outcome::Bypass as usize];
-            (
-                label.name.as_ref(),
-                json!({"hits": hits(tally), "misses": misses(tally), "bypassed": bypassed}),
-            )
+        object(self.of(family).map(|(name, tally)| {
+            let bypassed = tally.of(Outcome::Bypass);
+            (name, json!({"hits": tally.hits(), "misses": tally.misses(), "bypassed": bypassed}))
         }))
     }
-}
 
-pub(super) fn hits(tally: &Tally) -> u64 {
-    Outcome::HITS.iter().map(|hit| tally[*hit as usize]).sum()
-}
-
-pub(super) fn misses(tally: &Tally) -> u64 {
-    tally[Outcome::Miss as usize] + tally[Outcome::Collapsed as usize]
+    fn of(&self, family: Family) -> impl Iterator<Item = (&str, &Tally)> {
+        let members = self.tallies.iter().filter(move |(label, _)| label.family == family);
+        members.map(|(label, tally)| (label.name.as_ref(), tally))
+    }
 }
 
 fn ratio(part: f64, whole: u64) -> f64 {

@@ -27,7 +27,7 @@ async fn stats_shows_the_running_sidecars_counts() {
         world.alice.search("cache").await;
     }
     let shown = rows(&run(&mut cli_in(&world, &["stats"])).await.ok());
-    for row in ["hit rate 75.0%", "misses 1 (0 collapsed)", "queryDecisions 3 1 0 75.0%"] {
+    for row in ["hit rate 75.0%", "misses 1 (0 collapsed)", "queryDecisions 3 1 0 75.0% 0.00 s"] {
         assert!(shown.contains(&row.to_owned()), "{shown:#?}");
     }
     let json = run(&mut cli_in(&world, &["stats", "--json"])).await.ok();

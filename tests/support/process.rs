@@ -30,6 +30,8 @@ pub fn command() -> Command {
             command.env_remove(name);
         }
     }
+    // No test may reach the developer's own local sidecar.
+    command.env("CSTP_QUERY_CACHE_RUNTIME_DIR", concat!(env!("CARGO_TARGET_TMPDIR"), "/no-local"));
     command.stdin(Stdio::null()).kill_on_drop(true);
     command
 }

@@ -5,7 +5,7 @@ use std::{io, net::TcpListener, os::unix::fs::FileTypeExt};
 use super::{Finding, parts::writable_folder};
 use crate::{
     cli::remote::{Address, Remote, RemoteError},
-    config::{Listen, Settings},
+    config::{Listen, Settings, Sources},
     proto::ExplainRequest,
     server::tls,
 };
@@ -23,27 +23,35 @@ pub fn tls(settings: &Settings) -> Finding {
 }
 
 /// Also returns the sidecar, if it runs.
-pub async fn check(address: &Address, settings: &Settings) -> (Finding, Option<Remote>) {
+pub async fn check(
+    address: &Address,
+    sources: &Sources,
+    settings: &Settings,
+) -> (Finding, Option<Remote>) {
     let asked = async {
-        let remote = address.connect(settings).await?;
+        let remote = address.connect(sources, settings).await?;
         Ok((remote.get("/readyz").await?, remote.metrics().await?, remote))
     };
     let other_address = "stop what is there, or set CSTP_QUERY_CACHE_LISTEN to another address";
-    let finding = match asked.await {
-        Ok((ready, _, remote)) => {
+    let finding = match (asked.await, address.source(sources)) {
+        (Ok((ready, _, remote)), _) => {
             let state = String::from_utf8_lossy(ready.body());
             let finding = Finding::fine(format!("running at {}: {}", remote.name, state.trim()));
             return (finding, Some(remote));
         }
-        Err(error) if address.is_given() => Finding::fault(error, "check --address"),
-        Err(RemoteError::NotListening(_)) => match could_listen(&settings.listen) {
+        (Err(error), Some(source)) => Finding::fault(error, format!("check {source}")),
+        // What is wrong with the local sidecar has a line of its own.
+        (
+            Err(RemoteError::NotListening(_) | RemoteError::NoneFound(_) | RemoteError::Local(_)),
+            _,
+        ) => match could_listen(&settings.listen) {
             Ok(()) => Finding::fine(format!("not running; {} is free for it", settings.listen)),
             Err(error) => Finding::fault(
                 format!("cannot listen on {}: {error}", settings.listen),
                 "set CSTP_QUERY_CACHE_LISTEN to another address",
             ),
         },
-        Err(error) => Finding::fault(error, other_address),
+        (Err(error), _) => Finding::fault(error, other_address),
     };
     (finding, None)
 }

@@ -3,6 +3,7 @@
 
 mod backend;
 mod listener;
+mod local;
 mod network;
 mod parts;
 
@@ -14,7 +15,7 @@ use std::{
 
 use super::{CommandResult, remote::Address, terminal};
 use crate::{
-    config::{ConfigError, Setting, Settings, Source, Sources},
+    config::{ConfigError, Settings, Sources},
     semantic::guard::Guard,
 };
 
@@ -57,17 +58,21 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     let mut report = Report::default();
     report.add("settings", check_settings(sources, settings));
     report.add("tls", listener::tls(settings));
-    let (finding, remote) = listener::check(&args.address, settings).await;
+    let (finding, remote) = listener::check(&args.address, sources, settings).await;
     report.add("listener", finding);
+    report.add("local", local::check(sources, settings).await);
     report.add("admin", listener::admin(remote.as_ref(), settings).await);
     report.add("proxy", network::proxy(settings));
-    // In front of some other MCP server, there need be no CSTP server at all.
-    let is_default = |upstream| *sources.text(upstream).1 == Source::Default;
-    let mcp_only =
-        settings.mcp_upstream.is_some() && Setting::named("upstream").is_some_and(is_default);
-    let (finding, reached) = match mcp_only {
-        true => (Finding::skipped("not checked: only an MCP upstream is set"), None),
-        false => backend::check(settings).await,
+    let is_local = remote.is_some_and(|remote| remote.local.is_some());
+    let (finding, reached) = match sources.is_given("upstream") {
+        // In front of some other MCP server, there need be no CSTP server at all.
+        false if settings.mcp_upstream.is_some() => {
+            (Finding::skipped("not checked: only an MCP upstream is set"), None)
+        }
+        false if is_local => {
+            (Finding::skipped("not checked: the local sidecar's clients do their own work"), None)
+        }
+        _ => backend::check(settings).await,
     };
     report.add("backend", finding);
     report.add("token", backend::token(reached.as_ref(), settings).await);

@@ -10,35 +10,53 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::{body::Incoming, client::conn::http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::Value;
-use tokio::net::{TcpStream, UnixStream};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpStream, UnixStream},
+};
 use tokio_util::either::Either;
 use tonic::{Code, Status, body::Body};
 use tower::{ServiceExt, service_fn, util::BoxService};
 
 use crate::{
     BoxError,
-    config::{Listen, Settings, value},
+    config::{ADDRESS_VARIABLE, Listen, Settings, Sources, value},
+    local::{self, Description, LocalError},
     proto::cache_client::CacheClient,
+    server::is_own_user,
     upstream::root_cause,
 };
 
-/// For connecting, and for what the sidecar answers without the backend.
+/// The limit on connecting, and on calls that the sidecar answers without the backend.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY: usize = 256 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Address {
-    /// The sidecar, as HOST:PORT, a URL or unix:PATH [default: the listen setting]
+    /// The sidecar, as HOST:PORT, a URL, unix:PATH or `local` [default: the listen setting if it
+    /// is set, else CSTP_QUERY_CACHE_ADDRESS, else 127.0.0.1:8101 and then the local sidecar]
     #[arg(long, value_name = "ADDRESS")]
     address: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum RemoteError {
-    #[error("--address must be HOST:PORT, an http:// or https:// URL with no path, or unix:PATH")]
-    Address,
-    #[error("nothing is listening at {0}; start `cstp-cache serve`, or give its --address")]
+    #[error("{0} must be HOST:PORT, an http:// or https:// URL with no path, or unix:PATH")]
+    Address(&'static str),
+    #[error(
+        "nothing is listening at {0}; start `cstp-cache serve`, or give its --address \
+         (`--address local` for the local sidecar)"
+    )]
     NotListening(String),
+    #[error("no local sidecar is running; the first program that uses it starts it")]
+    NoLocal,
+    #[error(
+        "nothing is listening at {0}, and no local sidecar is running; start `cstp-cache serve` \
+         or a program that uses the cache, or give the sidecar's --address"
+    )]
+    NoneFound(String),
+    #[error(transparent)]
+    Local(#[from] LocalError),
     #[error("{0} did not answer within {1:?}")]
     TimedOut(String, Duration),
     #[error("cannot talk to {0}: {1}; check that it is a cstp-cache, and whether it uses TLS")]
@@ -50,8 +68,10 @@ pub enum RemoteError {
 }
 
 pub struct Remote {
-    /// As a person would write it.
+    /// Its address, as a person would write it.
     pub name: String,
+    /// Set if it is the local sidecar.
+    pub local: Option<Description>,
     origin: Uri,
     sender: http2::SendRequest<Body>,
     admin: Option<HeaderValue>,
@@ -59,47 +79,116 @@ pub struct Remote {
 
 type Channel = BoxService<Request<Body>, Response<Incoming>, hyper::Error>;
 
+/// An address that the user gave.
+struct Given {
+    /// The flag or variable that holds it.
+    source: &'static str,
+    text: String,
+}
+
+/// Where a sidecar is.
+struct Location {
+    /// The start of each request's URL.
+    origin: Uri,
+    /// The Unix socket to connect to, in place of the URL's host.
+    socket: Option<PathBuf>,
+}
+
 impl Address {
-    pub fn is_given(&self) -> bool {
-        self.address.is_some()
+    /// The flag or variable that names the sidecar, if one does.
+    pub fn source(&self, sources: &Sources) -> Option<&'static str> {
+        self.given(sources).map(|given| given.source)
     }
 
-    pub async fn connect(&self, settings: &Settings) -> Result<Remote, RemoteError> {
-        let (origin, socket) = self.locate(settings).ok_or(RemoteError::Address)?;
-        let name = match &socket {
-            Some(path) => Listen::Unix(path.clone()).to_string(),
-            None => origin.to_string().trim_end_matches('/').to_owned(),
-        };
-        let sender = within(&name, TIMEOUT, dial(&origin, socket, settings)).await?;
-        let admin = settings.admin_token.as_ref().and_then(|token| bearer(token.expose()));
-        Ok(Remote { name, origin, sender, admin })
-    }
-
-    /// The URL to ask for, and the socket if it is not the URL's own host.
-    fn locate(&self, settings: &Settings) -> Option<(Uri, Option<PathBuf>)> {
+    pub async fn connect(
+        &self,
+        sources: &Sources,
+        settings: &Settings,
+    ) -> Result<Remote, RemoteError> {
         let scheme = if settings.tls_cert.is_some() { "https" } else { "http" };
-        let listen = match self.address.as_deref().map(value::tidy) {
-            None => settings.listen.clone(),
-            Some(socket) if socket.starts_with("unix:") => value::listen(socket).ok()?,
-            Some(url) if url.contains("://") => {
-                let url: Uri = value::base_url(url).ok()?.parse().ok()?;
-                return (url.path() == "/").then_some((url, None));
+        if let Some(Given { source, text }) = self.given(sources) {
+            if text == "local" {
+                return Remote::local(sources, settings).await;
             }
-            Some(host) => return Some((value::url(&format!("{scheme}://{host}")).ok()?, None)),
+            let location = Location::parse(&text, scheme).ok_or(RemoteError::Address(source))?;
+            return Remote::at(location, settings).await;
+        }
+        let location = Location::of(&settings.listen, scheme);
+        match Remote::at(location.ok_or(RemoteError::Address("listen"))?, settings).await {
+            // With an address set, `invalidate` must not act on another sidecar than that one.
+            Err(RemoteError::NotListening(default)) if !sources.is_given("listen") => {
+                Remote::local(sources, settings).await.map_err(|error| match error {
+                    RemoteError::NoLocal => RemoteError::NoneFound(default),
+                    error => error,
+                })
+            }
+            reached => reached,
+        }
+    }
+
+    fn given(&self, sources: &Sources) -> Option<Given> {
+        if let Some(text) = &self.address {
+            return Some(Given { source: "--address", text: value::tidy(text).to_owned() });
+        }
+        let text = value::tidy(&env::var(ADDRESS_VARIABLE).ok()?).to_owned();
+        let counts = !text.is_empty() && !sources.is_given("listen");
+        counts.then_some(Given { source: ADDRESS_VARIABLE, text })
+    }
+}
+
+impl Location {
+    fn parse(address: &str, scheme: &str) -> Option<Self> {
+        if address.starts_with("unix:") {
+            return Self::of(&value::listen(address).ok()?, scheme);
+        }
+        let origin = match address.contains("://") {
+            true => value::base_url(address).ok()?.parse().ok()?,
+            false => value::url(&format!("{scheme}://{address}")).ok()?,
         };
+        (origin.path() == "/").then_some(Self { origin, socket: None })
+    }
+
+    fn of(listen: &Listen, scheme: &str) -> Option<Self> {
         let (host, socket) = match listen {
-            Listen::Unix(path) => ("localhost".to_owned(), Some(path)),
+            Listen::Unix(path) => ("localhost".to_owned(), Some(path.clone())),
             Listen::Tcp(all) if all.ip().is_unspecified() => {
                 let loopback = if all.is_ipv4() { "127.0.0.1" } else { "[::1]" };
                 (format!("{loopback}:{}", all.port()), None)
             }
             Listen::Tcp(address) => (address.to_string(), None),
         };
-        Some((format!("{scheme}://{host}").parse().ok()?, socket))
+        Some(Self { origin: format!("{scheme}://{host}").parse().ok()?, socket })
     }
 }
 
 impl Remote {
+    /// Connects to the local sidecar, and does not start one.
+    pub async fn local(sources: &Sources, settings: &Settings) -> Result<Self, RemoteError> {
+        let sidecar = local::describe(sources, settings).await?.ok_or(RemoteError::NoLocal)?;
+        let name = Listen::Unix(sidecar.socket.clone()).to_string();
+        let connected = async {
+            let stream = UnixStream::connect(&sidecar.socket).await?;
+            if !is_own_user(&stream) {
+                return Err(LocalError::OtherListener(name.clone()).into());
+            }
+            handshake(stream).await
+        };
+        let sender = within(&name, TIMEOUT, connected).await?;
+        let origin = Uri::from_static("http://localhost");
+        Ok(Self { name, local: Some(sidecar), origin, sender, admin: None })
+    }
+
+    async fn at(location: Location, settings: &Settings) -> Result<Self, RemoteError> {
+        let Location { origin, socket } = location;
+        let name = match &socket {
+            Some(path) => Listen::Unix(path.clone()).to_string(),
+            None => origin.to_string().trim_end_matches('/').to_owned(),
+        };
+        let sender = within(&name, TIMEOUT, dial(&origin, socket, settings)).await?;
+        let admin = settings.admin_token.as_ref().and_then(|token| bearer(token.expose()));
+        Ok(Self { name, local: None, origin, sender, admin })
+    }
+
     pub async fn get(&self, path: &str) -> Result<Response<Bytes>, RemoteError> {
         self.send(Request::get(self.url(path)), String::new(), TIMEOUT).await
     }
@@ -217,6 +306,12 @@ async fn dial(
     } else {
         Either::Right(stream)
     };
+    handshake(stream).await
+}
+
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> Result<http2::SendRequest<Body>, BoxError> {
     let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     Ok(sender)
@@ -233,7 +328,7 @@ async fn within<T>(
             Some(io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound) => {
                 RemoteError::NotListening(name.to_owned())
             }
-            // The library's words for this speak of its own states.
+            // hyper's own message, such as "operation was canceled", would not help the user.
             _ if is_hang_up(&*error) => {
                 RemoteError::Broken(name.to_owned(), "it closed the connection".to_owned())
             }

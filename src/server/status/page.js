@@ -125,10 +125,11 @@ function tiles({ cache, max }) {
 function counts({ cache }) {
   const kinds = { by_method: "", by_tool: "tool ", by_namespace: "namespace " };
   const names = Object.entries(kinds).flatMap(([member, kind]) =>
-    Object.entries(cache[member]).map(([name, calls]) => ({ name: kind + name, ...calls })));
+    Object.entries(cache[member]).map(([name, calls]) =>
+      ({ name: kind + name, saved_ms: cache[`saved_ms_${member}`][name], ...calls })));
   const total = ({ hits, misses, bypassed }) => hits + misses + bypassed;
-  const row = ({ name, hits, misses, bypassed }) =>
-    [name, ...[hits, misses, bypassed].map(count), percent(hits / (hits + misses))];
+  const row = ({ name, hits, misses, bypassed, saved_ms }) =>
+    [name, ...[hits, misses, bypassed].map(count), percent(hits / (hits + misses)), duration(saved_ms / 1000)];
   table("names", names.sort((a, b) => total(b) - total(a)).map(row), "No calls yet.");
 
   const tiers = {

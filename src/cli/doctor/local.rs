@@ -1,0 +1,30 @@
+//! Checks the local sidecar, or that its runtime folder would let one start.
+
+use super::Finding;
+use crate::{
+    cli::local::summary,
+    config::{Settings, Sources},
+    local::{self, LocalError},
+};
+
+pub async fn check(sources: &Sources, settings: &Settings) -> Finding {
+    let sidecar = match local::describe(sources, settings).await {
+        Ok(Some(sidecar)) => sidecar,
+        Ok(None) => return Finding::skipped("not running; its first client starts it"),
+        Err(error @ LocalError::Silent { .. }) => {
+            return Finding::fault(error, "end that process; the next client starts another");
+        }
+        Err(error) => return Finding::fault(error, "until then, its clients run uncached"),
+    };
+    let mut facts = vec![format!("release {}, {}", sidecar.version, summary(&sidecar))];
+    facts.push(match sidecar.settings.is_empty() {
+        true => "default settings".to_owned(),
+        false => sidecar.settings.join(", "),
+    });
+    facts.extend(sidecar.log.map(|log| format!("log in {log}")));
+    if sidecar.warnings.is_empty() {
+        return Finding::fine(facts.join("; "));
+    }
+    facts.extend(sidecar.warnings);
+    Finding::warning(facts.join("; "), "remove the cause, then run `cstp-cache local stop`")
+}
