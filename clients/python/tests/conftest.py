@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
+import tempfile
 import threading
 import time
 from pathlib import Path
@@ -75,11 +77,25 @@ def warnings(caplog):
 
 
 @pytest.fixture(autouse=True)
-def _own_settings(monkeypatch):
+def _own_settings(monkeypatch, runtime_dir):
     assert BINARY.is_file(), f"{BINARY} is missing: run `cargo build`, or set CSTP_CACHE_BIN"
     for name in list(os.environ):
         if name.startswith("CSTP_QUERY_CACHE") and not name.endswith("_MODEL_DIR"):
             monkeypatch.delenv(name)
+    # No test may reach the developer's own local sidecar.
+    monkeypatch.setenv("CSTP_QUERY_CACHE_RUNTIME_DIR", str(runtime_dir))
+    programs = runtime_dir.parent / "bin"
+    programs.mkdir()
+    (programs / "cstp-cache").symlink_to(BINARY)
+    monkeypatch.setenv("PATH", str(programs), prepend=os.pathsep)
+
+
+@pytest.fixture
+def runtime_dir():
+    """The local sidecar's folder, with a path short enough for a socket. Removing it ends that."""
+    parent = Path(tempfile.mkdtemp(prefix="cstp-", dir="/tmp")).resolve()
+    yield parent / "run"
+    shutil.rmtree(parent, ignore_errors=True)
 
 
 @pytest.fixture

@@ -10,6 +10,8 @@ from typing_extensions import Self
 from ._codecs import Codec, JsonCodec
 from ._decorator import Arguments, CachedFunction, Names, Options, decorate
 from ._environment import switch, variable
+from ._local import LocalTransport
+from ._local_sidecar import path_variable
 from ._session import Session, names
 from ._transport import Transport, bearer
 from ._types import Embedding, Params
@@ -48,15 +50,53 @@ class Base(ABC, Generic[R]):
             max_wait: The most seconds to wait for another caller's work on the same key.
             enabled: Default: CSTP_QUERY_CACHE, or else true.
         """
-        if not (0 < timeout <= 3600 and 0 <= max_wait <= 3600):
-            raise ValueError("timeout must be over 0, and both it and max_wait at most 3600")
         address = address or variable("_ADDRESS") or "127.0.0.1:8101"
         if address.startswith(("http://", "https://")):
             raise ValueError("the address must be HOST:PORT or unix:PATH, not a URL")
+        transport = Transport(address, admin_token or variable("_ADMIN_TOKEN"), tls)
+        self._open(transport, token, tenant, timeout, max_wait, enabled)
+
+    @classmethod
+    def local(
+        cls,
+        *,
+        token: str | None = None,
+        tenant: str = "",
+        timeout: float = 0.5,
+        max_wait: float = 30.0,
+        enabled: bool | None = None,
+    ) -> Self:
+        """A client of the sidecar that this user's processes share. It is started if need be.
+
+        There is one for each CSTP_QUERY_CACHE_RUNTIME_DIR. It takes its settings from the
+        CSTP_QUERY_CACHE variables of the process that starts it, is started again if it dies, and
+        ends a minute after its last client has gone. If there can be none, calls run uncached and
+        one warning says why.
+
+        This waits for the start, except inside an event loop, where the first call does. The
+        arguments are those of the constructor.
+        """
+        client, transport = cls.__new__(cls), LocalTransport(path_variable("_RUNTIME_DIR"), timeout)
+        client._open(transport, token, tenant, timeout, max_wait, enabled)
+        if client._session.enabled:
+            transport.attach()
+        return client
+
+    def _open(
+        self,
+        transport: Transport,
+        token: str | None,
+        tenant: str,
+        timeout: float,
+        max_wait: float,
+        enabled: bool | None,
+    ) -> None:
+        if not (0 < timeout <= 3600 and 0 <= max_wait <= 3600):
+            raise ValueError("timeout must be over 0, and both it and max_wait at most 3600")
         bearer(token)  # A malformed token is refused here, and not at the first call.
         self._token = token
         self._session = Session(
-            Transport(address, admin_token or variable("_ADMIN_TOKEN"), tls),
+            transport,
             enabled=switch() if enabled is None else enabled,
             tenant=tenant,
             timeout=timeout,

@@ -58,11 +58,11 @@ class Health:
     def succeeded(self) -> None:
         self._warned_of_outage = False
 
-    def failed(self, failure: CacheError) -> None:
+    def failed(self, failure: CacheError, *, warn: bool = True) -> None:
         with self._lock:
             self._down = True
             warned, self._warned_of_outage = self._warned_of_outage, True
-        if not warned and not self._closed.is_set():
+        if warn and not warned and not self._closed.is_set():
             message = (
                 "the cstp-cache sidecar at %s is not usable, so calls run uncached for now (%s)"
             )
@@ -87,6 +87,8 @@ class Health:
                 # The queue is replaced and not cleared. `_flush` may be sending an earlier
                 # `_invalidate_all`, and would take its answer for the answer to this one.
                 self._notices = deque([self._invalidate_all])
+            if rpc.method is not _api.RELEASE:
+                self._transport.set_owes_notices(True)
         self._wake()
 
     def close(self) -> None:
@@ -147,6 +149,8 @@ class Health:
             with self._lock:
                 if queue and queue[0] is rpc:
                     queue.popleft()
+                if not self._notices:
+                    self._transport.set_owes_notices(False)
 
     def _send(self, rpc: Rpc) -> bool:
         try:

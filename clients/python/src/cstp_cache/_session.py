@@ -10,6 +10,7 @@ A look-aside call goes in three steps:
 A release or an invalidation that gets no answer is handed to `Health`, which delivers it later.
 """
 
+import contextlib
 import json
 import os
 import weakref
@@ -205,9 +206,13 @@ class Session:
     def _deliver(self, method: _api.Method, request: Any) -> Steps[Any]:
         """Sends a write notice or an invalidation now, or else queues it and returns None."""
         rpc = Rpc(method, request, self._timeout)
-        if self._usable():
-            return (yield from self._try(rpc, if_lost=rpc))
-        self.health.enqueue(rpc)
+        if not self._usable():
+            self.health.enqueue(rpc)
+        elif (reply := (yield from self._try(rpc, if_lost=rpc))) is not None:
+            return reply
+        if self.transport.tries_notices_twice:
+            with contextlib.suppress(CacheError):
+                return (yield Rpc(method, request, self._timeout / 10, reconnect=True))
         return None
 
     def _try(self, rpc: Rpc, if_lost: Rpc | str) -> Steps[Any]:

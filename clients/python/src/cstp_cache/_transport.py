@@ -52,6 +52,9 @@ class _Connection:
 
 
 class Transport:
+    #: Whether a write notice that has been queued is also tried on a new connection at once.
+    tries_notices_twice = False
+
     def __init__(
         self, address: str, admin_token: str | None, tls: bool | grpc.ChannelCredentials | None
     ) -> None:
@@ -105,6 +108,9 @@ class Transport:
     def call(self, rpc: Rpc) -> Any:
         work = functools.partial(self._call_on_this_thread, rpc)
         return _scheduling.run_blocking(work, long=rpc.is_long_wait)
+
+    def set_owes_notices(self, owes: bool) -> None:
+        """Is told when a write notice is queued, and when none is left."""
 
     def close(self) -> None:
         self._unusable = "the client is closed"
@@ -179,7 +185,7 @@ class Transport:
 
     def _connect(self) -> _Connection:
         options: list[tuple[str, Any]] = [*_OPTIONS]
-        if self.address.startswith("unix:"):
+        if self.address.startswith(("unix:", "unix-abstract:")):
             # gRPC would send the escaped path, which is no valid authority.
             options.append(("grpc.default_authority", "localhost"))
         if self._tls:
