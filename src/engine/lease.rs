@@ -5,6 +5,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::{runtime::Handle, task::JoinHandle};
+
 use super::{Engine, LookupOptions, State, View, rewording::Audit};
 use crate::{
     cache::{
@@ -155,6 +157,11 @@ impl Lease {
         if let Some(audit) = self.audit.take().filter(|_| self.found.stamp.is_current()) {
             engine.finish_audit(self.key, &audit, &answer);
         }
+        if let Err(NotStored::Expired | NotStored::NoRoom) = stored
+            && let Some(removal) = self.remove_outdated()
+        {
+            let _ = removal.await;
+        }
         self.publish(answer, stored?).await
     }
 
@@ -171,17 +178,23 @@ impl Lease {
     /// Gives the answer to the reads that waited, and stores nothing.
     pub fn pass_on(mut self, answer: Arc<Answer>) {
         let engine = self.engine.clone();
-        let mut state = engine.state.lock();
-        self.end_flight(&mut state, Some(answer));
-        // What was stored is now known to be out of date.
-        if matches!(self.why, Why::Refresh | Why::TokenUnverified) {
-            state.store.supersede(&self.key, self.found.stamp.started(), engine.clock.now());
-            drop(state);
-            self.withdraw();
-            if let Some(sqlite) = &engine.sqlite {
-                sqlite.queue_optional(Change::Remove(self.key));
-            }
+        self.end_flight(&mut engine.state.lock(), Some(answer));
+        self.remove_outdated();
+    }
+
+    /// Call this when a newer answer has come and is not stored. If this read went to the backend
+    /// although an entry may exist, that entry is removed from memory and from the tiers, or later
+    /// reads would go back to the older answer. Returns the task that removes it from Redis.
+    fn remove_outdated(&mut self) -> Option<JoinHandle<()>> {
+        if !matches!(self.why, Why::Refresh | Why::TokenUnverified) {
+            return None;
         }
+        let (engine, started) = (&self.engine, self.found.stamp.started());
+        engine.state.lock().store.supersede(&self.key, started, engine.clock.now());
+        if let Some(sqlite) = &engine.sqlite {
+            sqlite.queue_optional(Change::Remove(self.key));
+        }
+        self.withdraw()
     }
 
     /// Whether to take part in a claim among replicas. An audit must ask the backend itself, and
@@ -255,13 +268,13 @@ impl Lease {
     }
 
     /// Starts a task that releases the claim, and removes any older entry from the shared tier.
-    fn withdraw(&mut self) {
-        if let (Some(shared), Ok(runtime)) =
-            (self.engine.shared.clone(), tokio::runtime::Handle::try_current())
-        {
-            let commit = self.commit(&self.found.stamp.clone());
-            self.engine.tasks.spawn_on(async move { shared.commit(&commit, None).await }, &runtime);
-        }
+    fn withdraw(&mut self) -> Option<JoinHandle<()>> {
+        let (shared, runtime) = (self.engine.shared.clone()?, Handle::try_current().ok()?);
+        let commit = self.commit(&self.found.stamp.clone());
+        let removal = async move {
+            let _ = shared.commit(&commit, None).await;
+        };
+        Some(self.engine.tasks.spawn_on(removal, &runtime))
     }
 
     fn end_flight(&mut self, state: &mut State, answer: Option<Arc<Answer>>) {

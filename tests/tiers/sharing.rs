@@ -3,10 +3,15 @@
 use std::time::Duration;
 
 use cstp_cache::internal::Clock;
+use rustix::process::Signal;
 use serde_json::json;
 use tokio::process::Command;
 
-use crate::{server::*, support::*};
+use crate::{
+    rig::{Door, Got, Rig},
+    server::*,
+    support::*,
+};
 
 async fn pair(changes: &[(&str, &str)]) -> (Backend, Redis, Replica, Replica) {
     let (backend, redis) = (Backend::start().await, Redis::start().await);
@@ -254,4 +259,27 @@ async fn tls_and_a_password_work_and_the_password_is_never_logged() {
         assert_eq!(process.client().search(password).await.cache(), second_read);
         assert!(!process.log().contains("hunter"), "{}", process.log());
     }
+}
+
+#[tokio::test]
+async fn a_refresh_that_cannot_be_stored_leaves_the_older_answer_in_neither_tier() {
+    let (rig, redis) = (Rig::new(Door::JsonRpc).await, Redis::start().await);
+    let small = [("MAX_BYTES", "64KiB")];
+    let refresh = async |client: &Client| {
+        rig.warm(client).await;
+        let count = rig.land();
+        let too_large = json!({"counts": [count], "padding": "x".repeat(100_000)});
+        rig.relay.answer("listDecisions", too_large);
+        assert_eq!(rig.read(&client.with("cache-control", "no-cache")).await, Got::Miss(count));
+        count
+    };
+
+    let replica = rig.replica(&redis, &small).await;
+    let count = refresh(&replica.client).await;
+    assert_eq!(rig.read(&replica.client).await, Got::Miss(count));
+
+    let first = rig.persistent(&small).await;
+    let count = refresh(&first.client).await;
+    first.end(Signal::TERM).await;
+    assert_eq!(rig.read(&rig.persistent(&small).await.client).await, Got::Miss(count));
 }
