@@ -205,7 +205,17 @@ async fn another_programs_database_is_left_alone() {
 
 #[tokio::test]
 async fn a_file_in_use_is_refused_by_name() {
+    assert_a_second_start_is_refused(&Rig::new().await).await;
+}
+
+#[tokio::test]
+async fn so_is_one_behind_a_link_that_led_nowhere_at_the_first_start() {
     let rig = Rig::new().await;
+    std::os::unix::fs::symlink("elsewhere.db", &rig.path).unwrap();
+    assert_a_second_start_is_refused(&rig).await;
+}
+
+async fn assert_a_second_start_is_refused(rig: &Rig) {
     let settings = Settings::with(&[
         ("persist", rig.file()),
         ("listen", "127.0.0.1:0"),

@@ -14,6 +14,8 @@ use rustix::process::{Flock, FlockType, fcntl_getlk};
 pub const APPLICATION_ID: i32 = 0x4353_5450;
 const MAGIC: &[u8] = b"SQLite format 3\0";
 const PENDING: &str = ".pending";
+/// Linux follows no more symbolic links than this in one path.
+const MAX_LINKS: usize = 40;
 /// Entries hold users' data, so only the file's owner may read it. SQLite gives its journal the
 /// same mode.
 const MODE: u32 = 0o600;
@@ -68,11 +70,10 @@ impl Owner {
 impl LockedPath {
     /// Returns `None` if another process holds the lock.
     pub fn acquire(path: &Path) -> io::Result<Option<Self>> {
+        let path = follow_links(path)?;
         if let Some(folder) = path.parent() {
             fs::create_dir_all(folder)?;
         }
-        // Through any link, so that two names for one file share a lock.
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
         let lock = private().open(beside(&path, ".lock"))?;
         match lock.try_lock() {
             Ok(()) => Ok(Some(Self { path, lock })),
@@ -135,6 +136,18 @@ pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.write(true).create(true).truncate(false).mode(MODE);
     options
+}
+
+/// Returns the name that a symbolic link leads to, so that all names for one database share one
+/// lock and one pending file. Unlike `canonicalize`, it works before the database exists.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = fs::read_link(&path) else { return Ok(path) };
+        path.pop();
+        path.push(target);
+    }
+    Err(rustix::io::Errno::LOOP.into())
 }
 
 fn beside(path: &Path, suffix: &str) -> PathBuf {
