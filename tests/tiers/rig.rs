@@ -124,16 +124,12 @@ impl Rig {
     }
 
     pub async fn read(&self, client: &Client) -> Got {
-        self.try_read(client).await.expect("the read was refused")
-    }
-
-    pub async fn try_read(&self, client: &Client) -> Option<Got> {
         let (result, hit) = match self.door {
-            Door::LookAside => return Some(self.look_aside(client).await),
-            door => call(door, client, self.names()[0]).await?,
+            Door::LookAside => return self.look_aside(client).await,
+            door => call(door, client, self.names()[0]).await.expect("the read failed"),
         };
         let count = result["counts"][self.subject()].as_u64().unwrap();
-        Some(if hit { Got::Hit(count) } else { Got::Miss(count) })
+        if hit { Got::Hit(count) } else { Got::Miss(count) }
     }
 
     pub async fn warm(&self, client: &Client) {
@@ -157,15 +153,22 @@ impl Rig {
 
     /// Sends a write that a gateway answers with 503. [`Self::land`] lands it.
     pub async fn write_in_vain(&self, client: &Client) {
-        self.relay.fail(self.names()[1], 503);
-        assert_eq!(call(self.door, client, self.names()[1]).await, None);
+        self.call_in_vain(client, self.names()[1], 503).await;
     }
 
     /// Has the backend refuse the client's token, in a call that is never cached.
     pub async fn refuse(&self, client: &Client) {
         let name = if self.door == Door::Mcp { "set_pears" } else { "listGuardrails" };
-        self.relay.fail(name, 401);
+        self.call_in_vain(client, name, 401).await;
+    }
+
+    /// Makes a call that must reach the relay, which fails it with `status`. An error that the
+    /// sidecar gave by itself does not count.
+    pub async fn call_in_vain(&self, client: &Client, name: &str, status: u16) {
+        let before = self.relay.count(name);
+        self.relay.fail(name, status);
         assert_eq!(call(self.door, client, name).await, None);
+        assert!(self.relay.count(name) > before, "{name} failed without being sent");
     }
 
     fn subject(&self) -> usize {
@@ -184,7 +187,10 @@ impl Rig {
                 let value =
                     store_request::Result::Value(json!({"total": count}).to_string().into());
                 let store = StoreRequest { lease, result: Some(value), ..Default::default() };
-                let _ = client.cache().store(store).await;
+                // The only expected refusal is that a write or a quarantine overtook the lease.
+                if let Err(status) = client.cache().store(store).await {
+                    assert_eq!(status.code(), tonic::Code::FailedPrecondition, "{status}");
+                }
                 Got::Miss(count)
             }
             other => panic!("{other:?}"),
@@ -215,7 +221,8 @@ pub async fn call(door: Door, client: &Client, name: &str) -> Option<(Value, boo
             let (method, params_json) = (format!("cstp.{name}"), parameters().to_string().into());
             let request = client.grpc(CallRequest { method, params_json });
             let reply = client.decisions().call(request).await.ok()?.into_inner();
-            return Some((serde_json::from_slice(&reply.result_json).unwrap(), reply.cache?.hit));
+            let hit = reply.cache.expect("the reply has no cache status").hit;
+            return Some((serde_json::from_slice(&reply.result_json).unwrap(), hit));
         }
         Door::Mcp => {
             let params = json!({"name": name, "arguments": {}});

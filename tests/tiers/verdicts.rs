@@ -17,8 +17,7 @@ async fn slow_success(rig: &Rig, client: &Client, meanwhile: impl Future<Output 
 }
 
 async fn assert_gets_no_hit(rig: &Rig, client: &Client) {
-    rig.relay.fail(rig.names()[0], 401);
-    assert_eq!(rig.try_read(client).await, None);
+    rig.call_in_vain(client, rig.names()[0], 401).await;
 }
 
 through_doors!(a_refusal_on_one_replica_holds_on_all: JsonRpc, Grpc, Mcp);
@@ -77,4 +76,20 @@ async fn a_refusal_outlasts_a_slow_success_and_a_restart(door: Door) {
         call(door, &next.client, another).await.unwrap();
         assert_gets_no_hit(&rig, &next.client).await;
     }
+}
+
+#[tokio::test]
+async fn one_token_that_is_refused_again_and_again_pushes_no_other_out_of_the_file() {
+    // A file of this size keeps 64 refused tokens.
+    let (rig, small) = (Rig::new(Door::JsonRpc).await, [("MAX_BYTES", "64KiB")]);
+    let first = rig.persistent(&small).await;
+    rig.warm(&first.client).await;
+    rig.refuse(&first.client).await;
+    for _ in 0..100 {
+        rig.refuse(&first.client.with_token("wrong")).await;
+    }
+    first.end(Signal::TERM).await;
+    let next = rig.persistent(&small).await;
+    call(rig.door, &next.client, "getSessionContext").await.unwrap();
+    assert_gets_no_hit(&rig, &next.client).await;
 }

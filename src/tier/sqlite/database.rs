@@ -310,7 +310,12 @@ impl Database {
                     params![credential, at],
                 )?;
                 let kept = MAX_TOKENS.min(self.max_bytes / 1024) as i64;
-                self.run("DELETE FROM refusals WHERE id <= last_insert_rowid() - ?1", [kept])
+                // Count the rows, not the ids: a token that is refused again takes a new id.
+                self.run(
+                    "DELETE FROM refusals WHERE id IN (SELECT id FROM refusals ORDER BY id
+                     LIMIT max(0, (SELECT count(*) FROM refusals) - ?1))",
+                    [kept],
+                )
             }
             DurableChange::Lost => {
                 self.connection.execute_batch("DELETE FROM entries; DELETE FROM admissions;")
