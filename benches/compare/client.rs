@@ -79,6 +79,9 @@ impl Client {
             response.status().is_success() && status.contains(expected),
             "expected {expected}: {response:?}"
         );
+        // A JSON-RPC error comes with status 200, and must not be timed as if it were an answer.
+        let has_result = response.body().windows(9).any(|bytes| bytes == br#""result":"#);
+        assert!(has_result, "no result: {response:?}");
         took
     }
 

@@ -59,7 +59,7 @@ async fn trickling_wins_no_time_for_a_later_head_or_a_body() {
             _ = soon(reader.peek(&mut first)) => {}
         }
         let reply = until_closed(stream).await;
-        assert_eq!(reply.get(..12).unwrap_or_default(), answer);
+        assert_eq!(reply.get(..12).unwrap_or(&reply), answer);
     }
 }
 

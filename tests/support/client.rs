@@ -92,8 +92,11 @@ impl Client {
         let mut request = request.body(Full::new(body)).unwrap();
         *request.headers_mut() = self.headers.clone();
         let (head, body) = soon(self.http.request(request)).await.ok()?.into_parts();
-        let text =
-            String::from_utf8_lossy(&soon(body.collect()).await.ok()?.to_bytes()).into_owned();
+        let body = soon(body.collect()).await.ok()?.to_bytes();
+        let text = match head.headers.contains_key("content-encoding") {
+            true => String::from_utf8_lossy(&body).into_owned(),
+            false => String::from_utf8(body.into()).expect("the reply is not UTF-8"),
+        };
         Some(Reply { status: head.status, headers: head.headers, text })
     }
 

@@ -125,10 +125,15 @@ impl Ledger {
     }
 
     pub async fn write(&self, client: &Client, subject: usize, id: u32) -> bool {
-        let Some((reply, _)) = send(client, true, Some(subject), json!({}), id).await else {
+        let Some((reply, hit)) = send(client, true, Some(subject), json!({}), id).await else {
             return false;
         };
-        self.promise(client, subject, reply["result"]["count"].as_u64().unwrap_or(0)).await;
+        assert!(!hit, "a write was answered from the cache: {reply}");
+        if !is_backend_failure(&reply) {
+            let count = reply["result"]["count"].as_u64();
+            let count = count.unwrap_or_else(|| panic!("malformed: {reply}"));
+            self.promise(client, subject, count).await;
+        }
         true
     }
 
@@ -138,8 +143,7 @@ impl Ledger {
         else {
             return false;
         };
-        // Only the sidecar's own report of a failed backend call may lack the counts.
-        if !hit && reply["error"]["code"] == -31000 {
+        if !hit && is_backend_failure(&reply) {
             return true;
         }
         let seen = |subject: usize| {
@@ -230,6 +234,12 @@ impl Ledger {
     }
 }
 
+/// Whether this is the sidecar's own report that its call of the backend failed. No other reply may
+/// lack its counts.
+fn is_backend_failure(reply: &Value) -> bool {
+    reply["error"]["code"] == -31000
+}
+
 fn load(counts: &BySubject) -> [u64; SUBJECTS.len()] {
     array::from_fn(|subject| counts[subject].load(SeqCst))
 }
@@ -260,8 +270,18 @@ async fn send(
 
 async fn serve(counts: Arc<Counts>, request: Request<Incoming>) -> Response<Full<Bytes>> {
     counts.busy.fetch_add(1, SeqCst);
-    let body = request.into_body().collect().await.map(|body| body.to_bytes()).unwrap_or_default();
-    let request: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let is_post = request.method() == Method::POST;
+    let body = request.into_body().collect().await.map(|body| body.to_bytes());
+    let request: Value = match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
+        Some(request) => request,
+        // A health check has no body.
+        None if !is_post => Value::Null,
+        // A garbled call must not be answered as if it were a read.
+        None => {
+            counts.busy.fetch_sub(1, SeqCst);
+            return Response::builder().status(400).body("malformed request".into()).unwrap();
+        }
+    };
     let mut rng = Rng::with_seed(request["id"].as_u64().unwrap_or(0));
     dawdle(rng.u32(..8)).await;
     let params = &request["params"];
