@@ -1,28 +1,34 @@
-//! The memory that large bodies share, from their first byte until they have been passed on.
+//! Limits the total memory that large request and reply bodies may take.
+//!
+//! There are three process-wide budgets, each a semaphore with one permit for each byte. A body
+//! holds a [`Reservation`] from its first byte until it has been passed on.
 
 use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// A body up to this size reserves nothing, so ordinary calls pass while large ones find no room.
-/// The limit on calls in progress bounds these.
+/// A body up to this size needs no reservation, so ordinary calls still pass while large ones have
+/// used up a budget. The limit on calls in progress bounds the memory of these small bodies.
 const FREE: usize = 16 << 10;
 
-/// A request that finds no room is refused.
+/// The budget for requests. A request that does not fit is refused.
 static REQUESTS: Semaphore = Semaphore::const_new(32 << 20);
-/// A reply that finds no room is relayed as it arrives, and not stored.
+/// The budget for replies. A reply that does not fit is relayed as it arrives, and is not cached.
 static REPLIES: Semaphore = Semaphore::const_new(64 << 20);
-/// Such a reply waits for this one if it cannot be relayed in pieces.
+/// The budget for replies that did not fit in [`REPLIES`] but must be held whole, as a gRPC message
+/// must. Such a reply waits until there is room.
 static OVERFLOW: Semaphore = Semaphore::const_new(MAX_OVERFLOW);
 pub const MAX_OVERFLOW: usize = 64 << 20;
 
 pub struct NoRoom;
 
-/// One body's part of a budget, given back when dropped. By default it is a request's.
+/// The part of a budget that one body holds. It is given back when this is dropped. The default is
+/// an empty reservation on the budget for requests.
 pub struct Reservation {
     budget: &'static Semaphore,
     permit: Option<SemaphorePermit<'static>>,
 }
 
+/// Some bytes, and a value that must stay alive for as long as they do.
 struct Tied<T>(Bytes, T);
 
 impl Default for Reservation {
@@ -36,13 +42,14 @@ impl Reservation {
         Self { budget: &REPLIES, permit: None }
     }
 
-    /// Waits for all the room at once, so that two bodies never wait for each other's.
+    /// Waits until the whole size can be reserved at once. If two bodies each took part of the
+    /// budget and then waited for more, they could wait for each other for ever.
     pub async fn for_overflow(size: usize) -> Self {
         let permit = OVERFLOW.acquire_many(size.min(MAX_OVERFLOW) as u32).await.ok();
         Self { budget: &OVERFLOW, permit }
     }
 
-    /// Grows to cover a body of this size.
+    /// Grows the reservation to cover a body of `size` bytes. It never waits.
     pub fn cover(&mut self, size: usize) -> Result<(), NoRoom> {
         let held = self.held();
         if size > FREE.max(held) {
@@ -60,13 +67,15 @@ impl Reservation {
         drop(self.permit.as_mut().and_then(|permit| permit.split(spare)));
     }
 
-    /// Keeps the reservation as long as the bytes live: a backend call can outlast its caller.
+    /// Reserves room for `bytes`, and returns them with the reservation attached. The room is then
+    /// held until the last clone of the bytes is dropped, which matters because a backend call can
+    /// go on after its caller has hung up.
     pub fn tie_to(mut self, bytes: Bytes) -> Result<Bytes, NoRoom> {
         self.cover(bytes.len())?;
         Ok(self.keep_with(bytes))
     }
 
-    /// The same, for bytes that it covers already.
+    /// Like [`Self::tie_to`], for bytes that the reservation covers already.
     pub fn keep_with(self, bytes: Bytes) -> Bytes {
         match self.permit {
             Some(permit) => Bytes::from_owner(Tied(bytes, permit)),
@@ -79,7 +88,8 @@ impl Reservation {
     }
 }
 
-/// Keeps a body's reservation for as long as the bytes that were made from it.
+/// Makes `made`, which was built from `from`, keep `from` and its reservation alive. So a
+/// re-encoded body still counts against the budget.
 pub fn inherit(made: Bytes, from: &Bytes) -> Bytes {
     if from.len() > FREE { Bytes::from_owner(Tied(made, from.clone())) } else { made }
 }

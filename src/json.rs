@@ -1,5 +1,7 @@
-//! Reads JSON without changing it: values stay slices of the input, so numbers keep their
-//! spelling, a duplicate key is noticed, and a part can be cut out or replaced.
+//! Reads JSON without changing it.
+//!
+//! Values stay slices of the input. So numbers keep their exact spelling, a duplicate key is
+//! noticed, and one value can be cut out of a message or replaced while the rest stays as it was.
 
 use std::{borrow::Cow, fmt, ops::Range};
 
@@ -12,21 +14,23 @@ use serde_json::value::RawValue;
 /// The deepest nesting that a request may have.
 pub const MAX_DEPTH: usize = 128;
 
-/// Past these, an object or an array is not looked into, as its index would outweigh its text.
+/// An object with more members than this, or an array with more than [`MAX_ITEMS`], is treated as
+/// unreadable. The list of its parts would take far more memory than its text.
 const MAX_MEMBERS: usize = 1 << 15;
 const MAX_ITEMS: usize = 1 << 18;
 
-/// A valid JSON value, not yet looked into.
+/// The text of one valid JSON value. Its parts are parsed only when they are asked for.
 #[derive(Clone, Copy, Debug)]
 pub struct Json<'a>(&'a str);
 
-/// An object's members in their order. No two have the same name.
+/// An object's members, in the order in which they were written. No two have the same name.
 #[derive(Clone, Debug, Default)]
 pub struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
 
 struct Items<'a>(Vec<Json<'a>>);
 
-/// Borrows a string unless it has escapes.
+/// A string that borrows from the input unless it has escapes. A plain `Cow` would always be
+/// copied.
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
@@ -47,7 +51,7 @@ impl<'a> Json<'a> {
         span(self.0, whole)
     }
 
-    /// `None` also for a string with half a surrogate pair.
+    /// Returns `None` if the value is not a string, or has half of a surrogate pair.
     pub fn string(self) -> Option<Cow<'a, str>> {
         let inner = self.0.strip_prefix('"')?.strip_suffix('"')?;
         if !inner.contains('\\') {
@@ -60,7 +64,7 @@ impl<'a> Json<'a> {
         self.0.parse().ok()
     }
 
-    /// `None` also for an object with a duplicate key.
+    /// Returns `None` if the value is not an object, or has a duplicate key or too many members.
     pub fn object(self) -> Option<Object<'a>> {
         self.0.starts_with('{').then(|| serde_json::from_str(self.0).ok())?
     }
@@ -76,7 +80,8 @@ impl<'a> Json<'a> {
         self.0 == "null"
     }
 
-    /// Python's truth test, which the CSTP server applies to many parameters.
+    /// Whether Python would count the value as true. The CSTP server tests many parameters that
+    /// way.
     pub fn is_truthy(self) -> bool {
         match self.0.as_bytes() {
             b"null" | b"false" | b"\"\"" => false,
@@ -85,10 +90,12 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// Appends compact JSON with sorted keys and one spelling of each string. `None` if the
-    /// value has no such form: it holds a duplicate key or half a surrogate pair.
+    /// Appends the value as compact JSON, with sorted keys and one spelling for each string, so
+    /// that equal values give equal bytes. Returns `None` if it holds a duplicate key or half of a
+    /// surrogate pair, because servers differ in how they read those.
     ///
-    /// Takes time in proportion to size times depth, and recurses: check both first.
+    /// This recurses, and takes time in proportion to size times depth. So limit the input's size,
+    /// and check it with [`is_too_deep`], first.
     pub fn write_canonical(self, out: &mut Vec<u8>) -> Option<()> {
         match self.0.as_bytes().first()? {
             b'{' => {
@@ -136,7 +143,7 @@ impl<'a> Object<'a> {
         self.get(name)?.array()
     }
 
-    /// The first of `names` whose value is truthy.
+    /// Returns the value of the first of `names` that is present and [truthy](Json::is_truthy).
     pub fn first_truthy(&self, names: &[&str]) -> Option<Json<'a>> {
         names.iter().find_map(|name| self.get(name).filter(|value| value.is_truthy()))
     }
@@ -218,7 +225,8 @@ impl<'de> Deserialize<'de> for Items<'de> {
     }
 }
 
-/// Where `part` lies in `whole`, if it is a slice of it.
+/// Returns the position of `part` within `whole`, going by their addresses. It is `None` unless
+/// `part` is a slice of `whole`.
 pub fn span(part: &str, whole: &[u8]) -> Option<Range<usize>> {
     let start = (part.as_ptr() as usize).checked_sub(whole.as_ptr() as usize)?;
     let end = start + part.len();

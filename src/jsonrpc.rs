@@ -1,4 +1,4 @@
-//! JSON-RPC 2.0: the one parser of its messages, and the one writer of them.
+//! Parses and writes JSON-RPC 2.0 messages, for both CSTP and MCP.
 
 use std::{borrow::Cow, error::Error, fmt::Display};
 
@@ -13,8 +13,8 @@ pub const PARSE_ERROR: i64 = -32700;
 pub const INVALID_REQUEST: i64 = -32600;
 pub const METHOD_NOT_FOUND: i64 = -32601;
 pub const INVALID_PARAMS: i64 = -32602;
-/// For a call that the backend did not answer. It is outside the range that JSON-RPC reserves, so
-/// it cannot be taken for one of the server's.
+/// The sidecar's own error code for a call that the backend did not answer. It is outside the range
+/// that JSON-RPC reserves, so it cannot be mistaken for one of the server's codes.
 pub const NO_ANSWER: i64 = -31000;
 
 pub enum Message<'a> {
@@ -29,17 +29,20 @@ pub enum Message<'a> {
     Invalid {
         id: Json<'a>,
     },
-    /// A lenient parser may still make something of it.
+    /// Not JSON, or not an object or array that can be read in only one way. A more lenient server
+    /// may still run it, so it cannot be assumed harmless.
     Unreadable,
 }
 
 pub struct Request<'a> {
     pub id: Option<Json<'a>>,
     pub method: Cow<'a, str>,
-    /// `None` if they are not an object that can be read faithfully.
+    /// The parameters, or `None` if they are not an object or have a duplicate key.
     pub params: Option<Object<'a>>,
+    /// The parameters as the caller wrote them. It is empty if there are none.
     pub written_params: &'a str,
-    /// The version is 2.0, and the envelope holds nothing that a key would leave out.
+    /// Whether the version is 2.0 and the request has only the four standard members. Any other
+    /// member could change the answer without being part of the cache key.
     pub plain: bool,
 }
 
@@ -50,7 +53,8 @@ pub enum Payload<'a> {
     Error(Json<'a>),
 }
 
-/// Pairs a response with its request, however the server spells the id.
+/// A request's id in a normal form, so that a response is paired with its request even if the
+/// server spells the id differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Id(Key);
 
@@ -79,12 +83,13 @@ impl<'a> Message<'a> {
         Self::Request(Request { id, method, params, written_params, plain })
     }
 
-    /// Whether the server asks the client for something that its answer may then depend on.
+    /// For a message from an MCP server: whether it asks the client for something, such as a user's
+    /// input. The result of the call in progress may then depend on the client's reply.
     pub fn asks_for_input(&self) -> bool {
         matches!(self, Self::Request(request) if request.id.is_some() && request.method != "ping")
     }
 
-    /// The request that a `notifications/cancelled` withdraws.
+    /// If this is a `notifications/cancelled`, returns the id of the request that it cancels.
     pub fn cancels(&self) -> Option<Id> {
         match self {
             Self::Request(request) if request.method == "notifications/cancelled" => {
@@ -103,7 +108,8 @@ impl Request<'_> {
         self.id.is_some_and(|id| id.string().is_some() || is_integer(id.raw()))
     }
 
-    /// Whether it is of an MCP revision without sessions, where each request names its version.
+    /// Whether the request follows a revision of MCP that has no sessions. There, each request
+    /// names its protocol version in `_meta`.
     pub fn is_stateless(&self) -> bool {
         let meta = self.params.as_ref().and_then(|params| params.object("_meta"));
         meta.is_some_and(|meta| meta.get("io.modelcontextprotocol/protocolVersion").is_some())
@@ -114,7 +120,8 @@ impl Id {
     pub fn of(id: Json) -> Self {
         Self(match (id.string(), id.number()) {
             (Some(text), _) => Key::of(&[b"text", text.as_bytes()]),
-            // A JavaScript server passes the number through a double.
+            // A JavaScript server holds numbers as doubles, so it may answer id 1.0 with id 1.
+            // Adding zero turns -0 into 0.
             (_, Some(number)) => Key::of(&[b"number", &(number + 0.0).to_le_bytes()]),
             _ => Key::of(&[id.raw().as_bytes()]),
         })
@@ -136,25 +143,28 @@ impl<'a> Payload<'a> {
         error.object()?.get("code")?.raw().parse().ok()
     }
 
-    /// Whether it may turn the caller away. Servers and gateways have no common code for that, so
-    /// any error does that is not known to mean something else.
+    /// Whether this may mean that the caller's token was refused. Servers and gateways have no
+    /// common code for that, so every error counts unless its code is known to mean something else.
     pub fn may_refuse_token(self) -> bool {
         let is_other_fault = |code| matches!(code, PARSE_ERROR | -32603..=INVALID_REQUEST | -32008..=-32002 | NO_ANSWER);
         matches!(self, Self::Error(_)) && !self.error_code().is_some_and(is_other_fault)
     }
 
-    /// Whether the call is over. An error with a code of its sender's own may be a gateway's
-    /// time-out, or the answer to a cancellation.
+    /// Whether this shows that the server has finished with the call: it is a result, or an error
+    /// with a standard code. An error with any other code may be a gateway's time-out or the reply
+    /// to a cancellation, and the call may still be running.
     pub fn is_final(self) -> bool {
         let is_standard = |code| matches!(code, PARSE_ERROR | -32603..=INVALID_REQUEST);
         matches!(self, Self::Result(_)) || self.error_code().is_some_and(is_standard)
     }
 }
 
-/// Whether a line is no attempt at a message, but a log or the like in the same stream.
+/// Whether a line of a server's output is something other than a JSON-RPC message, such as a log
+/// line. A malformed attempt at a message does not count as foreign.
 pub fn is_foreign(line: &[u8]) -> bool {
     let is_message = |envelope: Object| {
-        // A lenient client takes a bare response, which no log line looks like.
+        // Lenient clients accept a response with no "jsonrpc" member. One that has only an id and a
+        // result or an error is not likely to be a log line.
         let names = || envelope.iter().map(|(name, _)| name);
         let is_bare = envelope.get("id").is_some()
             && names().count() == 2
@@ -167,7 +177,7 @@ pub fn is_foreign(line: &[u8]) -> bool {
     }
 }
 
-/// A request. `id` and `params` are JSON.
+/// Writes a request. `id` and `params` must already be JSON.
 pub fn request(id: impl Display, method: &str, params: impl Display) -> String {
     format!(r#"{{"jsonrpc":"2.0","id":{id},"method":{},"params":{params}}}"#, json!(method))
 }
@@ -176,7 +186,8 @@ pub fn notification(method: &str) -> String {
     json!({"jsonrpc": "2.0", "method": method}).to_string()
 }
 
-/// A response around a result or an error, given in parts. `id` is JSON, or empty to leave it out.
+/// Writes a response. Its result or error is given in three parts, which are joined. `id` must be
+/// JSON, or empty to leave the id out.
 pub fn response(id: &str, is_error: bool, [start, middle, end]: [&[u8]; 3]) -> Vec<u8> {
     let id_name: &[u8] = if id.is_empty() { b"" } else { br#","id":"# };
     let name: &[u8] = if is_error { br#","error":"# } else { br#","result":"# };

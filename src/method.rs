@@ -1,4 +1,4 @@
-//! The CSTP server's methods, by what they do.
+//! Lists the CSTP server's methods, and says of each whether it is cached and what it can change.
 
 /// The reads whose answers are cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -8,26 +8,31 @@ pub enum ReadMethod {
     SessionContext,
     Decision,
     List,
-    /// A read only when it does not record.
+    /// `preAction` is a read only if it is told not to record a decision.
     PreAction,
 }
 
 /// What a method does to the answers of the cached reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A read whose answer is cached.
     Read(ReadMethod),
-    /// A read that is always forwarded, and may be sent again.
+    /// A read that is never cached. It has no effect, so it may be retried.
     LiveRead,
-    /// Changes no cached answer, but has an effect, so it is sent at most once.
+    /// It changes no cached answer, but it has some other effect, so it is sent at most once.
     Harmless,
+    /// It records a new decision.
     Record,
-    /// An update or a review.
+    /// It updates or reviews a stored decision.
     Amend,
+    /// It adds a step of reasoning, either to a stored decision or to the caller's next one.
     Thought,
-    /// Marks a stored decision, which a lookup of it shows on YAML storage.
+    /// It sets a mark on a stored decision. If the server stores YAML files, `getDecision` shows
+    /// that mark, so its cached answer must be dropped.
     Preserve,
+    /// It resets one of the server's circuit breakers, which session context lists.
     ResetCircuit,
-    /// May change any answer.
+    /// It may change any answer.
     Sweeping,
 }
 
@@ -69,13 +74,15 @@ const METHODS: [(&str, Kind); 34] = [
     ("debugTracker", Kind::LiveRead),
 ];
 
-/// The short name and kind of a method, given its full name exactly as the server knows it.
+/// Returns a method's name without its prefix, and its kind. `full_name` must be exactly as the
+/// server knows it, such as `cstp.getDecision`.
 pub fn lookup(full_name: &str) -> Option<(&'static str, Kind)> {
     let name = full_name.strip_prefix("cstp.")?;
     METHODS.into_iter().find(|(known, _)| *known == name)
 }
 
-/// Like [`lookup`], for a name that a person typed: in any case style, with or without the prefix.
+/// Like [`lookup`], for a name that a person typed. It also accepts `get_decision`, `get-decision`
+/// and the like, with or without the prefix.
 pub fn spelled(name: &str) -> Option<(&'static str, Kind)> {
     let name = name.trim().to_lowercase().replace(['_', '-'], "");
     let name = name.strip_prefix("cstp.").unwrap_or(&name);
@@ -83,8 +90,9 @@ pub fn spelled(name: &str) -> Option<(&'static str, Kind)> {
 }
 
 impl Kind {
-    /// Whether a call may be sent again. A `preAction` may not: its guardrail check can use up a
-    /// half-open breaker's one probe.
+    /// Whether a call may be retried. A `preAction` may not, even as a read: if one of the server's
+    /// circuit breakers is half open, its guardrail check uses up the one trial call that is
+    /// allowed.
     pub fn is_idempotent(self) -> bool {
         match self {
             Self::Read(method) => method != ReadMethod::PreAction,

@@ -1,4 +1,5 @@
-//! Three agents' work, sent through the sidecar over gRPC and reported call by call.
+//! The demo's script: three agents call the sidecar over gRPC, and each call is printed with its
+//! outcome.
 
 use std::io::Write;
 
@@ -16,6 +17,7 @@ use crate::{
     },
 };
 
+/// An agent's name and its token.
 type Agent = (&'static str, &'static str);
 
 const ALICE: Agent = TOKENS[0];
@@ -113,6 +115,7 @@ pub async fn play(url: String, semantic: bool, out: &mut impl Write) -> Result<(
     Ok(())
 }
 
+/// Makes one call, and returns the line to print for it.
 async fn report(channel: Channel, (name, token): Agent, work: Work) -> Result<String, Status> {
     let started = Clock::default().now();
     let (call, cache) = send(DecisionsClient::new(channel), token, work).await?;

@@ -1,4 +1,5 @@
-//! Runs a trace of calls against a backend, with and without the cache.
+//! The `replay` command's parts. It runs a trace of calls against a backend twice, without the
+//! cache and with it, to show what the cache would save on that work.
 
 pub mod player;
 pub mod report;

@@ -1,4 +1,4 @@
-//! Sends a trace to one URL, as fast as it answers.
+//! Sends the calls of a trace to one URL, as fast as they are answered.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -18,16 +18,17 @@ use crate::{
 pub struct Player<'a> {
     pub client: &'a Upstream,
     pub policy: &'a Policy,
-    /// The `Authorization` of each agent that has a token.
+    /// The `Authorization` header of each agent that has a token, by the agent's name.
     pub tokens: &'a HashMap<String, HeaderValue>,
 }
 
-/// How one call went.
+/// What happened in one call.
 pub struct Played {
     pub took: Duration,
     pub failed: bool,
     /// For a cacheable read: its key, and a digest of its answer without the timing fields.
     pub read: Option<(Key, Key)>,
+    /// If the call records a decision, the id that it got.
     recorded: Option<String>,
 }
 
@@ -39,7 +40,8 @@ impl Player<'_> {
         )
     }
 
-    /// `clock` is moved to each call's time, so entries age as they would have, with no waiting.
+    /// Sends every step. Instead of waiting for each step's time, it moves `clock`, the sidecar's
+    /// manual clock, to that time. So entries age as they would have in the original run.
     pub async fn play(
         &self,
         steps: &[Step],
@@ -57,7 +59,7 @@ impl Player<'_> {
             now = due;
             let calls =
                 try_join_all(batch.iter().map(|step| self.call(step, &uri, &recorded))).await?;
-            // With no times in the trace, time passes as it really does.
+            // If the step has no time, move the clock by as long as the call really took.
             if batch[0].at.is_none() {
                 let took = Clock::default().now().since(started);
                 clock.advance(took);
@@ -99,7 +101,8 @@ impl Player<'_> {
         let (mut read, mut recorded) = (None, None);
         match self.policy.classify(&call.body, &caller(step)).plan {
             Plan::Read(question) => read = Some((question.read.key, digest(result.as_ref()))),
-            // A failed record keeps its number, so that later ones keep theirs.
+            // A record that failed gets an empty id. Leaving it out would shift the positions by
+            // which later steps, with ids such as "$3", refer to recorded decisions.
             Plan::Write(write) if write.records.is_some() => {
                 let id = result
                     .as_ref()
@@ -112,13 +115,16 @@ impl Player<'_> {
     }
 }
 
-/// Keeps a trace whose calls all have one time within the backend's queue.
+/// The most calls that are sent together. Without a limit, a trace that gives all its calls the
+/// same time would overflow the queue for the backend.
 const MAX_AT_ONCE: usize = 32;
 
 fn caller(step: &Step) -> Credential {
     Credential::new("trace", step.agent.as_bytes())
 }
 
+/// Hashes a result without the members whose names start with "query". Those hold timings and the
+/// caller's own wording, which differ between answers that are otherwise the same.
 fn digest(result: Option<&Object>) -> Key {
     let members =
         result.into_iter().flat_map(Object::iter).filter(|(name, _)| !name.starts_with("query"));

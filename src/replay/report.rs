@@ -1,4 +1,4 @@
-//! Compares the two runs of a trace.
+//! Compares the two runs of a trace, without the cache and with it, as text or JSON.
 
 use std::{collections::HashMap, fmt, time::Duration};
 
@@ -15,8 +15,9 @@ pub struct Report {
     semantic_hits: u64,
     collapsed: u64,
     hit_rate: f64,
-    /// The fraction of reads that got the answer that the same question last got: what an exact cache
-    /// with no limits would hit if it knew which writes matter.
+    /// The fraction of reads that, without the cache, got the same answer as the last time that
+    /// their question was asked. That is the hit rate of an ideal exact cache: one with no limits
+    /// of size or age, which drops an entry only when its answer really changes.
     repeat_rate: f64,
     replays: u64,
     guardrail_checks: u64,

@@ -1,6 +1,7 @@
-//! A synthetic trace: four agents of a team, who mostly work on one topic at a time.
+//! Generates a synthetic trace of four agents in a team, who mostly work on one topic at a time.
 //!
-//! The mix is a guess at such work, not a measurement of any. It was fixed before the first run.
+//! The mix of calls is a guess at such work, not a measurement. It has not been tuned to the
+//! cache's results.
 
 use fastrand::Rng;
 use serde_json::{Value, json, value::to_raw_value};
@@ -9,11 +10,15 @@ use super::trace::Step;
 
 pub const AGENTS: [&str; 4] = ["planner", "coder", "reviewer", "operator"];
 
-/// The team makes a call this often, and changes its topic after this many.
+/// The time between two turns. In each turn the team makes one call, or the same search three
+/// times.
 const SECONDS_APART: f64 = 0.25;
 const CALLS_PER_TOPIC: usize = 60;
+/// The fraction of turns on the team's current topic. The others pick a topic at random.
 const ON_TOPIC: f64 = 0.8;
+/// The fraction of turns that use the topic's second wording.
 const REWORDED: f64 = 0.2;
+/// The fraction of searches that are filtered to the topic's category.
 const FILTERED: f64 = 0.3;
 /// The fraction of searches that three agents make at once.
 const IN_PARALLEL: f64 = 0.1;
@@ -107,7 +112,7 @@ impl Generator {
         }
     }
 
-    /// One of the last three decisions that the trace recorded.
+    /// Returns a placeholder, such as `$7`, for the id of one of the last three decisions recorded.
     fn recent_id(&mut self) -> Option<String> {
         (self.records > 0)
             .then(|| format!("${}", self.rng.usize(self.records.saturating_sub(3)..self.records)))
@@ -118,7 +123,8 @@ impl Generator {
     }
 }
 
-/// With the reviews that the server's stock guardrails ask for, so that it is allowed.
+/// Builds an action that claims the reviews which the server's default guardrails demand, so that
+/// they do not block it.
 fn action(category: &str, text: &str) -> Value {
     let context = json!({"code_review": true, "architecture_review": true});
     json!({"description": text, "category": category, "stakes": "low", "confidence": 0.8, "context": context})

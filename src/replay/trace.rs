@@ -13,7 +13,7 @@ pub struct Step {
     /// Seconds since the start. Calls with the same time are sent at once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at: Option<f64>,
-    /// Picks the token.
+    /// The caller's name, which selects the token that the call is sent with.
     #[serde(default)]
     pub agent: String,
     pub method: String,
@@ -28,7 +28,7 @@ pub struct BadLine {
     problem: String,
 }
 
-/// Skips blank lines, and those that hold only a `comment`.
+/// Reads a trace. It skips blank lines, and objects whose only member is `comment`.
 pub fn parse(text: &str) -> Result<Vec<Step>, BadLine> {
     let (mut steps, mut latest) = (Vec::new(), 0.0);
     for (index, line) in text.lines().enumerate() {
@@ -59,7 +59,9 @@ impl Step {
         self.at.map(Duration::from_secs_f64)
     }
 
-    /// The JSON-RPC request. An `id` of `"$0"` stands for the first of the `recorded` decisions.
+    /// Builds the JSON-RPC request. A trace cannot know the ids that the server will give, so an
+    /// `id` parameter of `"$N"` is replaced by `recorded[N]`, the id of a decision recorded
+    /// earlier.
     pub fn body(&self, recorded: &[String]) -> String {
         let mut params = self.params.as_ref().map_or("{}", |params| params.get()).to_owned();
         let placeholder = Object::parse(params.as_bytes())

@@ -1,4 +1,8 @@
-//! Who may use the admin calls, and which requests a web page may have made.
+//! Checks the admin token, and keeps hostile web pages from using the sidecar.
+//!
+//! A page in the user's browser can send requests to a sidecar on loopback. The `Origin` header
+//! shows that a page sent a request, and the `Host` header shows whether it used a DNS name of its
+//! own to do so.
 
 use std::net::IpAddr;
 
@@ -33,18 +37,21 @@ impl Denied {
     }
 }
 
-/// Checks the admin token. With none set, only a local listener answers.
+/// Checks the admin token. If none is configured, admin calls are allowed only if the sidecar
+/// listens on loopback or on a Unix socket.
 pub fn admin(settings: &Settings, headers: &HeaderMap) -> Result<(), Denied> {
     let Some(expected) = &settings.admin_token else {
         return settings.listen.is_local().then_some(()).ok_or(Denied::NoTokenSet);
     };
     let given = token(headers).ok_or(Denied::Token)?;
-    // Digests have one length, so not even the token's length shows in the time taken.
+    // Compare hashes, in constant time. They all have one length, so the time taken does not reveal
+    // even the token's length.
     let digest = |token: &str| *blake3::hash(token.trim().as_bytes()).as_bytes();
     bool::from(digest(&given).ct_eq(&digest(expected.expose()))).then_some(()).ok_or(Denied::Token)
 }
 
-/// Checks an admin request over plain HTTP, which a web page could have made.
+/// Checks an admin request that is not gRPC. A web page could have sent it, so its `Host` and
+/// `Origin` are checked as well as the token.
 pub fn admin_over_http(settings: &Settings, uri: &Uri, headers: &HeaderMap) -> Result<(), Denied> {
     let own = authority(uri, headers);
     host(settings, own)?;
@@ -52,13 +59,15 @@ pub fn admin_over_http(settings: &Settings, uri: &Uri, headers: &HeaderMap) -> R
     admin(settings, headers)
 }
 
-/// Checks a request that a hit would keep from the backend's own checks of Host and Origin.
+/// Checks `Host` and `Origin` on the backend's behalf. An MCP server makes those checks itself, but
+/// never sees a request that the cache answers.
 pub fn not_cross_site(settings: &Settings, uri: &Uri, headers: &HeaderMap) -> Result<(), Denied> {
     host(settings, authority(uri, headers))?;
     origin(settings, headers, |origin| is_loopback(origin.host()))
 }
 
-/// Checks a gRPC request. Over TLS a browser can send one, and then always names its Origin.
+/// Checks a gRPC request. A browser can send one over TLS, but it always adds an `Origin`, so a
+/// request without that header needs no check.
 pub fn grpc(settings: &Settings, uri: &Uri, headers: &HeaderMap) -> Result<(), Denied> {
     if !headers.contains_key(header::ORIGIN) {
         return Ok(());
@@ -72,7 +81,8 @@ pub fn authority<'a>(uri: &'a Uri, headers: &'a HeaderMap) -> Option<&'a str> {
     uri.authority().map(Authority::as_str).or_else(|| headers.get(header::HOST)?.to_str().ok())
 }
 
-/// A bearer token, or the password that a browser asked its user for.
+/// Returns the bearer token, or the password of Basic authentication, which is how a browser sends
+/// the admin token.
 fn token(headers: &HeaderMap) -> Option<String> {
     let (scheme, value) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     if !scheme.eq_ignore_ascii_case("basic") {
@@ -82,7 +92,9 @@ fn token(headers: &HeaderMap) -> Option<String> {
     Some(pair.split_once(':')?.1.to_owned())
 }
 
-/// A page can point a name of its own at loopback, but it cannot do so with an address.
+/// Guards against DNS rebinding, in which a page points its own host name at loopback. So a name
+/// must be `localhost` or on the allowed list. An IP address always passes, as it cannot be
+/// rebound.
 fn host(settings: &Settings, authority: Option<&str>) -> Result<(), Denied> {
     let reached_by_any_name = match &settings.listen {
         Listen::Unix(_) => true,
@@ -101,6 +113,8 @@ fn host(settings: &Settings, authority: Option<&str>) -> Result<(), Denied> {
     passes.then_some(()).ok_or(Denied::Host)
 }
 
+/// Passes a request whose `Origin`, if it has one, is on the allowed list or is accepted by
+/// `trusted`.
 fn origin(
     settings: &Settings,
     headers: &HeaderMap,

@@ -32,9 +32,11 @@ use super::{
 };
 use crate::{BoxError, config::Settings};
 
-/// While closing, how long a request that has begun to arrive is waited for.
+/// While a connection is being closed, how long to wait for the headers of a request that has begun
+/// to arrive.
 const CLOSING_HEAD_TIMEOUT: Duration = Duration::from_millis(200);
-/// While closing, how long an HTTP/2 client has to take its last replies and say goodbye.
+/// While a connection is being closed, how long an HTTP/2 client gets to read its last replies and
+/// close its own side.
 const GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
@@ -47,22 +49,25 @@ pub struct Acceptor {
     routes: Routes,
     tls: Option<TlsAcceptor>,
     protocols: auto::Builder<TokioExecutor>,
+    /// Limits the calls in progress on all connections together.
     calls: Semaphore,
 }
 
-/// One connection's view, so that a request clones no pointer that other connections use.
+/// The state of one connection. Each request clones an `Arc` of this instead of the [`Acceptor`],
+/// so that threads do not contend for one reference count.
 struct Peer {
     acceptor: Arc<Acceptor>,
     activity: Arc<Activity>,
 }
 
-/// A call in progress, until its reply has been handed over.
+/// A call in progress. It counts against the limit on calls until its reply has been sent.
 struct Call {
     peer: Arc<Peer>,
+    /// Whether the call is waiting for the sidecar, as opposed to waiting for its client to read.
     working: bool,
 }
 
-/// A reply's body, which keeps its call in progress.
+/// A reply's body. It owns the [`Call`], so that the call lasts until the body has been sent.
 struct Reply {
     body: axum::body::Body,
     call: Option<Call>,
@@ -85,7 +90,7 @@ impl Acceptor {
         }
     }
 
-    /// Tells a connection that there are too many.
+    /// Serves a connection that is over the limit, briefly, with a refusal for every request.
     pub async fn turn_away(self: Arc<Self>, stream: impl Stream) {
         let refuse = service_fn(async |request| {
             Ok::<_, Infallible>(OverLimit::Connections.response(&request))
@@ -98,7 +103,8 @@ impl Acceptor {
 
     async fn secure<S: Stream>(&self, stream: S) -> Result<impl Stream + use<S>, BoxError> {
         let Some(tls) = &self.tls else { return Ok(Either::Left(stream)) };
-        // Boxed, or every plain connection would carry the room for it.
+        // The handshake's future is large. Boxing it keeps that size out of every connection
+        // without TLS.
         let handshake = Box::pin(timeout(self.settings.client_timeout, tls.accept(stream)));
         let stream = handshake.await.map_err(|_| "the TLS handshake took too long")??;
         Ok(Either::Right(Box::new(stream)))
@@ -111,7 +117,8 @@ impl Acceptor {
     ) -> Result<(), BoxError> {
         let activity = Arc::<Activity>::default();
         let peer = Arc::new(Peer { acceptor: self.clone(), activity: activity.clone() });
-        // Boxed, as HTTP/2 moves a call's future several times on its way into a task.
+        // The future is boxed because HTTP/2 moves it several times before it runs, and moving a
+        // large future is slow.
         let service = service_fn(move |request| Box::pin(peer.clone().answer(request)));
         let stream = TokioIo::new(Watched::new(stream, activity.clone()));
         let mut connection = pin!(self.protocols.serve_connection(stream, service));
@@ -126,7 +133,8 @@ impl Acceptor {
             },
             () = stop.cancelled() => {}
         }
-        // A request that crosses the goodbye is still answered, or known not to have been.
+        // Close gracefully, so that a request that is already on its way is either answered or
+        // known by its client not to have been started.
         connection.as_mut().graceful_shutdown();
         tokio::select! {
             biased;
@@ -187,7 +195,8 @@ impl Body for Reply {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let frame = Pin::new(&mut self.body).poll_frame(context);
-        // A quiet event stream waits for the sidecar. A frame that is not taken waits for the client.
+        // If the body has nothing to send yet, as in a quiet event stream, the sidecar is the one
+        // working. Once it has handed over a frame, the client must read it, and can time out.
         if let Some(call) = &mut self.call {
             call.set_working(frame.is_pending());
         }

@@ -1,7 +1,7 @@
-//! Gives a web page the CORS headers that the backend would have given it.
+//! Adds to cache hits the CORS headers that the backend would have sent.
 //!
-//! The backend alone decides which pages may read its answers. So a page gets a hit only after a
-//! call of its own has shown what the backend says to it.
+//! Only the backend decides which web pages may read its answers. So a page's first call is always
+//! forwarded, and the CORS headers of that reply are remembered and added to its later hits.
 
 use std::{num::NonZeroUsize, time::Duration};
 
@@ -17,8 +17,10 @@ use crate::{
 };
 
 const MAX_PAGES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
-/// What a browser gives a preflight that names no age.
+/// The backend's headers are remembered for the longest TTL, but at least for this long, which is
+/// how long browsers remember a preflight by default.
 const MIN_LIFE: Duration = Duration::from_secs(5);
+/// The headers that are remembered.
 const REPEATED: [HeaderName; 4] = [
     header::ACCESS_CONTROL_ALLOW_ORIGIN,
     header::ACCESS_CONTROL_ALLOW_CREDENTIALS,
@@ -32,7 +34,8 @@ pub struct Cors {
     clock: Clock,
 }
 
-/// What the backend last said to one page, which may be nothing.
+/// The CORS headers of the backend's last reply to one page. There may be none, if the page is not
+/// allowed.
 #[derive(Clone)]
 struct Grant {
     headers: HeaderMap,
@@ -45,7 +48,8 @@ impl Cors {
         Self { grants: Mutex::new(LruCache::sparse(MAX_PAGES)), life, clock: sidecar.clock.clone() }
     }
 
-    /// Takes a request that has an `Origin` through a door.
+    /// Handles a request that has an `Origin` header by passing it to `door`. It forces a refresh
+    /// if the backend's headers for that page are unknown or too old.
     pub async fn around<B, F: Future<Output = Response>>(
         &self,
         mut request: Request<B>,
@@ -62,7 +66,8 @@ impl Cors {
         let mut response = door(request).await;
         let mut grants = self.grants.lock();
         if response.extensions().get::<FromServer>().is_none() {
-            // For the sidecar's own errors and metrics, an old grant or the preflight's will do.
+            // The reply is a hit, or the sidecar's own error or metrics. Add the remembered
+            // headers. For the last two, expired ones or those of the preflight are good enough.
             let grant = known.or_else(|| grants.get(&anonymous).cloned());
             response.headers_mut().extend(grant.map(|grant| grant.headers).unwrap_or_default());
         } else if response.status().is_success() && method == Method::POST {
@@ -79,7 +84,7 @@ impl Cors {
 impl Grant {
     fn of(response: &Response, expires: Time) -> Self {
         let repeated = response.headers().iter().filter(|(name, _)| REPEATED.contains(name));
-        // Copied, as a slice would keep a connection's whole read buffer alive.
+        // Copy each value, because a clone would keep its connection's whole read buffer alive.
         let copied = repeated.filter_map(|(name, value)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
         });
@@ -87,11 +92,13 @@ impl Grant {
     }
 }
 
-/// Names the page alone, as a preflight does, and the page with its credentials.
+/// Returns two keys for a page: one without its credentials, which a preflight does not carry, and
+/// one with them.
 fn keys<B>(request: &Request<B>) -> (Key, Key) {
     let value = |name| request.headers().get(name).map_or(&[][..], HeaderValue::as_bytes);
     let (path, origin) = (request.uri().path().as_bytes(), value(header::ORIGIN));
-    // Some servers answer `*` until there is a cookie.
+    // Whether there is a cookie matters, because some servers allow the origin `*` only for
+    // requests without one.
     let has_cookie = [u8::from(request.headers().contains_key(header::COOKIE))];
     (Key::of(&[path, origin]), Key::of(&[path, origin, value(header::AUTHORIZATION), &has_cookie]))
 }

@@ -1,4 +1,4 @@
-//! The JSON-RPC door at `/cstp`, and the server's two other routes.
+//! Serves JSON-RPC at `/cstp`, and forwards the CSTP server's health check and agent card.
 
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ pub async fn health(State(sidecar): State<Arc<Sidecar>>, uri: Uri, headers: Head
     respond(probe(&sidecar, Method::GET, &uri, &headers).await)
 }
 
-/// The backend decides which web pages may call it.
+/// Forwards a CORS preflight, because the backend decides which web pages may call it.
 pub async fn preflight(
     State(sidecar): State<Arc<Sidecar>>,
     uri: Uri,
@@ -44,7 +44,8 @@ pub async fn preflight(
     respond(probe(&sidecar, Method::OPTIONS, &uri, &headers).await)
 }
 
-/// The server's card with the sidecar's URL, so that a client that follows it stays on the sidecar.
+/// Returns the server's agent card with the sidecar's URL in place of the server's. Otherwise a
+/// client that follows the card would go around the cache.
 pub async fn agent_card(
     State(sidecar): State<Arc<Sidecar>>,
     uri: Uri,

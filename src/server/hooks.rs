@@ -1,4 +1,4 @@
-//! `Invalidate` and `NotifyWrite` over plain HTTP, for callers without gRPC.
+//! The `Invalidate` and `NotifyWrite` calls as plain HTTP routes, for callers that have no gRPC.
 
 use std::sync::Arc;
 
@@ -18,7 +18,8 @@ use crate::{
     sidecar::Sidecar,
 };
 
-// Unknown members are refused, as a misspelt one would leave stale entries behind.
+// Unknown members are refused. If a misspelt one were ignored, the call could succeed without
+// dropping the entries that its caller meant.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Invalidation {
@@ -71,7 +72,7 @@ async fn notify(State(sidecar): State<Arc<Sidecar>>, request: Request) -> Answer
     Ok(Json(json!({})))
 }
 
-/// The body of a request that passes the admin check.
+/// Checks that the request may make admin calls, and then parses its JSON body.
 async fn authorized<T: DeserializeOwned>(
     sidecar: &Sidecar,
     request: Request,
@@ -81,7 +82,7 @@ async fn authorized<T: DeserializeOwned>(
         .map_err(|denied| Problem(denied.status(), denied.to_string()))?;
     let content = body::read(&mut head.headers, content).await;
     let content = content.map_err(|error| Problem(error.status(), error.to_string()))?;
-    // serde would also read a struct from an array.
+    // Without this check, serde would also fill the struct from a JSON array, by position.
     if !content.trim_ascii_start().starts_with(b"{") {
         return Err(Invalid::new("the body", "must be a JSON object").into());
     }

@@ -1,4 +1,4 @@
-//! What one client, and all of them together, may take. docs/operations.md has the table.
+//! The limits on connections, calls and headers. `docs/operations.md` lists them for users.
 
 use std::time::Duration;
 
@@ -19,17 +19,19 @@ const MAX_STREAMS: u32 = 256;
 /// streams in one packet, and then the calls that were queued behind them, so this is several
 /// times [`MAX_STREAMS`].
 const MAX_UNSEEN_RESETS: usize = 4 * MAX_STREAMS as usize;
-/// What an HTTP/2 connection may send ahead of what has been read.
+/// HTTP/2's flow-control window: how many bytes a client may send ahead of what the sidecar has
+/// read.
 const WINDOW: u32 = 256 << 10;
 const MIN_CALLS: usize = 4096;
-/// Connections past the limit that are told so. Further ones are just closed.
+/// How many connections over the limit may be open at once in order to be told so. Any more are
+/// closed without a reply.
 pub const MAX_TURNED_AWAY: usize = 64;
 /// How long such a connection has to send a request and read the refusal.
 pub const TURN_AWAY_TIME: Duration = Duration::from_millis(500);
-/// For logs, Redis, the SQLite file and the like.
+/// File descriptors set aside for logs, Redis, the SQLite file and the like.
 const SPARE_FILES: usize = 128;
 
-/// Why a request reaches no door.
+/// The limit for which a request is refused before it is routed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum OverLimit {
     #[error("the request's headers pass the limit of {MAX_HEADERS} fields or 16 KiB")]
@@ -58,10 +60,11 @@ impl OverLimit {
     }
 }
 
-/// HTTP/1.1 and HTTP/2 within the limits.
+/// Configures HTTP/1.1 and HTTP/2 with these limits.
 pub fn protocols() -> auto::Builder<TokioExecutor> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    // These bound the buffers. The exact limit, with a message, is `check_head`.
+    // hyper's limits on headers are set to twice ours, and only bound its buffers. `check_head`
+    // applies the exact limit, because it can answer with a clear message.
     builder.http1().max_buf_size(2 * MAX_HEAD);
     builder
         .http2()
@@ -80,12 +83,14 @@ pub fn check_head<B>(request: &Request<B>) -> Result<(), OverLimit> {
     fits.then_some(()).ok_or(OverLimit::Head)
 }
 
-/// The most calls in progress. It is never what keeps the backend's queue from filling.
+/// The most calls that may be in progress. It grows with the settings, so that it never refuses a
+/// call for which the backend's queue has room.
 pub fn max_calls(settings: &Settings) -> usize {
     MIN_CALLS.max(settings.max_connections + settings.concurrency + settings.queue)
 }
 
-/// Raises the limit on open files, whose usual 1024 would let clients use up the backend's share.
+/// Raises the process's limit on open files to fit the settings. With the usual 1024, clients could
+/// take every descriptor, and leave none for calls to the backend.
 pub fn make_room_for_connections(settings: &Settings) {
     let needed = settings.max_connections + MAX_TURNED_AWAY + settings.concurrency + SPARE_FILES;
     let (needed, limit) = (needed as u64, getrlimit(Resource::Nofile));

@@ -1,4 +1,4 @@
-//! The HTTP replies of the JSON-RPC and MCP doors.
+//! Builds the HTTP replies to JSON-RPC and MCP calls.
 
 use std::{convert::Infallible, error::Error};
 
@@ -16,10 +16,12 @@ use crate::{
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
-/// A larger entry is sent from where it is stored, so that many slow readers cost no memory.
+/// An entry up to this size is copied into its reply. A larger one is sent straight from the cache,
+/// so that many slow readers of it do not each hold a copy.
 pub const MAX_COPIED: usize = 64 << 10;
 
-/// A stored result or error, with the caller's `text` in its echo.
+/// Builds the reply for a stored result or error. If the answer repeats the text of its question,
+/// this caller's `text` is put there.
 pub fn answer(id: &str, is_error: bool, answer: &Answer, text: &str) -> Response {
     let [start, middle, end] = answer.parts(text.as_bytes());
     if answer.body.len() <= MAX_COPIED {
@@ -34,7 +36,8 @@ pub fn answer(id: &str, is_error: bool, answer: &Answer, text: &str) -> Response
     response
 }
 
-/// A body of these parts. Those that lie in `source` are not copied, and keep it alive.
+/// Builds a body from `parts`. The parts that are slices of `source` share its memory, and the
+/// others are copied.
 pub fn uncopied(parts: &[&[u8]], source: &Bytes) -> Body {
     let pieces = parts.iter().filter(|part| !part.is_empty()).map(|part| {
         Ok::<_, Infallible>(match source.as_ptr_range().contains(&part.as_ptr()) {
@@ -45,7 +48,7 @@ pub fn uncopied(parts: &[&[u8]], source: &Bytes) -> Body {
     Body::from_stream(stream::iter(pieces.collect::<Vec<_>>()))
 }
 
-/// The backend's reply, or why there is none.
+/// Passes on the backend's reply, or a JSON-RPC error that says why there is none.
 pub fn forwarded(sent: UpstreamResult, id: &str, status: Status) -> Response {
     let response = match sent {
         Ok(response) => response.map(|content| match content {
@@ -57,7 +60,7 @@ pub fn forwarded(sent: UpstreamResult, id: &str, status: Status) -> Response {
     with_status(response, status)
 }
 
-/// For a request that a door does not forward.
+/// Builds the error for a request that the sidecar refuses without forwarding it.
 pub fn refusal(status: StatusCode, id: &str, cause: &dyn Error) -> Response {
     with_status(
         json(status, jsonrpc::error(id, INVALID_REQUEST, cause)),
@@ -74,7 +77,8 @@ pub fn json(status: StatusCode, body: Vec<u8>) -> Response {
     response
 }
 
-/// Adds `Cache-Status`, after that of any cache further upstream, and a hit's `Age`.
+/// Adds the `Cache-Status` header, after any from caches nearer the backend. A hit also gets `Age`,
+/// and a semantic hit `Cache-Similarity`.
 pub fn with_status(mut response: Response, status: Status) -> Response {
     let headers = response.headers_mut();
     headers.append(CACHE_STATUS, HeaderValue::from_static(status.outcome.header()));

@@ -1,4 +1,5 @@
-//! Sends each request to its door.
+//! Sends each request to the code for its protocol (its "door"): JSON-RPC, MCP or gRPC. It also
+//! serves the health checks and the metrics.
 
 use std::sync::Arc;
 
@@ -33,12 +34,14 @@ pub struct Routes {
     grpc: Grpc,
     mcp: mcp::Door,
     cors: Cors,
-    /// All that is not on a hit's path.
+    /// Every other route. The three doors are matched by hand before this router, which keeps its
+    /// cost out of cache hits.
     others: Router,
 }
 
 impl Routes {
-    /// Streams that never end by themselves must end on `stop`.
+    /// `stop` is cancelled at shutdown. It ends the streams that would otherwise never end, such as
+    /// health watches.
     pub fn new(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Result<Self, BoxError> {
         let others = Router::new()
             .route("/livez", get("ok\n"))
@@ -51,7 +54,7 @@ impl Routes {
             .route("/sse", any(old_transport))
             .merge(super::hooks::routes())
             .merge(status::routes(sidecar, stop))
-            // Never forwarded: an unknown route could write without invalidating.
+            // An unknown route is not forwarded, because it might write without the cache knowing.
             .fallback((StatusCode::NOT_FOUND, Json(json!({"detail": "Not Found"}))))
             .with_state(sidecar.clone());
         let mcp = mcp::Door::new(HttpProxy::new(sidecar, stop)?);
@@ -94,7 +97,8 @@ impl Routes {
     }
 }
 
-/// The refusal of a request that is meant for the gRPC door, but is not what that door speaks.
+/// Returns a clear refusal for a request that looks meant for gRPC but cannot be served as gRPC,
+/// such as gRPC-Web or a call over HTTP/1.1.
 fn refuse_lookalike<B>(request: &Request<B>) -> Option<Response> {
     let kind = request.headers().get(header::CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
     let path = request.uri().path();

@@ -1,4 +1,4 @@
-//! The listener's certificate and key.
+//! Loads the certificate and key with which the sidecar serves TLS.
 
 use std::{
     fmt::Display,
@@ -33,7 +33,7 @@ pub enum TlsError {
     Pair { cert: PathBuf, key: PathBuf, cause: rustls::Error },
 }
 
-/// `None` if TLS is not asked for.
+/// Returns `None` if the settings do not ask for TLS.
 pub fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>, TlsError> {
     let (cert, key) = match (&settings.tls_cert, &settings.tls_key) {
         (Some(cert), Some(key)) => (cert, key),
@@ -51,7 +51,8 @@ pub fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>, TlsError> {
     Ok(Some(Arc::new(config).into()))
 }
 
-/// The chain in a PEM file, the listener's own certificate first. It is never empty.
+/// Reads the chain of certificates in a PEM file, which starts with the sidecar's own. It is an
+/// error if there are none.
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     read_pem(CERT, path, "certificate", |text| {
         let chain = CertificateDer::pem_slice_iter(text).collect::<Result<Vec<_>, _>>()?;
@@ -67,7 +68,7 @@ fn read_pem<T>(
 ) -> Result<T, TlsError> {
     let fault = |problem: &dyn Display| TlsError::File { name, problem: problem.to_string() };
     let text = read_text(path).map_err(|error| fault(&error))?;
-    // The parser's own message may quote a line of the key.
+    // Do not pass on the parser's error, because it may quote a line of the private key.
     parse(text.as_bytes())
         .map_err(|_| fault(&format_args!("{} holds no {what} in PEM form", path.display())))
 }

@@ -1,7 +1,8 @@
-//! Notices a connection that its client holds without using it.
+//! Notices a client that holds a connection without using it: it sends a request too slowly, sends
+//! none, or does not read its reply.
 //!
-//! Requests only move counters, and one timer a connection looks at them now and then. A timer
-//! for each request would be a good part of the cost of a hit.
+//! A timer for each request would be a large part of the cost of a hit. So requests only update
+//! counters, and one timer for each connection checks now and then whether they have changed.
 
 use std::{
     io::{self, IoSlice},
@@ -19,26 +20,32 @@ use tokio::{
     time::sleep,
 };
 
-/// A limit is overrun by at most one part in this many.
+/// How many times the counters are checked within the shortest time-out. A time-out can be overrun
+/// by about that fraction of it.
 const LOOKS: u32 = 20;
-/// What an HTTP/2 client sends first.
+/// The bytes with which every HTTP/2 connection starts.
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 /// What is happening on one connection.
 #[derive(Default)]
 pub struct Activity {
-    /// Calls for which the next move is the sidecar's.
+    /// How many calls are waiting for the sidecar, and not for the client.
     working: AtomicUsize,
-    /// Counts each time that one of those starts.
+    /// How many times a call has started or resumed work. A change shows that the connection is in
+    /// use.
     moves: AtomicUsize,
-    /// Bytes came while no call was being worked on, and no request has come of them.
+    /// Set if bytes came while no call was being worked on, and they have not yet made a request's
+    /// head.
     in_head: AtomicBool,
     http2: AtomicBool,
+    /// How many writes to the socket have finished.
     writes: AtomicUsize,
+    /// Set if the last write could not finish, because the client is not reading.
     blocked: AtomicBool,
 }
 
-/// What a connection waits for. Two equal readings mean that nothing happened in between.
+/// What a connection is waiting for. Each waiting phase includes a counter, so two equal readings
+/// mean that nothing happened in between.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Working,
@@ -68,11 +75,11 @@ pub enum Stall {
     Blocked,
 }
 
-/// A stream that reports to an [`Activity`].
+/// Wraps a stream, and records its reads and writes in an [`Activity`].
 pub struct Watched<S> {
     stream: S,
     activity: Arc<Activity>,
-    /// How much of [`PREFACE`] has been compared.
+    /// How many of the stream's first bytes have been compared with [`PREFACE`].
     read: usize,
 }
 
@@ -87,7 +94,7 @@ impl Activity {
         self.working.fetch_sub(1, Relaxed);
     }
 
-    /// Ends when the client has kept the connection waiting for too long.
+    /// Returns once the client has kept the connection waiting for longer than a time-out allows.
     pub async fn stalled(&self, timeouts: Timeouts) -> Stall {
         let step = timeouts.head.min(timeouts.idle).min(timeouts.blocked) / LOOKS;
         let step = step.max(Duration::from_millis(10));
@@ -108,7 +115,8 @@ impl Activity {
 
     fn phase(&self) -> Phase {
         let moves = self.moves.load(Relaxed);
-        // HTTP/2 clients send pings, and open channels before they need them.
+        // An HTTP/2 connection never counts as being in a request's head. Its clients send pings,
+        // and connect long before their first call, and neither is a slow request.
         let in_head = !self.http2.load(Relaxed) && (moves == 0 || self.in_head.load(Relaxed));
         match () {
             () if self.blocked.load(Relaxed) => {
@@ -120,7 +128,7 @@ impl Activity {
         }
     }
 
-    /// Notes how a write went.
+    /// Records whether a write finished or is blocked.
     fn wrote<T>(&self, outcome: Poll<T>) -> Poll<T> {
         self.blocked.store(outcome.is_pending(), Relaxed);
         if outcome.is_ready() {

@@ -1,4 +1,5 @@
-//! Why an MCP call is forwarded with no look at the cache.
+//! The reasons for which an MCP call is forwarded without a cache lookup. [`Bypass::describe`] says
+//! what each means.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bypass {

@@ -29,7 +29,8 @@ impl Content {
         }
     }
 
-    /// The whole body, or `None` if it is larger than [`MAX_OVERFLOW`]. It may wait for room.
+    /// Reads the whole body, or returns `None` if it is larger than [`MAX_OVERFLOW`]. `length` is
+    /// its `Content-Length`, if known. This may wait for room in the memory budget.
     pub async fn collect(self, length: Option<usize>) -> Result<Option<Bytes>, BoxError> {
         let Self::Streamed(mut body) = self else { return Ok(self.whole().cloned()) };
         if length.is_some_and(|length| length > MAX_OVERFLOW) {
@@ -48,6 +49,8 @@ impl Content {
     }
 }
 
+/// Reads a body into memory. If it is too large, or the memory budget is used up, it is returned as
+/// a stream from its first byte.
 pub async fn read(mut body: StreamedBody) -> Result<Content, BoxError> {
     let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     let mut reservation = Reservation::for_reply();
@@ -66,12 +69,12 @@ pub async fn read(mut body: StreamedBody) -> Result<Content, BoxError> {
     Ok(Content::Whole(reservation.keep_with(buffer.into())))
 }
 
-/// `None` at the body's end.
+/// Returns the next piece of the body, or `None` at its end.
 pub async fn next_data(body: &mut StreamedBody) -> Result<Option<Bytes>, BoxError> {
     Ok(body.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
-/// The body as it was before `start` was read from it.
+/// Puts pieces that were read from a body back in front of the rest of it.
 pub fn put_back(start: Vec<Bytes>, rest: StreamedBody) -> StreamedBody {
     let start = stream::iter(start).map(|data| Ok(Frame::data(data)));
     StreamBody::new(start.chain(BodyStream::new(rest))).boxed_unsync()

@@ -1,8 +1,11 @@
-//! Spares the backend the calls that keep failing, and no others.
+//! A circuit breaker, which stops sending calls that keep failing.
 //!
-//! Each caller has a circuit for each method or tool, so one's failures take nothing from another.
-//! While the backend cannot be reached at all, calls are still tried, as it may be back at any
-//! moment and a try costs it nothing, but they are not retried.
+//! There is one circuit for each pair of a caller and a method or tool, so one caller's failures
+//! never block another's calls. A circuit opens after a number of failures in a row. It then lets
+//! one trial call through in each cool-down, and closes when a call is answered.
+//!
+//! A failure to connect opens no circuit: the backend may be back at any moment, and such a try
+//! costs it nothing. But while it stays unreachable, calls are not retried.
 
 use std::time::Duration;
 
@@ -11,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::cache::{Clock, Key, Time, lru};
 
-/// A circuit that is forgotten is closed.
+/// How many circuits with failures are remembered. One that is evicted counts as closed.
 const MAX_FAILING: usize = 4096;
 
 pub struct Breaker {
@@ -22,10 +25,11 @@ pub struct Breaker {
 }
 
 struct State {
-    /// Calls in a row that found no connection.
+    /// How many calls in a row, by any callers, could not connect.
     unreachable: usize,
     failing: LruCache<Key, Circuit>,
-    /// Until when some circuit refuses calls.
+    /// When the latest cool-down of any open circuit ends. It is used only to report the breaker's
+    /// state.
     open_until: Time,
 }
 
@@ -50,7 +54,8 @@ impl Breaker {
         Self { threshold, cooldown, clock, state: Mutex::new(state) }
     }
 
-    /// Whether a call may go. An open circuit lets one through each cool-down.
+    /// Whether a call may be sent. If its circuit is open, a `true` uses up this cool-down's one
+    /// trial.
     pub fn allows(&self, circuit: &Key) -> bool {
         let (mut state, now) = (self.state.lock(), self.clock.now());
         let open = state.failing.get_mut(circuit).filter(|it| it.failures >= self.threshold);
@@ -92,6 +97,7 @@ impl Breaker {
         }
     }
 
+    /// For the metrics: whether the backend is unreachable, or some circuit is refusing calls.
     pub fn is_open(&self) -> bool {
         self.is_unreachable() || self.clock.now() < self.state.lock().open_until
     }

@@ -1,4 +1,5 @@
-//! The codings that peers compress with. Some servers use one although they are asked not to.
+//! Decompresses gzip and deflate. The sidecar asks servers not to compress their replies, but some
+//! do so anyway, and clients may compress their requests.
 
 use std::io::{self, Read};
 
@@ -24,7 +25,7 @@ pub enum Coding {
 }
 
 impl Coding {
-    /// As an `Accept-Encoding` header lists them.
+    /// The supported codings, in the form of an `Accept-Encoding` header.
     pub const ACCEPTED: &str = "gzip,deflate,identity";
 
     pub fn named(name: &HeaderValue) -> Option<Self> {
@@ -43,8 +44,10 @@ impl Coding {
     }
 }
 
-/// A reply's body, decompressed piece by piece, so that the size limits count what comes out. The head
-/// then has the [`Coding`] as an extension. An unknown coding is left for the caller to undo.
+/// Wraps a reply's body so that it is decompressed as it is read. Limits on size then apply to the
+/// decompressed bytes. The [`Coding`] that was used is added to `head` as an extension.
+///
+/// A body in an unknown coding, or in several, is passed on unchanged, with its header.
 pub fn decoded(head: &mut Parts, body: Incoming) -> StreamedBody {
     let mut names = head.headers.get_all(header::CONTENT_ENCODING).iter();
     let coding = names.next().and_then(Coding::named).filter(|_| names.next().is_none());

@@ -42,16 +42,18 @@ pub struct Connector(Arc<Setup>);
 
 struct Setup {
     tcp: HttpConnector,
-    /// `None` if nothing needs it: a slim container may have no certificates.
+    /// It is `None` if no server or proxy uses TLS. Certificates are then not loaded, because a
+    /// minimal container may have none.
     tls: Option<Arc<ClientConfig>>,
     /// The servers that are reached through a proxy.
     proxies: Vec<(Uri, Proxy)>,
     timeout: Duration,
 }
 
+/// An open connection.
 pub struct Link {
     stream: MaybeHttpsStream<Plain>,
-    /// It ends at a proxy, which needs each request's whole URL.
+    /// Set if the other end is a forwarding proxy, which needs the whole URL in each request.
     proxied: bool,
 }
 
@@ -71,7 +73,8 @@ impl Connector {
             || proxies.iter().any(|(_, proxy)| is_https(proxy.intercept.uri()));
         let tls = needs_tls.then(trust::system).transpose()?.map(Arc::new);
 
-        // Shorter than the deadline, so that a call that was never sent is known as such.
+        // Connecting must time out before the call's own deadline does. The failure then shows that
+        // the call was never sent, so a write starts no quarantine.
         let timeout = settings.timeout.mul_f32(0.75);
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -80,7 +83,8 @@ impl Connector {
         Ok(Self(Arc::new(Setup { tcp, tls, proxies, timeout })))
     }
 
-    /// The proxy that reads the requests to this server, where others only carry their bytes.
+    /// Returns the server's proxy if it is one that reads and forwards each request. That is so for
+    /// plain HTTP through an HTTP proxy. A SOCKS proxy or a tunnel only carries the bytes.
     pub fn forwarding_proxy(&self, server: &Uri) -> Option<&Proxy> {
         self.proxy(server).filter(|proxy| {
             !is_https(server)
@@ -114,7 +118,8 @@ impl Connector {
         }
     }
 
-    /// A stream that leads to the server, with none of the server's TLS yet.
+    /// Opens a stream that leads to the server, directly or through its proxy. The server's own TLS
+    /// is not yet added.
     fn carry(self, server: Uri) -> BoxFuture<'static, Result<Plain, BoxError>> {
         Box::pin(async move {
             let Some(Proxy { intercept, .. }) = self.proxy(&server) else {
@@ -178,7 +183,7 @@ impl Service<Uri> for Connector {
 }
 
 fn is_about_certificate(error: &(dyn Error + 'static)) -> bool {
-    // An I/O error's `source` skips the error that it wraps.
+    // `io::Error::source` skips the error that it wraps, so use `get_ref` to reach that one.
     let mut causes =
         iter::successors(Some(error), |&error| match error.downcast_ref::<io::Error>() {
             Some(error) => error.get_ref().map(|inner| inner as &dyn Error),

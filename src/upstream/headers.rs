@@ -1,10 +1,11 @@
-//! Which headers cross the sidecar.
+//! Decides which headers are passed between a caller and the backend, and reads `Cache-Control`.
 
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-/// Headers that follow a call for tracing, and cannot change its answer.
+/// Headers that only help to trace a call. They cannot change its answer, so they are passed on
+/// without being part of its key.
 const TRACING: [&str; 14] = [
     "traceparent",
     "tracestate",
@@ -33,10 +34,10 @@ const HOP_BY_HOP: [&str; 8] = [
     "upgrade",
 ];
 
-/// The headers to send with a caller's JSON call.
+/// Picks the headers to send to the backend with a caller's JSON-RPC call.
 ///
-/// This is an allow-list: a header that reached the backend without being in the key could change
-/// an answer that is then served to others.
+/// Only known headers pass. Any other could change the answer without being part of the key, and
+/// that answer would then be served to callers who did not send it.
 pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(6);
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
@@ -45,7 +46,7 @@ pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
         token.set_sensitive(true);
         headers.insert(header::AUTHORIZATION, token);
     }
-    // Another cache further on must hear that the caller wants a fresh answer.
+    // If there is another cache behind this one, it too must hear that a fresh answer is wanted.
     let is_for_caches = |name| name == header::CACHE_CONTROL || name == header::PRAGMA;
     let passes = |name| is_tracing(name) || is_for_caches(name) || is_cors(name);
     for (name, value) in incoming.iter().filter(|(name, _)| passes(name)) {
@@ -54,7 +55,8 @@ pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
     headers
 }
 
-/// These change which page may read an answer, and not the answer.
+/// Whether this is a CORS header. Those decide which web page may read an answer, but do not change
+/// the answer.
 fn is_cors(name: &HeaderName) -> bool {
     name == header::ORIGIN || name.as_str().starts_with("access-control-request-")
 }
@@ -76,7 +78,8 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
 pub struct CacheControl {
     pub no_store: bool,
     pub private: bool,
-    /// The oldest answer that a request takes, or how long a reply stays fresh. `no-cache` is zero.
+    /// In a request, the age of the oldest answer that it accepts. In a reply, how long it stays
+    /// fresh. `no-cache` counts as zero.
     pub max_age: Option<Duration>,
 }
 
@@ -98,7 +101,7 @@ impl CacheControl {
         control
     }
 
-    /// Also minds what a reply says of its age and its end.
+    /// Like [`Self::of`], but also applies a reply's `Expires`, `Age` and `Vary: *` headers.
     pub fn of_reply(headers: &HeaderMap) -> Self {
         let mut control = Self::of(headers);
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
@@ -116,7 +119,8 @@ impl CacheControl {
         Self { max_age: control.max_age.map(|most| most.saturating_sub(age)), ..control }
     }
 
-    /// Whether no stored answer will do, or this reply will do for nobody else.
+    /// For a request, whether it refuses any stored answer. For a reply, whether it must not be
+    /// reused.
     pub fn no_cache(self) -> bool {
         self.max_age == Some(Duration::ZERO)
     }
@@ -126,7 +130,7 @@ impl CacheControl {
     }
 }
 
-/// What cannot be read counts as zero.
+/// Parses a number of seconds. Anything malformed counts as zero.
 fn seconds(text: &str) -> Duration {
     Duration::from_secs(text.trim().trim_matches('"').parse().unwrap_or(0))
 }

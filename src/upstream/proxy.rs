@@ -1,4 +1,5 @@
-//! Finds the proxy that the environment names for a server.
+//! Works out from `HTTPS_PROXY`, `NO_PROXY` and the like whether a server is reached through a
+//! proxy.
 
 use std::{env, fmt, net::IpAddr};
 
@@ -15,9 +16,10 @@ pub struct Proxy {
 pub enum Route {
     /// No proxy is set for the URL's scheme.
     Direct,
-    /// One is set, but the server is on loopback or in `NO_PROXY`.
+    /// A proxy is set, but it is not used, because the server is on loopback or is listed in
+    /// `NO_PROXY`.
     Exempt,
-    /// This variable holds nothing that can be used, and is ignored as other clients ignore it.
+    /// The named variable is set, but not to a usable proxy. It is ignored, as other clients do.
     Unusable(&'static str),
     Through(Proxy),
 }
@@ -40,7 +42,8 @@ impl Route {
         let exempt = first(&["no_proxy", "NO_PROXY"]).map(|(_, list)| list).unwrap_or_default();
         let intercept = |no: String| Matcher::builder().all(&url).no(no).build().intercept(server);
         match intercept(exemptions(&exempt, server)) {
-            // A proxy's loopback is not this machine's.
+            // Never use a proxy for a loopback address: there it would mean the proxy's own
+            // machine.
             _ if is_local(server.host().unwrap_or_default()) => Self::Exempt,
             Some(intercept) => Self::Through(Proxy { variable, intercept }),
             None if intercept(String::new()).is_some() => Self::Exempt,
@@ -49,7 +52,7 @@ impl Route {
     }
 }
 
-/// With no password.
+/// Describes the proxy for messages, leaving out any password in its URL.
 impl fmt::Display for Proxy {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let uri = self.intercept.uri();
@@ -73,7 +76,8 @@ pub fn is_local(host: &str) -> bool {
         || address.is_ok_and(|address| address.is_loopback() || address.is_unspecified())
 }
 
-/// `NO_PROXY` in the matcher's terms. Other clients also take spaces, `*.name` and `name:port`.
+/// Rewrites `NO_PROXY` into the syntax that hyper's matcher knows. Other clients also accept spaces
+/// between entries, `*.name` and `name:port`, so users' lists have those.
 fn exemptions(list: &str, server: &Uri) -> String {
     let port = format!(":{}", port(server));
     let entries = list.split([',', ' ']).map(|entry| match entry {

@@ -1,7 +1,9 @@
-//! One HTTP exchange with a server, on a connection that suits it.
+//! Sends one HTTP request, and chooses the kind of connection to send it on.
 //!
 //! A server may close an idle connection just as a request is sent on it, and the client cannot
-//! tell whether the request was read. So only a call that will be tried again takes that risk.
+//! then tell whether the request was read. So only a call that will be retried uses the ordinary
+//! pool. Any other call, such as a write, takes a new connection or, with TLS, one that was used
+//! moments ago.
 
 use std::{error::Error, time::Duration};
 
@@ -19,11 +21,13 @@ use super::{
 };
 use crate::config::Settings;
 
-/// Under uvicorn's five seconds, so that reads seldom need their second try.
+/// How long a pooled connection may stay idle. It is less than the five seconds after which uvicorn
+/// closes one, so that reads seldom need to be retried.
 const IDLE: Duration = Duration::from_secs(2);
-/// Well under any server's idle limit. It spares a burst of calls their TLS handshakes.
+/// How long a TLS connection may stay idle and still be used for a call that is not retried. It is
+/// far below any server's limit, and still saves a burst of calls their handshakes.
 const BRIEFLY_IDLE: Duration = Duration::from_millis(250);
-/// What a connection holds of a reply that its caller is slow to take.
+/// How much of a reply a connection buffers while its caller is slow to read it.
 const MAX_READ_AHEAD: usize = 128 << 10;
 
 pub struct Transport {
@@ -33,11 +37,12 @@ pub struct Transport {
     unpooled: Client<Connector, Full<Bytes>>,
 }
 
-/// Marks a response that a server gave to this very request.
+/// An extension that marks a response as the server's own, as opposed to a hit or an error that the
+/// sidecar made.
 #[derive(Clone)]
 pub struct FromServer;
 
-/// What kept a call from reaching the server.
+/// Why a call did not reach the server. The server has certainly not run it.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ConnectError {
     #[error("{0}")]
@@ -72,7 +77,8 @@ impl Transport {
         })
     }
 
-    /// Returns at the reply's head. `has_retry` says that a failure is followed by another try.
+    /// Sends the request, and returns once the reply's headers have come. `has_retry` says whether
+    /// the caller will try again if this fails.
     pub async fn send(
         &self,
         mut request: Request<Full<Bytes>>,
@@ -81,7 +87,7 @@ impl Transport {
         let (proxy, is_tls) =
             (self.connector.forwarding_proxy(request.uri()), is_https(request.uri()));
         let sent = request.headers_mut();
-        // With no such header, a server may choose any coding.
+        // Ask for no compression. Without this header, a server may choose any.
         sent.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         if let Some(password) = proxy.and_then(|proxy| proxy.intercept.basic_auth()) {
             sent.insert(header::PROXY_AUTHORIZATION, password.clone());
@@ -90,7 +96,8 @@ impl Transport {
             () if has_retry => &self.pooled,
             () if is_tls => &self.briefly_pooled,
             () => {
-                // The server then closes first, so that no port of this machine is left waiting.
+                // Ask the server to close the connection. The side that closes first keeps its port
+                // in TIME_WAIT, and many writes could use up this machine's ports.
                 sent.insert(header::CONNECTION, HeaderValue::from_static("close"));
                 &self.unpooled
             }
@@ -111,7 +118,8 @@ impl Transport {
             let cause = format!("{proxy}: proxy authorization required");
             return Err(Failure::Unreachable(ConnectError::Proxy(cause)));
         }
-        // uvicorn closes the connection after a 500 without saying so, which would fail the next call.
+        // Do not reuse this connection. uvicorn closes it after a 500 without saying so, and the
+        // next call on it would fail.
         if head.status.is_server_error() {
             connection.connection_metadata().iter().for_each(|connected| connected.poison());
         }

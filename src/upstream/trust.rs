@@ -1,7 +1,9 @@
-//! Which servers' certificates are trusted: those that the system's store vouches for, or holds.
+//! Decides which servers' certificates are trusted. A certificate is trusted if an authority in the
+//! system's store has signed it, or if it is in that store itself.
 //!
-//! `openssl req -x509` marks a certificate as an authority's, and names its host only in the common
-//! name. The web's rules refuse such a one from a server, even if the user has put it in the store.
+//! The second rule is for self-signed certificates. `openssl req -x509` marks one as an
+//! authority's, and names its host only in the common name. The usual verifier rejects such a
+//! certificate from a server, even if the user has put it in the store.
 
 use std::{io, sync::Arc};
 
@@ -40,7 +42,8 @@ pub fn crypto() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-/// Trusts the system's store, which `SSL_CERT_FILE` and `SSL_CERT_DIR` replace.
+/// Builds a TLS configuration that trusts the system's store. If `SSL_CERT_FILE` or `SSL_CERT_DIR`
+/// is set, it trusts those certificates instead.
 pub fn system() -> Result<ClientConfig, TlsError> {
     let (found, provider) = (rustls_native_certs::load_native_certs(), Arc::new(crypto()));
     let mut roots = RootCertStore::empty();
@@ -98,7 +101,8 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// A certificate that is itself in the store needs no issuer. Its dates, purpose and name count.
+/// Checks a certificate that is itself in the store. It needs no issuer, but it must still be in
+/// date, meant for a server, and for this host name.
 fn check_stored(
     der: &CertificateDer<'_>,
     name: &ServerName<'_>,
@@ -126,7 +130,8 @@ fn check_stored(
 
 fn has_common_name(fields: &TbsCertificate, host: &str) -> bool {
     let parent = host.split_once('.').map(|(_, parent)| parent);
-    // As in curl, a wildcard stands for one label of a name that has at least three.
+    // As in curl, a wildcard matches only the first label, and only in a name of at least three
+    // labels.
     let parent = parent.filter(|it| it.contains('.') && host.parse::<std::net::IpAddr>().is_err());
     let names = [Some(host.to_owned()), parent.map(|parent| format!("*.{parent}"))];
     let attributes = fields.subject.0.iter().flat_map(|part| part.0.iter());

@@ -106,7 +106,8 @@ fn confidence_stats(decisions: &[&Decision]) -> Value {
     })
 }
 
-/// The top bucket includes its upper edge.
+/// Whether a confidence is in the bucket from `low` up to `high`. Only the top bucket includes
+/// `high`.
 fn between(value: f64, low: f64, high: f64) -> bool {
     value >= low && (value < high || high >= 1.0)
 }

@@ -38,7 +38,8 @@ pub fn get_session_context(store: &mut Store, caller: &Caller, params: &Value) -
         "relevantDecisions": section("decisions", relevant),
         "activeGuardrails": section("guardrails", guardrails::describe()),
         "calibrationByCategory": if wants("calibration") { by_category } else { Map::new() },
-        // Nothing in a store that lives for minutes is overdue for review.
+        // This lists decisions that are overdue for review, and the sample backend never runs long
+        // enough to have any.
         "readyQueue": [],
         "confirmedPatterns": section("patterns", confirmed.into()),
         "queryTimeMs": 0,
@@ -84,7 +85,8 @@ pub fn pre_action(store: &mut Store, caller: &Caller, params: &Value) -> Answer 
         for name in ["category", "stakes", "confidence"] {
             fields[name] = action[name].clone();
         }
-        // The real server does not validate on this path either.
+        // Unlike `recordDecision`, this path does not validate the decision. Neither does the real
+        // server's.
         let trail = store.trails.take(&caller.trail).collect();
         result["decisionId"] = writes::insert(store, caller, &fields, trail)?["id"].take();
     }
@@ -105,7 +107,7 @@ fn profile(store: &Store, by_category: &Map<String, Value>) -> Value {
     })
 }
 
-/// The ten patterns most used by some rows or hits.
+/// Counts how many of the rows name each pattern, and describes the ten most common.
 fn patterns<'a>(rows: impl Iterator<Item = &'a Value>) -> Vec<Value> {
     let mut groups: BTreeMap<&str, Vec<&Value>> = BTreeMap::new();
     for row in rows.filter(|row| row["pattern"].is_string()) {

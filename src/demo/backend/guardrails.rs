@@ -1,4 +1,5 @@
-//! `checkGuardrails` and `listGuardrails`. The rules block what a stock server's block.
+//! `checkGuardrails` and `listGuardrails`. The rules block the same actions as the real server's
+//! default rules do.
 
 use serde_json::{Value, json};
 
@@ -71,7 +72,8 @@ pub fn check_guardrails(store: &mut Store, caller: &Caller, params: &Value) -> A
     };
     let line = format!("Checked '{}': {verdict}", clip(description, 50));
     store.trails.add(&caller.trail, Kind::Guardrail, &line, Vec::new());
-    // A stock server also warns on every check, so callers must not take a warning for a block.
+    // With its default rules, the real server also adds a warning to every check. This one lets the
+    // tests show that a warning is not mistaken for a block.
     let warning = json!({
         "guardrailId": "sample-rules", "name": "Sample rules", "severity": "warn",
         "message": "Only the sample backend's rules were checked",

@@ -22,7 +22,8 @@ pub fn get_decision(store: &mut Store, caller: &Caller, params: &Value) -> Answe
     Ok(json!({"found": true, "decision": body}))
 }
 
-/// A lookup by prefix gets the real server's file instead of its row. Only this shape shows links.
+/// The decision in the shape of the real server's YAML file, which it returns when a decision is
+/// looked up by a prefix of its id. Only this shape includes the links to related decisions.
 fn file_shape(decision: &Decision) -> Value {
     let mut body = decision.row.clone();
     body["summary"] = decision.row["decision"].clone();
@@ -66,7 +67,7 @@ pub fn list_decisions(store: &mut Store, _: &Caller, params: &Value) -> Answer {
     Ok(json!({"decisions": page, "total": found.len(), "limit": limit, "offset": offset}))
 }
 
-/// Unlike a search, a list takes `"3"` and `3.0` for 3.
+/// Reads an integer as `listDecisions` does. Unlike a search, it accepts `"3"` and `3.0` for 3.
 fn integer(params: &Value, name: &'static str, default: i64) -> Answer<i64> {
     match params.get(name) {
         None => Ok(default),

@@ -52,7 +52,8 @@ const MAX_CONNECTIONS: usize = 4096;
 /// How a [`SampleBackend`] starts.
 #[derive(Clone, Debug)]
 pub struct SampleOptions {
-    /// Added to each call for which a real server would embed a search text.
+    /// How long to pause in each call for which a real server would embed a text, to imitate that
+    /// cost.
     pub search_delay: Duration,
     /// Whether to start with 24 decisions, half of them reviewed.
     pub seeded: bool,
@@ -117,13 +118,14 @@ impl Drop for SampleBackend {
 }
 
 impl Shared {
-    /// Runs `work` on the store, after the search delay if it `embeds`.
+    /// Runs `work` on the store. If `embeds` is set, it first waits for the search delay.
     async fn run<T: Send + 'static>(
         self: Arc<Self>,
         embeds: bool,
         work: impl FnOnce(&mut Store) -> params::Answer<T> + Send + 'static,
     ) -> params::Answer<T> {
-        // A task of its own, so that a write outlives its caller's hang-up.
+        // This runs as a task so that, as on the real server, a write still happens if its caller
+        // hangs up.
         let task = tokio::spawn(async move {
             if embeds && !self.search_delay.is_zero() {
                 sleep(self.search_delay).await;
@@ -134,7 +136,8 @@ impl Shared {
     }
 }
 
-/// Owns its connections: those of `axum::serve` would go on answering after an abort.
+/// Accepts connections, and owns their tasks so that aborting this one closes them all. With
+/// `axum::serve`, open connections would go on being answered.
 async fn serve(listener: TcpListener, router: Router) {
     let mut connections = JoinSet::new();
     loop {
@@ -146,14 +149,16 @@ async fn serve(listener: TcpListener, router: Router) {
                     let service = TowerToHyperService::new(router.clone());
                     connections.spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
                 }
-                // Out of descriptors, most likely: do not spin.
+                // The process is most likely out of file descriptors. Pause, or this loop would
+                // spin.
                 Err(_) => sleep(Duration::from_millis(50)).await,
             }
         }
     }
 }
 
-/// The real server builds an absolute URL from `Host`, which a proxy has to cope with.
+/// Redirects to an absolute URL built from the `Host` header. The real server does the same, so the
+/// tests need it to show that the sidecar copes.
 async fn redirect(headers: HeaderMap, path: &str) -> Redirect {
     Redirect::temporary(&format!("http://{}{path}", header(&headers, "host")))
 }

@@ -1,4 +1,4 @@
-//! Reading parameters as loosely as the real server does, and the ways a call fails.
+//! Reads parameters as loosely as the real server does, and defines the errors that a call can get.
 
 use serde_json::{Value, json};
 
@@ -15,7 +15,8 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// The JSON-RPC error object. Only failed validation counts as bad parameters.
+    /// The JSON-RPC error object. As on the real server, a parameter of the wrong type gets the
+    /// code of an internal error, and only a failed validation gets that of invalid parameters.
     pub fn to_error(&self) -> Value {
         let message = self.to_string();
         match self {
@@ -53,7 +54,7 @@ pub trait Params {
         }
     }
 
-    /// An integer clamped to `1..=max`. Null, `"3"` and `3.0` are errors.
+    /// An integer, clamped to `1..=max`. It is an error if the value is null, `"3"` or `3.0`.
     fn limit(&self, names: &[&'static str], default: i64, max: i64) -> Answer<usize> {
         let limit = self.any(names).map_or(Some(default), Value::as_i64);
         Ok(limit.ok_or(Fault::WrongType(names[0]))?.clamp(1, max) as usize)
@@ -79,7 +80,7 @@ impl Params for Value {
     }
 }
 
-/// Python's truth: the string `"false"` is true.
+/// Whether Python would count the value as true. Note that the string `"false"` is true.
 pub fn truthy(value: &Value) -> bool {
     match value {
         Value::Null => false,
@@ -91,7 +92,7 @@ pub fn truthy(value: &Value) -> bool {
     }
 }
 
-/// `value`, unless it is unset or empty.
+/// Python's `value or default`.
 pub fn or(value: &Value, default: impl Into<Value>) -> Value {
     if truthy(value) { value.clone() } else { default.into() }
 }

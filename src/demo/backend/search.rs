@@ -33,7 +33,7 @@ pub fn embeds(params: &Value) -> bool {
     matches!(mode(params), "semantic" | "hybrid")
 }
 
-/// Searches without leaving a trail.
+/// Runs a search without adding it to the caller's trail.
 pub fn search(store: &Store, params: &Value) -> Answer {
     let (query, filters, mode) =
         (params.text(&["query"])?, params.object("filters")?, mode(params));
@@ -51,7 +51,8 @@ pub fn search(store: &Store, params: &Value) -> Answer {
             _ => passes(decision, filters),
         })
         .map(|decision| (decision, if mode == "list" { 0.0 } else { distance(&wanted, decision) }))
-        // Like a vector index, the other modes return the nearest however far away they are.
+        // A keyword search drops decisions that share no word. The other modes, like a vector
+        // index, return the nearest decisions however far away they are.
         .filter(|(_, distance)| mode != "keyword" || *distance < 1.0)
         .collect();
     ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
@@ -75,7 +76,8 @@ pub fn search(store: &Store, params: &Value) -> Answer {
     Ok(result)
 }
 
-/// The hits of a search made on behalf of another method, which hides a failure as no hits.
+/// Runs a search as part of another method, and returns its results. As on the real server, a
+/// failure looks like a search that found nothing.
 pub fn hits_or_none(store: &Store, params: &Value) -> Value {
     search(store, params).map_or(json!([]), |mut result| result["decisions"].take())
 }
@@ -119,8 +121,8 @@ fn words<'a>(texts: impl IntoIterator<Item = &'a str>) -> BTreeSet<String> {
         .collect()
 }
 
-/// Cosine distance between two sets of words. It owes nothing to other decisions, so a write in
-/// one category never moves a search filtered to another.
+/// The cosine distance between the query's words and the decision's. It does not depend on any
+/// other decision, so a write in one category never changes a search that is filtered to another.
 fn distance(wanted: &BTreeSet<String>, decision: &Decision) -> f64 {
     let fields =
         ["decision", "context", "category", "pattern", "lessons"].map(|field| decision.text(field));

@@ -34,7 +34,8 @@ const DECISIONS: [[&str; 4]; 24] = [
     ["security", "Redact personal data from logs", "Grant the least", "privacy"],
 ];
 
-/// A store with every other decision reviewed, and the same ids on every start.
+/// Builds a store with those decisions, of which every second one is reviewed. They get the same
+/// ids on every start.
 pub fn store() -> Store {
     let mut store = Store { ids: fastrand::Rng::with_seed(1), ..Store::default() };
     for (n, [category, decision, pattern, tag]) in DECISIONS.into_iter().enumerate() {

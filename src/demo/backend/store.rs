@@ -1,4 +1,4 @@
-//! The decisions, held as the rows that callers see.
+//! The sample backend's data: its decisions, each held as the JSON row that callers see.
 
 use serde_json::Value;
 
@@ -18,12 +18,16 @@ pub struct Store {
 pub struct Decision {
     /// A JSON object, in the shape `listDecisions` returns.
     pub row: Value,
+    /// What the agent had read before deciding, and then the steps of its reasoning. Together they
+    /// are the decision's `deliberation`.
     pub inputs: Vec<Value>,
     pub steps: Vec<Value>,
+    /// Links to the decisions that the agent's searches had found.
     pub related: Vec<Value>,
 }
 
-/// Who is calling: the name that decisions are credited to, and the trail that reads feed.
+/// Who is calling. `agent` is the name that its decisions are credited to, and `trail` names the
+/// list to which its reads are added.
 pub struct Caller {
     pub agent: String,
     pub trail: String,
@@ -58,7 +62,7 @@ impl Decision {
         self.row["confidence"].as_f64().unwrap_or(0.5)
     }
 
-    /// How well it turned out, from 0 to 1, once reviewed.
+    /// How well the decision turned out, from 0 to 1, or `None` if it has not been reviewed.
     pub fn score(&self) -> Option<f64> {
         self.row["outcome"].as_str().map(|outcome| match outcome {
             "success" => 1.0,
@@ -67,7 +71,8 @@ impl Decision {
         })
     }
 
-    /// Whether it passes those of the named filters that are set. A list means any of its items.
+    /// Whether the decision passes each filter in `names` that `filters` sets. A filter that is a
+    /// list is passed by matching any of its items.
     pub fn matches(&self, filters: &Value, names: &[&str]) -> bool {
         names.iter().all(|&name| {
             let wanted = &filters[name];
@@ -77,7 +82,7 @@ impl Decision {
         })
     }
 
-    /// Whether it was made on or between two days. A blank bound is open.
+    /// Whether the decision was made between two dates, inclusive. An empty date sets no limit.
     pub fn within(&self, from: &str, to: &str) -> bool {
         let day = self.text("date");
         day >= from.get(..10).unwrap_or(from) && (to.is_empty() || day <= to)

@@ -1,4 +1,6 @@
-//! The deliberation tracker: what each agent looked at since it last recorded a decision.
+//! Imitates the real server's deliberation tracker. It keeps a list, called a trail, of what each
+//! agent has looked at since it last recorded a decision. The next decision takes that list with
+//! it.
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
@@ -26,9 +28,9 @@ pub enum Kind {
 }
 
 pub struct Entry {
-    /// As it appears in a decision's `deliberation.inputs`.
+    /// The entry as it appears in a decision's `deliberation.inputs`.
     pub input: Value,
-    /// The best hits of a search.
+    /// If the entry is a search, its best results.
     pub related: Vec<Value>,
     pub kind: Kind,
     added: Instant,

@@ -15,7 +15,8 @@ const UPDATABLE: [&str; 7] =
 const MAX_STEPS: usize = 10_000;
 
 pub fn record_decision(store: &mut Store, caller: &Caller, params: &Value) -> Answer {
-    // Taken first: on the real server a record that fails validation still empties the trail.
+    // Take the trail before validating, because on the real server a record that fails validation
+    // still empties the trail.
     let trail = store.trails.take(&scoped_key(caller, params)?).collect();
     if params.text(&["decision"])?.trim().is_empty() {
         return Err(invalid("decision: is required"));
@@ -100,7 +101,8 @@ pub fn update_decision(store: &mut Store, _: &Caller, params: &Value) -> Answer 
         };
     }
     decision.row["updated_at"] = json!(now());
-    // The real server fails here too, after storing: a cache must not trust a write's error.
+    // The real server also reports this error after it has stored the update. The tests rely on
+    // that to check that the cache invalidates even when a write reports a failure.
     if !items(&params["updates"]["tags"]).iter().all(Value::is_string) {
         return Err(Fault::WrongType("tags"));
     }
@@ -155,7 +157,8 @@ pub fn record_thought(store: &mut Store, caller: &Caller, params: &Value) -> Ans
     Ok(json!({"success": true, "mode": "post-decision", "decision_id": id, "step_number": step}))
 }
 
-/// Searches read the rows themselves, so the index is always whole.
+/// This only reports success: searches here read the rows themselves, so there is no index to
+/// rebuild.
 pub fn reindex(store: &mut Store, _: &Caller, _: &Value) -> Answer {
     let count = store.decisions.len();
     let message = format!("{count} decisions are searchable");
@@ -164,7 +167,7 @@ pub fn reindex(store: &mut Store, _: &Caller, _: &Value) -> Answer {
     )
 }
 
-/// The hits of every search in a trail, nearest first, each once.
+/// The results of all searches in a trail, nearest first and without repeats.
 fn links(trail: &[Entry]) -> Vec<Value> {
     let distance = |link: &Value| link["distance"].as_f64().unwrap_or_default();
     let mut links: Vec<_> = trail.iter().flat_map(|entry| &entry.related).collect();
@@ -209,7 +212,8 @@ fn invalid(reason: &str) -> Fault {
     Fault::Invalid(format!("Validation failed: {reason}"))
 }
 
-/// The trail a thought or record addresses: `agentId` and `decisionId` replace the caller's own.
+/// Names the trail that a thought is added to, or that a record takes. It is the caller's own,
+/// unless the `agentId` or `decisionId` parameter names another.
 fn scoped_key(caller: &Caller, params: &Value) -> Answer<String> {
     let agent = params.text(&["agentId", "agent_id"])?;
     Ok(match (agent, params.text(&["decisionId", "decision_id"])?) {

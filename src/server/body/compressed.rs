@@ -1,4 +1,5 @@
-//! Decompresses requests before anything else reads them, so that the limits count the real size.
+//! Decompresses requests before anything else reads them, so that the limits apply to their real
+//! size.
 
 use std::io::Read;
 
@@ -12,28 +13,30 @@ use super::{
 };
 use crate::{budget::Reservation, sidecar::refusal::MAX_BODY, upstream::Coding};
 
-/// How much is decompressed between two looks at the limits.
+/// How many bytes are decompressed between two checks of the limits.
 const STEP: usize = 16 << 10;
 
 /// Turns a stream of gRPC messages into the same stream with none compressed.
 pub struct Decompressor {
-    /// `None` if it is unknown, which matters only once a message uses it.
+    /// It is `None` if the request names a coding that is not supported. That is an error only if a
+    /// message is in fact compressed.
     coding: Option<Coding>,
     pending: BytesMut,
-    /// What may still be produced.
+    /// How many more decompressed bytes the request may have.
     left: usize,
     reservation: Reservation,
 }
 
 impl Decompressor {
-    /// Takes the coding out of the request's headers.
+    /// Returns a decompressor if the request names a coding. It removes the `grpc-encoding` header,
+    /// so that tonic does not try to decompress the messages again.
     pub fn of(headers: &mut HeaderMap) -> Option<Box<Self>> {
         let name = headers.remove("grpc-encoding").filter(|name| !is_identity(name))?;
         let (pending, reservation) = Default::default();
         Some(Box::new(Self { coding: Coding::named(&name), pending, left: MAX_BODY, reservation }))
     }
 
-    /// The messages that these bytes complete.
+    /// Takes the request's next bytes, and returns the messages that they complete, decompressed.
     pub fn feed(&mut self, data: &[u8]) -> Result<Bytes, BodyError> {
         self.pending.extend_from_slice(data);
         let mut plain = Vec::new();
@@ -60,7 +63,7 @@ impl Decompressor {
     }
 }
 
-/// An HTTP request's body, with its `Content-Encoding` undone and taken out of the headers.
+/// Decompresses the body of a request that is not gRPC, and removes its `Content-Encoding` header.
 pub fn decode(headers: &mut HeaderMap, body: Bytes) -> Result<Bytes, BodyError> {
     match headers.remove(header::CONTENT_ENCODING) {
         Some(name) if !is_identity(&name) && !body.is_empty() => {

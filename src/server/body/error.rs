@@ -7,7 +7,7 @@ use tonic::{Code, Status, metadata::MetadataValue};
 
 use crate::{BoxError, budget::NoRoom, sidecar::refusal::Refusal, upstream::Coding};
 
-/// The most fields and list items in a gRPC message, at all depths together.
+/// The most fields and list items that a gRPC message may have, counting those of nested messages.
 pub const MAX_VALUES: usize = 32_768;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +39,8 @@ impl BodyError {
         }
     }
 
+    /// Finds the `BodyError` among an error's causes. Any other error means that the body broke
+    /// off.
     pub(super) fn behind(error: BoxError) -> Self {
         let error: &(dyn Error + 'static) = &*error;
         let mut causes = iter::successors(Some(error), |&error| error.source());

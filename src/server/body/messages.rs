@@ -1,5 +1,8 @@
-//! Measures gRPC messages on their way to tonic, which allocates whatever length a prefix
-//! announces, and to decoders that can turn four bytes into a kilobyte.
+//! Checks the size of gRPC messages before they reach the decoders, which could otherwise be made
+//! to use much memory.
+//!
+//! tonic allocates whatever length a message's prefix announces. And an empty nested message, which
+//! takes a few bytes to send, can take a kilobyte once decoded, so the fields are counted too.
 
 use std::sync::LazyLock;
 
@@ -11,20 +14,26 @@ use tonic::Status;
 use super::error::{BodyError, MAX_VALUES};
 use crate::{budget::Reservation, proto, sidecar::refusal::MAX_BODY};
 
-/// A message starts with a flag and four bytes of length.
+/// The length of the prefix before each gRPC message: a flag for compression, and four bytes of
+/// length.
 pub const PREFIX: usize = 5;
-/// The decoders refuse anything deeper.
+/// Fields nested deeper than this are not counted, because the decoders refuse such a message
+/// anyway.
 const MAX_DEPTH: usize = 101;
 
-/// The messages of one request.
+/// Follows the messages of one request as their bytes arrive.
 pub struct Messages {
     uri: Uri,
     prefix: [u8; PREFIX],
+    /// How many bytes of the next prefix have come.
     in_prefix: usize,
+    /// How many bytes of the current message are still to come.
     to_come: usize,
+    /// The sum of the lengths in all prefixes so far.
     announced: usize,
     reservation: Reservation,
-    /// The message so far, if it is long enough to hold too many values.
+    /// A copy of the current message, kept in order to count its fields. A message that is too
+    /// short to exceed the limit is not copied.
     copy: Option<Vec<u8>>,
 }
 
@@ -34,7 +43,8 @@ impl Messages {
         Self { uri, prefix, in_prefix: 0, to_come: 0, announced: 0, reservation, copy: None }
     }
 
-    /// Takes the request's next bytes, and fails before a decoder could act on too much.
+    /// Takes the request's next bytes. If they break a limit, it fails before any decoder has seen
+    /// them.
     pub fn follow(&mut self, mut data: &[u8]) -> Result<(), BodyError> {
         loop {
             let (part, rest) = data.split_at(self.to_come.min(data.len()));
@@ -56,7 +66,8 @@ impl Messages {
         }
     }
 
-    /// A value too large even to be read gets the same code as any other value over the limit.
+    /// Converts an error for the caller. `Store` refuses an oversized value with
+    /// `INVALID_ARGUMENT`, so a value that is too large even to be read gets that code too.
     pub fn status(&self, error: BodyError) -> Status {
         match (error, self.uri.path()) {
             (BodyError::TooLarge, "/cstp.cache.v1.Cache/Store") => {
@@ -93,7 +104,8 @@ fn request_type(path: &str) -> Option<MessageDescriptor> {
     service.methods().find(|method| method.name() == name).map(|method| method.input())
 }
 
-/// Counts values until it is past the limit. What is malformed is left for the decoder to name.
+/// Counts a message's fields and list items, and stops once it is past the limit. It also stops at
+/// malformed bytes, and leaves it to the decoder to report those.
 fn count(mut message: &[u8], kind: Option<&MessageDescriptor>, depth: usize) -> usize {
     let mut values = 0;
     while values <= MAX_VALUES

@@ -1,4 +1,4 @@
-//! Takes in a request's body within the limits of size, time and memory.
+//! Reads a request's body within the limits on size, time and memory.
 
 mod compressed;
 mod error;
@@ -26,16 +26,18 @@ pub use self::{
 };
 use crate::{BoxError, budget::Reservation, config::Settings, sidecar::refusal::MAX_BODY};
 
-/// How long the rest of a refused body is read and thrown away.
+/// How long the rest of a refused body is read and thrown away. See [`discard`].
 const LINGER: Duration = Duration::from_secs(5);
 
-/// The body that every door gets. It fails if its sender is slow, or a gRPC message does not fit.
+/// A request's body with the limits applied. Reading it fails if the client sends it too slowly, or
+/// if a gRPC message in it is too large.
 pub struct Incoming {
     body: hyper::body::Incoming,
     timeout_after: Duration,
-    /// Started by the first read that has to wait, so a request that came whole needs none.
+    /// The time-out starts at the first read that has to wait. So a request that arrives in one
+    /// piece never pays for a timer.
     timer: Option<Pin<Box<Sleep>>>,
-    /// Set for gRPC, where tonic gathers the body instead of [`read`].
+    /// Set for gRPC, whose bodies do not go through [`read`] and so need their own check of size.
     messages: Option<Messages>,
     decompressor: Option<Box<Decompressor>>,
 }
@@ -45,7 +47,8 @@ impl Incoming {
         mut request: Request<hyper::body::Incoming>,
         settings: &Settings,
     ) -> Request<Self> {
-        // Tools keep a reflection stream open while their user types.
+        // Tools keep a reflection stream open while their user types, so it gets the longer
+        // time-out.
         let is_dialogue = request.uri().path().starts_with("/grpc.reflection.");
         let messages = is_grpc(&request).then(|| Messages::new(request.uri().clone()));
         let decompressor = messages.as_ref().and_then(|_| Decompressor::of(request.headers_mut()));
@@ -101,7 +104,8 @@ impl Body for Incoming {
     }
 }
 
-/// Whether it is gRPC as the sidecar speaks it: protobuf, by POST, over HTTP/2.
+/// Whether the request is in the one form of gRPC that the sidecar serves: protobuf, by POST, over
+/// HTTP/2.
 pub fn is_grpc<B>(request: &Request<B>) -> bool {
     let content_type = request.headers().get(header::CONTENT_TYPE);
     request.version() == Version::HTTP_2
@@ -112,7 +116,8 @@ pub fn is_grpc<B>(request: &Request<B>) -> bool {
             .is_some_and(|rest| matches!(rest, [] | [b';', ..]))
 }
 
-/// The whole body, decompressed. A large one counts against the shared budget until its bytes are dropped.
+/// Reads the whole body, and decompresses it. A large body counts against the shared memory budget
+/// until the returned bytes are dropped.
 pub async fn read<B>(headers: &mut HeaderMap, mut body: B) -> Result<Bytes, BodyError>
 where
     B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
@@ -120,7 +125,8 @@ where
     let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     let mut reservation = Reservation::default();
     if let Err(error) = reserve(&mut reservation, announced) {
-        // A client that waits for "100 Continue" has sent nothing, and reading would invite it to.
+        // A client that sent `Expect` is waiting for "100 Continue" before it sends the body.
+        // Reading would make hyper send that, so there is nothing to discard.
         if !headers.contains_key(header::EXPECT) {
             discard(body);
         }
@@ -150,7 +156,7 @@ where
         joined.extend_from_slice(&data);
     }
     let body = reservation.tie_to(if joined.is_empty() { first } else { joined.into() })?;
-    // No coding starts as a JSON object does, which spares a plain call the look at its headers.
+    // Compressed data never starts with "{", so an ordinary call can skip looking up the header.
     if body.starts_with(b"{") { Ok(body) } else { compressed::decode(headers, body) }
 }
 
@@ -158,9 +164,10 @@ fn reserve(reservation: &mut Reservation, size: usize) -> Result<(), BodyError> 
     if size > MAX_BODY { Err(BodyError::TooLarge) } else { Ok(reservation.cover(size)?) }
 }
 
-/// Closing with unread data resets the connection, and the client would never see the refusal.
+/// Reads and drops the rest of a refused body, in the background. Closing a connection that has
+/// unread data resets it, and the client would then never see the refusal.
 fn discard(mut body: impl Body<Data = Bytes> + Send + Unpin + 'static) {
-    // Their calls are over, so no other limit counts these.
+    // These tasks outlive their calls, so the limit on calls does not bound them.
     static PLACES: Semaphore = Semaphore::const_new(1024);
     let Ok(place) = PLACES.try_acquire() else { return };
     tokio::spawn(timeout(LINGER, async move {

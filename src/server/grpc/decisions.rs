@@ -1,5 +1,8 @@
-//! The `Decisions` service. Each RPC becomes the JSON-RPC request that it stands for, so both
-//! doors share entries.
+//! The `Decisions` service. Each RPC is turned into the JSON-RPC request that it stands for, so
+//! gRPC and JSON-RPC callers share entries.
+//!
+//! Protobuf fields can be joined end to end. So a hit's response is the few fields that differ for
+//! each caller, followed by bytes that were encoded once and kept with the entry.
 
 use std::{sync::Arc, time::Duration};
 
@@ -35,10 +38,11 @@ pub struct Method {
     path: String,
     /// The number of the response's `cache` field.
     cache_field: u32,
-    /// `None` for `Call`.
+    /// It is `None` for the `Call` RPC, whose messages carry plain JSON.
     typed: Option<Typed>,
 }
 
+/// What is needed to convert one RPC's typed messages to and from JSON.
 struct Typed {
     /// The server's name for the method.
     name: String,
@@ -99,7 +103,8 @@ impl Decisions {
         })
     }
 
-    /// `own` holds the fields that are this caller's alone.
+    /// Builds the response for a hit. `own` holds the encoded fields that belong to this caller
+    /// alone.
     fn encode_hit(
         &self,
         method: &Method,
@@ -125,7 +130,8 @@ impl Decisions {
         if let (Some(field), Some(text), Some(_)) = (typed.echo_field, text, &answer.echo) {
             transcode::encode_bytes(field, text.as_bytes(), &mut own);
         }
-        // With a null for its echo, the encoding holds no caller's text.
+        // The encoding is kept for later hits, so it must not hold any caller's text. Putting null
+        // there leaves that field out.
         let encode = || typed.encode(&answer.parts(b"null").concat());
         let encoded = self.sidecar.engine.encoded(hit, encode)?;
         Ok(frame::respond([&own, &encoded, &[], &[]], &encoded))
@@ -146,7 +152,9 @@ impl Method {
         Ok(jsonrpc::request(1, &typed.name, String::from_utf8_lossy(&params)).into())
     }
 
-    /// A gRPC message cannot be relayed as it arrives, so it has limits that JSON-RPC lacks.
+    /// Builds the response from the backend's reply. A gRPC message starts with its length, so the
+    /// reply must be read whole first. That puts limits on its size and time that JSON-RPC callers
+    /// do not have.
     async fn encode_forwarded(
         &self,
         response: http::Response<Content>,
@@ -190,7 +198,8 @@ impl Typed {
 
 /// The JSON-RPC request for a method's full name and its parameters.
 pub fn request_body(method: &str, params_json: &[u8]) -> Result<Bytes, Status> {
-    // Checked first, so that the parameters cannot add members to the envelope.
+    // Parse the parameters before pasting them in. Otherwise they could close the object and add
+    // members, such as another method, to the request.
     let params =
         Json::parse(if params_json.is_empty() { b"{}" } else { params_json }).map_err(|error| {
             Status::invalid_argument(format!("params_json is not valid JSON: {error}"))

@@ -1,6 +1,7 @@
-//! The framing of a unary call whose reply is encoded already.
+//! Reads and writes the framing of a gRPC call with one request and one reply.
 //!
-//! tonic's streaming codec sets up buffers that cost more than the cache's whole part in a hit.
+//! The `Decisions` service uses this instead of tonic's codec, whose buffers take longer to set up
+//! than the cache takes to find a hit.
 
 use std::{convert::Infallible, future::ready};
 
@@ -17,7 +18,7 @@ use crate::server::{
     reply::{MAX_COPIED, uncopied},
 };
 
-/// The request's one message. The body keeps to the limits of size and time by itself.
+/// Reads the request's one message. [`Incoming`] itself applies the limits on size and time.
 pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
     let (mut first, mut joined) = (Bytes::new(), Vec::new());
     while let Some(frame) = body.frame().await {

@@ -1,4 +1,4 @@
-//! The standard health service, which answers as `/readyz` does.
+//! The standard gRPC health service. It reports the same readiness as `/readyz`.
 
 use std::{sync::Arc, time::Duration};
 
@@ -40,7 +40,8 @@ impl Health {
         }
     }
 
-    /// The next status that differs from `last`. `None` at shutdown, so a watch cannot delay it.
+    /// Waits for a status that differs from `last`. At shutdown it returns `None`, which ends the
+    /// watch, because an open stream would delay the exit.
     async fn change(&self, service: &str, last: Option<ServingStatus>) -> Option<ServingStatus> {
         loop {
             let stopped = self.stop.is_cancelled();

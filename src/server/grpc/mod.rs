@@ -1,4 +1,4 @@
-//! The gRPC door: `Decisions`, `Cache`, `Vectors`, health and reflection.
+//! Serves gRPC: the `Decisions`, `Cache` and `Vectors` services, health checks and reflection.
 
 mod cache;
 mod decisions;
@@ -59,14 +59,15 @@ impl Grpc {
                 None => Box::pin(self.others.clone().oneshot(request)).await.into_response(),
             }
         });
-        // The backend call goes on, so a write still invalidates and a read still fills.
+        // When the caller's deadline passes, only the wait ends. The backend call runs in its own
+        // task, so a write still invalidates, and a read is still stored.
         let Some(deadline) = deadline else { return handled.await };
         let late = |_| Status::deadline_exceeded("the caller's deadline passed").into_http();
         tokio::time::timeout(deadline, handled).await.unwrap_or_else(late)
     }
 }
 
-/// The `grpc-timeout` header: at most eight digits, then a unit.
+/// Parses the `grpc-timeout` header, which is a number followed by a letter for its unit.
 fn timeout(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get("grpc-timeout")?.to_str().ok()?;
     let (digits, unit) = text.split_at(text.len().checked_sub(1)?);

@@ -1,6 +1,7 @@
-//! Typed messages to and from the server's JSON, led by the descriptors.
+//! Converts typed protobuf messages to and from the CSTP server's JSON, using their descriptors.
 //!
-//! A member that has no field, or does not fit its field, travels in the message's `extra`.
+//! Each message has a field `extra`, of type `Struct`. It carries any JSON member that has no field
+//! of its own, or does not fit that field's type, so nothing is lost.
 
 use prost::encoding::{self, WireType};
 use prost_reflect::{
@@ -14,12 +15,13 @@ use crate::json::{self, Json, Object};
 const EXTRA: &str = "extra";
 const CACHE: &str = "cache";
 const STRUCT: &str = "google.protobuf.Struct";
-/// Clients stop at 100 nested messages, and each level of a `Struct` is three.
+/// How deep JSON may nest inside a `Struct`. Protobuf clients refuse more than 100 nested messages,
+/// and each level of JSON takes three.
 const MAX_STRUCT_DEPTH: usize = 28;
 /// Past this, a double no longer holds every whole number.
 const MAX_EXACT: f64 = (1_u64 << 53) as f64;
 
-/// Appends a request as the server's parameters.
+/// Appends a request message to `out`, as the JSON parameters that the server expects.
 pub fn write_json(message: &DynamicMessage, out: &mut Vec<u8>) -> Result<(), Status> {
     if message.descriptor().full_name() == STRUCT {
         return write_dynamic(&Dynamic::StructValue(as_struct(message)?), out);
@@ -100,7 +102,8 @@ fn write_dynamic(value: &Dynamic, out: &mut Vec<u8>) -> Result<(), Status> {
         Dynamic::NullValue(_) => out.extend_from_slice(b"null"),
         Dynamic::BoolValue(flag) => write_value(&Value::Bool(*flag), out)?,
         Dynamic::StringValue(text) => json::write_string(out, text),
-        // A Struct has only doubles, and the server refuses 3.0 where it wants 3.
+        // Write a whole number without a fraction. A Struct holds only doubles, and the server
+        // refuses 3.0 where it wants 3.
         Dynamic::NumberValue(number) if number.fract() == 0.0 && number.abs() <= MAX_EXACT => {
             write_value(&Value::I64(*number as i64), out)?;
         }
@@ -153,7 +156,8 @@ fn as_struct(message: &DynamicMessage) -> Result<Struct, Status> {
     message.transcode_to().map_err(|error| Status::invalid_argument(format!("bad Struct: {error}")))
 }
 
-/// `None` if the value does not fit the field. Null leaves the field unset.
+/// Appends a field, or returns `None` if the value does not fit its type. Null leaves the field
+/// unset.
 fn encode_field(field: &FieldDescriptor, value: Json, out: &mut Vec<u8>) -> Option<()> {
     match value {
         _ if value.is_null() => Some(()),
@@ -191,7 +195,8 @@ fn to_struct(object: &Object, depth: usize) -> Struct {
     }
 }
 
-/// What a `Struct` cannot hold, such as a whole number past 2^53, is kept as its JSON text.
+/// Converts JSON to a `Struct` value. What that cannot hold exactly, such as a whole number past
+/// 2^53, becomes a string with its JSON text.
 fn to_dynamic(value: Json, depth: usize) -> prost_types::Value {
     let kind = match value.raw().as_bytes() {
         b"null" => Some(Dynamic::NullValue(0)),

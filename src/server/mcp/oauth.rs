@@ -1,8 +1,14 @@
-//! Lets a client log in to the MCP server at the sidecar's address.
+//! Lets a client log in to the MCP server with OAuth through the sidecar's address.
 //!
-//! A client takes only metadata that names the URL it called, and a server takes only tokens that
-//! name its own. So the names are translated: in the challenge, in the metadata, and back again in
-//! the requests to the server's own login endpoints.
+//! A client accepts only metadata that names the URL which it called, and that is the sidecar's.
+//! The server accepts only tokens issued for its own URL. So the sidecar translates between the
+//! two:
+//!
+//! 1. The server refuses a call, and names its metadata in `WWW-Authenticate`. The sidecar points
+//!    that at itself.
+//! 2. The client fetches the metadata. The sidecar puts its own URL in place of the server's.
+//! 3. The client logs in. If the login endpoints are on the MCP server, the sidecar relays those
+//!    requests, and puts the server's URL back in their `resource` parameter.
 
 use std::ops::Range;
 
@@ -25,11 +31,11 @@ use crate::{
 
 const DOOR: &str = "/mcp";
 
-/// Where the server last said that its resource metadata is.
+/// The URL of the server's resource metadata, as named in its latest `WWW-Authenticate` header.
 #[derive(Default)]
 pub struct Hint(Mutex<Option<Uri>>);
 
-/// One request's view of the server's login.
+/// Handles one request that is part of a login.
 pub struct Login<'a> {
     head: &'a Parts,
     hint: &'a Hint,
@@ -44,7 +50,8 @@ pub fn is_login(method: &Method, path: &str) -> bool {
         |base| path.strip_prefix(base).is_some_and(|it| it.is_empty() || it.starts_with('/'));
     let is_metadata = [RESOURCE, AUTHORIZATION_SERVER, OPENID].into_iter().any(is_below)
         || path.ends_with(OPENID);
-    // A server may resolve dots and escapes, and so be led to another of its routes.
+    // Refuse dots and escapes in the path. The server might resolve them, and so be led to a route
+    // that is not metadata.
     let is_plain = || !path.contains("..") && !path.contains(['%', '\\', ';']);
     let is_endpoint = || ENDPOINTS.iter().any(|(_, usual)| *usual == path);
     match *method {
@@ -93,7 +100,8 @@ impl<'a> Login<'a> {
         if let Some((name, _)) = ENDPOINTS.iter().find(|(_, usual)| *usual == uri.path()) {
             return self.relay(name, body).await;
         }
-        // A "not modified" would vouch for a copy that the server has never seen.
+        // Make the request unconditional. The client's copy is a translated one, so the server
+        // cannot say whether it is still current.
         self.discovery.headers.remove(header::IF_NONE_MATCH);
         self.discovery.headers.remove(header::IF_MODIFIED_SINCE);
         let is_resource = uri.path().starts_with(RESOURCE);
@@ -116,14 +124,16 @@ impl<'a> Login<'a> {
         reply
     }
 
-    /// `None` if it stays as it is.
+    /// Puts the sidecar's URL in the resource metadata. Returns `None` if it must be passed on
+    /// unchanged: it is about another server, or names the sidecar already.
     async fn translate_resource(&self, mut resource: Document) -> Option<Document> {
         let url = self.discovery.own_resource(&resource)?;
         if self.discovery.names_sidecar(&url) && covers(&url, DOOR) {
             return None;
         }
         let server = self.discovery.authorization_server(Some(&resource)).await;
-        // With no metadata, clients take the usual paths at the address that they called.
+        // Name the sidecar as the authorization server too, if it can relay the login. It can also
+        // do so if that server has no metadata, because clients then try the default paths.
         if server.is_none_or(|server| self.discovery.can_relay(&server))
             && let Some(issuer) = resource.first_issuer().and_then(|it| self.public_issuer(it))
         {
@@ -146,8 +156,8 @@ impl<'a> Login<'a> {
         Some(server)
     }
 
-    /// Sends a request on to the endpoint of this name. Nothing is kept between the steps of a
-    /// login, so they may reach different replicas.
+    /// Forwards a request to the login endpoint that the server's metadata lists under `name`. The
+    /// sidecar keeps no state between the steps of a login, so they may reach different replicas.
     async fn relay(mut self, name: &str, mut body: Bytes) -> UpstreamResult {
         let Parts { method, uri, headers, .. } = self.head;
         let forwarded = std::mem::take(&mut self.discovery.headers);
@@ -174,7 +184,8 @@ impl<'a> Login<'a> {
         }
 
         let url = endpoint.at(target.path(), Some(&query)).ok_or_else(|| endpoint.bad_path())?;
-        // A login page has forms and cookies, which work only at the server's own address.
+        // Redirect a browser instead of relaying it. A login page has forms and cookies, which work
+        // only at the server's own address.
         if method == Method::GET && has(header::ACCEPT, "text/html") {
             let mut redirect = Response::new(Content::Whole(Bytes::new()));
             *redirect.status_mut() = StatusCode::FOUND;
@@ -200,7 +211,8 @@ impl<'a> Login<'a> {
         Ok(reply)
     }
 
-    /// A query or a form, with the server's `resource` in place of the sidecar's.
+    /// Rewrites a query or a form: a `resource` parameter that names the sidecar is set to
+    /// `resource`.
     fn with_resource(&self, form: &str, resource: &str) -> String {
         let pairs =
             form.split('&').map(|pair| match form_urlencoded::parse(pair.as_bytes()).next() {
@@ -218,16 +230,19 @@ impl<'a> Login<'a> {
         pairs.collect::<Vec<_>>().join("&")
     }
 
-    /// Issuers are compared as text, so a final slash stays as it was written.
+    /// Returns the sidecar's URL for an issuer that is on the MCP server. Clients compare issuers
+    /// as text, so a final slash is kept only if the original had one.
     fn public_issuer(&self, issuer: &str) -> Option<String> {
         let url = self.discovery.on_server(issuer)?;
         Some(self.public(&url, if issuer.ends_with(url.path()) { url.path() } else { "" }))
     }
 
-    /// The sidecar's URL for a path that stands in for one of the server's.
+    /// Returns the sidecar's URL with `path`, to show a client in place of the server's URL
+    /// `instead_of`.
     fn public(&self, instead_of: &Uri, path: &str) -> String {
         match instead_of.scheme().filter(|_| self.discovery.names_sidecar(instead_of)) {
-            // Behind a gateway, the server's settings know the scheme better than the sidecar.
+            // The server was configured with the sidecar's public address, so keep its scheme. A
+            // gateway in front may add TLS that the sidecar cannot see.
             Some(scheme) => format!("{scheme}://{}{path}", self.discovery.sidecar),
             None => format!("{}{path}", self.origin),
         }

@@ -1,15 +1,17 @@
-//! The running totals over time, for the page's charts.
+//! Keeps samples of the running totals, for the charts on the status page.
 
 use std::{collections::VecDeque, time::Duration};
 
 use crate::cache::Time;
 
-/// The gap between points doubles each time that there are this many, up to `LAST_STEP`.
+/// When there are more points than this, every second one is dropped and the time between points
+/// doubles. Once that time is [`LAST_STEP`], the oldest point is dropped instead.
 const MAX_POINTS: usize = 120;
 pub const FIRST_STEP: Duration = Duration::from_secs(2);
 const LAST_STEP: Duration = Duration::from_secs(64);
 
-/// Totals since the start, so dropping a point loses only detail.
+/// The totals at one moment. They count from the start of the process, so dropping a point loses
+/// only detail.
 #[derive(Clone, Copy)]
 pub struct Point {
     pub at: Time,
@@ -18,7 +20,7 @@ pub struct Point {
     pub saved: Duration,
 }
 
-/// Reaches back to the start, or about two hours.
+/// The points since the start of the process, or those of about the last two hours.
 pub struct History {
     points: VecDeque<Point>,
     step: Duration,
@@ -29,7 +31,7 @@ impl History {
         Self { points: [first].into(), step: FIRST_STEP }
     }
 
-    /// Keeps the point if one is due. Offer one every [`FIRST_STEP`].
+    /// Keeps the point if enough time has passed since the last. Call this every [`FIRST_STEP`].
     pub fn offer(&mut self, point: Point) {
         let due = |last: &Point| point.at.since(last.at) + FIRST_STEP / 2 >= self.step;
         if !self.points.back().is_none_or(due) {

@@ -28,7 +28,7 @@ use crate::{
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
                       connect-src 'self'; base-uri 'none'; form-action 'none'; \
                       frame-ancestors 'none'; require-trusted-types-for 'script'";
-/// A surrogate pair is the longest escape that a cut can break.
+/// The length of the longest JSON escape, which is a surrogate pair.
 const LONGEST_ESCAPE: usize = r"\ud83d\ude00".len();
 
 struct Page {
@@ -37,7 +37,8 @@ struct Page {
     history: Mutex<History>,
 }
 
-/// Types rather than a JSON tree, whose many small allocations are slow on a large cache's heap.
+/// What the page fetches. It is serialised from structs, because building a `serde_json::Value`
+/// takes many small allocations, which are slow when a large cache has filled the heap.
 #[derive(Serialize)]
 struct Data<'a> {
     version: &'static str,
@@ -69,7 +70,7 @@ struct CallData<'a> {
     saved_s: f64,
 }
 
-/// Also samples the history, until `stop`.
+/// Returns the page's routes, and starts a task that samples the history until `stop` is cancelled.
 pub fn routes<S>(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Router<S> {
     let first = sample(sidecar);
     let history = Mutex::new(History::new(first));
@@ -165,7 +166,8 @@ fn recent(call: &Recent, now: Time) -> CallData<'_> {
     }
 }
 
-/// The text in the body of a JSON string, which may have been cut inside an escape.
+/// Decodes the inside of a JSON string. It may have been cut off in the middle of an escape, which
+/// is then left out.
 fn unescape(body: &str) -> String {
     let mut starts = (0..LONGEST_ESCAPE).filter_map(|cut| body.get(..body.len().checked_sub(cut)?));
     let text = starts.find_map(|start| serde_json::from_str(&format!("\"{start}\"")).ok());

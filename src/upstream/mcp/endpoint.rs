@@ -1,4 +1,5 @@
-//! An MCP server's HTTP endpoint. Its redirects are followed here, and never reach a client.
+//! Calls an MCP server's HTTP endpoint. Redirects are followed here, because a client that was
+//! given one would go around the sidecar.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -20,7 +21,8 @@ const MAX_REDIRECTS: usize = 3;
 
 pub struct Endpoint {
     pub uri: Uri,
-    /// The server wants the path with its final slash added or taken away.
+    /// Set once the server has redirected to the same path with a final slash added or removed.
+    /// Later calls then go straight there.
     other_slash: AtomicBool,
 }
 
@@ -33,7 +35,8 @@ impl Endpoint {
         Ok(Self { uri, other_slash: AtomicBool::new(false) })
     }
 
-    /// A request to the endpoint. `query` is the caller's, and follows the endpoint's own.
+    /// Builds a request to the endpoint. `query` is the query of the caller's URL, and is appended
+    /// to the endpoint's own.
     pub fn request(
         &self,
         method: Method,
@@ -50,7 +53,7 @@ impl Endpoint {
         Outgoing { method, uri, headers, body, circuit: None }
     }
 
-    /// Another path on the same server.
+    /// Builds the URL of another path on the same server.
     pub fn at(&self, path: &str, query: Option<&str>) -> Option<Uri> {
         let query = query.filter(|query| !query.is_empty()).map(|query| format!("?{query}"));
         let mut parts = self.uri.clone().into_parts();
@@ -58,14 +61,14 @@ impl Endpoint {
         Uri::from_parts(parts).ok()
     }
 
-    /// The error for a path that [`Self::at`] does not take.
+    /// The error to report when [`Self::at`] returns `None`.
     pub fn bad_path(&self) -> UpstreamError {
         self.error(Failure::Unreachable(ConnectError::Network(
             "the URL to ask is not valid".into(),
         )))
     }
 
-    /// Makes a call, and returns at the head of its reply.
+    /// Makes a call, following redirects, and returns once the reply's headers have come.
     pub async fn open(
         &self,
         upstream: &Upstream,
@@ -79,7 +82,8 @@ impl Endpoint {
             let location = response.headers().get(header::LOCATION);
             let location = location.and_then(|value| value.to_str().ok()).unwrap_or_default();
             match (response.status().as_u16(), self.target(&call.uri, location)) {
-                // Only these two say that the call was not run, so a write is still sent once.
+                // Only 307 and 308 promise that the call was not run. Following any other redirect
+                // could send a write twice.
                 (307 | 308, Some(target)) if redirects < MAX_REDIRECTS => call.uri = target,
                 (307 | 308, _) => {
                     return Err(
@@ -91,7 +95,8 @@ impl Endpoint {
             }
             redirects += 1;
         };
-        // A 404 may come from a new server with another idea of the path, so it is learnt anew.
+        // Remember which spelling of the path worked. After a 404, go back to the configured one,
+        // because the server may have been replaced by one that wants that.
         let (own, used) = (self.uri.path(), call.uri.path());
         let found = response.status() != StatusCode::NOT_FOUND;
         self.other_slash.store(found && own != used && same_but_slash(own, used), Relaxed);
@@ -103,7 +108,7 @@ impl Endpoint {
         }
     }
 
-    /// Reads the body of a reply that is no stream.
+    /// Reads the body of a reply that is not an event stream.
     pub async fn read(
         &self,
         upstream: &Upstream,
@@ -113,7 +118,8 @@ impl Endpoint {
         self.within(upstream, deadline, body::read(body)).await
     }
 
-    /// Makes a call of the sidecar's own, and returns the response among what the server sends.
+    /// Makes a call on the sidecar's own behalf, and returns the JSON-RPC response. If the server
+    /// answers with an event stream, its other messages are skipped.
     pub async fn ask(
         &self,
         upstream: &Upstream,
@@ -131,10 +137,12 @@ impl Endpoint {
         Ok(Response::from_parts(head, response))
     }
 
-    /// Where a redirect leads, if it stays on this server. A token is sent nowhere else.
+    /// Returns where a redirect leads, but only on this same server, so that the caller's token is
+    /// never sent to another.
     fn target(&self, from: &Uri, location: &str) -> Option<Uri> {
         let to: Uri = location.parse().ok().filter(|_| !location.starts_with("//"))?;
-        // Behind a proxy, a server may build the URL from a name or scheme that only it can use.
+        // A server behind a proxy may redirect to an internal name of its own. If only the final
+        // slash of the path changes, ignore that name and keep ours.
         let stays = to.authority().is_none_or(|other| Some(other) == self.uri.authority())
             || to.path() != from.path() && same_but_slash(to.path(), from.path());
         self.at(to.path(), to.query().or(from.query()))
@@ -158,7 +166,8 @@ impl Endpoint {
     }
 }
 
-/// Empty if the stream ends without one.
+/// Returns the first JSON-RPC response in an event stream, or no bytes if the stream ends without
+/// one.
 async fn first_response(mut stream: StreamedBody) -> Result<Bytes, BoxError> {
     let mut parser = Parser::default();
     while let Some(data) = body::next_data(&mut stream).await? {
@@ -178,7 +187,7 @@ fn same_but_slash(a: &str, b: &str) -> bool {
 }
 
 fn astray(location: &str) -> String {
-    // The query may hold a key.
+    // Leave the query out of the message, because it may hold an API key.
     let location = location.split('?').next().unwrap_or_default();
     format!(
         "it redirects to {location:?}, which is not followed; \

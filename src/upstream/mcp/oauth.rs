@@ -1,4 +1,8 @@
-//! Finds an MCP server's OAuth metadata (RFC 9728 and RFC 8414). It asks no other host.
+//! Finds an MCP server's OAuth metadata. It sends requests to that server only, whatever other
+//! hosts the metadata names.
+//!
+//! There are two documents. The resource metadata (RFC 9728) names the server and its authorization
+//! servers. An authorization server's metadata (RFC 8414) names the endpoints for logging in.
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
@@ -14,7 +18,8 @@ pub const RESOURCE: &str = "/.well-known/oauth-protected-resource";
 pub const AUTHORIZATION_SERVER: &str = "/.well-known/oauth-authorization-server";
 pub const OPENID: &str = "/.well-known/openid-configuration";
 
-/// An authorization server's endpoints, each with the path that clients try when none is named.
+/// Each endpoint's name in an authorization server's metadata, with the path that clients try if
+/// there is no metadata.
 pub const ENDPOINTS: [(&str, &str); 4] = [
     ("authorization_endpoint", "/authorize"),
     ("token_endpoint", "/token"),
@@ -22,14 +27,16 @@ pub const ENDPOINTS: [(&str, &str); 4] = [
     ("revocation_endpoint", "/revoke"),
 ];
 
+/// A metadata document of either kind.
 pub struct Document(pub Map<String, Value>);
 
 pub struct Discovery<'a> {
     pub upstream: &'a Upstream,
     pub endpoint: &'a Endpoint,
-    /// The sidecar's host and port, which the server may have been given as its public ones.
+    /// The host and port by which the client reached the sidecar. The server may be configured to
+    /// call these its public address, and then its metadata names them.
     pub sidecar: &'a str,
-    /// Where the server has said that its resource metadata is.
+    /// The URL of the resource metadata, if one of the server's refusals has named it.
     pub hint: Option<Uri>,
     pub headers: HeaderMap,
 }
@@ -44,12 +51,14 @@ impl Document {
         self.0.get(name)?.as_str()
     }
 
-    /// The authorization server that clients of this resource use.
+    /// The first authorization server that resource metadata lists, which is the one that clients
+    /// use.
     pub fn first_issuer(&self) -> Option<&str> {
         self.0.get("authorization_servers")?.get(0)?.as_str()
     }
 
-    /// Puts the document in place of the one that a reply has.
+    /// Makes this document the body of `reply`. Its signature and the reply's `ETag` are removed,
+    /// because they were for the document before it was changed.
     pub fn replace(mut self, reply: &mut Response<Content>) {
         self.0.remove("signed_metadata");
         reply.headers_mut().remove(header::CONTENT_LENGTH);
@@ -63,7 +72,8 @@ impl Discovery<'_> {
         url.authority().is_some_and(|authority| *authority == *self.sidecar)
     }
 
-    /// The URL, if it is on the MCP server under the server's name or the sidecar's.
+    /// Parses a URL, and returns it if it points at the MCP server, by either the server's address
+    /// or the sidecar's.
     pub fn on_server(&self, url: &str) -> Option<Uri> {
         let (url, server) = (url.parse::<Uri>().ok()?, &self.endpoint.uri);
         let (host, own) = (url.host()?, server.host()?);
@@ -71,8 +81,9 @@ impl Discovery<'_> {
         (same_host && port(&url) == port(server) || self.names_sidecar(&url)).then_some(url)
     }
 
-    /// The `resource` of this metadata, if it is this very server. Clients check the same, so that
-    /// a server gets no token that is meant for another.
+    /// Returns the `resource` that the metadata names, if that is this very server. Clients make
+    /// the same check, so that a server cannot obtain a token meant for another. The sidecar
+    /// rewrites that name, so it must make the check for them.
     pub fn own_resource(&self, resource: &Document) -> Option<Uri> {
         let url = self.on_server(resource.text("resource")?)?;
         (self.names_sidecar(&url) || covers(&url, self.endpoint.uri.path())).then_some(url)
@@ -81,13 +92,15 @@ impl Discovery<'_> {
     /// Whether a login at this authorization server can go through the sidecar's address.
     pub fn can_relay(&self, server: &Document) -> bool {
         let is_here = |name| server.text(name).and_then(|url| self.on_server(url)).is_some();
-        // A client would find another issuer in the redirect than the one that it was shown.
+        // With this option, the server names itself in the redirect that ends a login. The client
+        // would reject that name, having been shown the sidecar's.
         let names_itself = server.0.get("authorization_response_iss_parameter_supported");
         is_here("authorization_endpoint")
             && is_here("token_endpoint")
             && names_itself != Some(&Value::Bool(true))
     }
 
+    /// Fetches the resource metadata, from the hinted URL or else from the standard paths.
     pub async fn resource(&self) -> UpstreamResult {
         let own = format!("{RESOURCE}{}", self.endpoint.uri.path());
         let hint = self.hint.as_ref().map(|url| (url.path(), url.query()));
@@ -119,7 +132,8 @@ impl Discovery<'_> {
         self.upstream.send(&call, RetryPolicy::Never, self.upstream.deadline()).await
     }
 
-    /// The first reply that is no refusal, or else the last.
+    /// Tries each path and query in turn. It returns the first reply that is not a 3xx or a 4xx, or
+    /// else the last.
     async fn first_found(&self, mut places: Vec<(&str, Option<&str>)>) -> UpstreamResult {
         places.dedup();
         loop {

@@ -1,6 +1,9 @@
-//! Tells a server on MCP's HTTP+SSE transport of 2024-11-05, whose clients would wait for ever.
+//! Detects a server that speaks the HTTP+SSE transport of MCP 2024-11-05. The sidecar does not
+//! support that transport, and without this check a client would wait for ever instead of getting
+//! an error.
 //!
-//! Such a server opens a stream whose first event names another URL to post messages to.
+//! Such a server answers a GET with an event stream whose first event, `endpoint`, names another
+//! URL to post messages to.
 
 use std::time::Duration;
 
@@ -22,18 +25,21 @@ use crate::{
     },
 };
 
-/// That event follows the head at once. Another server's stream may stay silent.
+/// How long to wait for a stream's first event. An old server sends `endpoint` at once, but a newer
+/// server's stream may stay silent.
 const FIRST_EVENT_TIMEOUT: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_PEEKED: usize = 4 << 10;
 
-/// Whether nothing in the call shows that its client has been through a newer handshake.
+/// Whether the check is needed for this call. It is not if the call's headers show that its client
+/// has already completed a handshake on the newer transport.
 pub fn is_possible(call: &Outgoing) -> bool {
     let has = |name| call.headers.contains_key(name);
     !has(SESSION) && (call.method == Method::POST || call.method == Method::GET && !has(VERSION))
 }
 
-/// Gives the reply back whole, unless it comes from such a server.
+/// Returns `None` if the server speaks the old transport, and otherwise the reply, unchanged. If a
+/// POST was not answered properly, it makes a GET of its own to find out.
 pub async fn screen(
     upstream: &Upstream,
     call: &Outgoing,
@@ -48,13 +54,15 @@ pub async fn screen(
     peek(response).await
 }
 
-/// Whether this is what such a server makes of a POST. Newer ones explain a 400 or 404 in JSON.
+/// Whether this is how an old server would answer a POST. Newer servers send a 400 or a 404 too,
+/// but with a JSON body.
 fn leaves_unanswered<B>(call: &Outgoing, response: &Response<B>) -> bool {
     let kind = response.headers().get(header::CONTENT_TYPE);
     match response.status().as_u16() {
         405 => true,
         400 | 404 => !kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/json")),
-        // Only a handshake: any other call may be running, and must not pass for one never sent.
+        // An old server may accept a POST with 202. Act on that only for `initialize`: any other
+        // call may now be running, and the error would wrongly say that it was never sent.
         202 => Object::parse(&call.body)
             .and_then(|it| it.string("method"))
             .is_some_and(|it| it == "initialize"),
@@ -71,13 +79,16 @@ fn probe(call: &Outgoing) -> Outgoing {
     Outgoing { method: Method::GET, uri, headers, body: Default::default(), circuit: None }
 }
 
+/// Reads the start of an event stream. Returns `None` if it has an `endpoint` event, and otherwise
+/// the response with what was read put back.
 async fn peek(response: Response<StreamedBody>) -> Option<Response<StreamedBody>> {
     if !is_event_stream(response.headers()) {
         return Some(response);
     }
     let (head, mut body) = response.into_parts();
     let (mut parser, mut peeked, mut size) = (Parser::default(), Vec::new(), 0);
-    // Gives `Some` if the stream ends, with its error if it broke.
+    // This yields `None` once it has seen enough, `Some(None)` if the stream ends first, and
+    // `Some(Some(error))` if the stream breaks.
     let peeking = async {
         while let Some(data) = next_data(&mut body).await.transpose() {
             let Ok(data) = data else { return Some(data.err()) };

@@ -2,13 +2,14 @@
 
 use crate::budget::Reservation;
 
-/// A larger event is relayed like any other, but not read.
+/// An event larger than this is not kept, so it cannot be parsed. The caller still relays its
+/// bytes.
 const MAX_EVENT: usize = 8 << 20;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The data of an event that is not empty.
+    /// The data of one event. Events with no data are not reported.
     Message(Vec<u8>),
     TooLarge,
 }
@@ -17,28 +18,29 @@ pub enum Event {
 pub struct Parser {
     line: Vec<u8>,
     data: Vec<u8>,
-    /// The bytes of this line and this event so far, kept or not.
+    /// How many bytes the current line and the current event have had so far, including any that
+    /// were too many to keep.
     line_size: usize,
     event_size: usize,
-    /// The event has a type of its own, so it is no MCP message.
+    /// Set if the current event has a type other than "message", and so is not an MCP message.
     foreign: bool,
     after_cr: bool,
     past_first_line: bool,
-    /// An event had an id, from which a client can resume the stream.
+    /// Set once an event has had an id. A client can use that to resume the stream if it breaks.
     pub resumable: bool,
-    /// An event named where to post messages, as only the HTTP+SSE transport does.
+    /// Set once there has been an `endpoint` event, which only the old HTTP+SSE transport sends.
     pub names_endpoint: bool,
-    /// Covers the event so far.
+    /// The share of the memory budget that the unfinished event holds.
     reservation: Option<Reservation>,
 }
 
 impl Parser {
-    /// The events that these bytes complete.
+    /// Takes the stream's next bytes, and returns the events that they complete.
     pub fn feed(&mut self, bytes: &[u8]) -> Vec<Event> {
         let size = self.event_size.saturating_add(self.line_size).saturating_add(bytes.len());
         let reservation = self.reservation.get_or_insert_with(Reservation::for_reply);
         if self.event_size <= MAX_EVENT && reservation.cover(size.min(MAX_EVENT)).is_err() {
-            // An event that finds no room is let go like one that is too large.
+            // If the memory budget has no room for this event, treat it as too large.
             (self.event_size, self.line, self.data) = (MAX_EVENT + 1, Vec::new(), Vec::new());
         }
         let events = self.feed_within(bytes, MAX_EVENT);
@@ -90,7 +92,8 @@ impl Parser {
         let (field, value) = (parts.next()?, parts.next().unwrap_or_default());
         let value = value.strip_prefix(b" ").unwrap_or(value);
         match field {
-            // Only data counts, or the comments that keep a stream alive would add up.
+            // Only data lines count towards the event's size. Otherwise the comment lines that keep
+            // an idle stream alive would add up to an event that is too large.
             b"data" => {
                 self.data.extend((self.event_size > 0).then_some(b'\n'));
                 self.data.extend_from_slice(value);

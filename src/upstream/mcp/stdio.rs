@@ -1,4 +1,8 @@
-//! An MCP server as a child process, and the lines it speaks in.
+//! Runs an MCP server as a child process, and reads its output line by line.
+//!
+//! The server is often started by a launcher such as npx, and may start processes of its own. These
+//! comments call all such processes its helpers. They share a process group, so that none is left
+//! running when the sidecar ends.
 
 use std::{
     ffi::OsString,
@@ -14,18 +18,20 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-/// A longer line is relayed in pieces, and not read.
+/// A line longer than this is relayed in pieces, and is not parsed.
 const MAX_LINE: usize = 16 << 20;
-/// How long a server has to heed the end of its input, and then a signal.
+/// How long a server gets to exit after its input is closed, and again after SIGTERM.
 const GRACE: Duration = Duration::from_secs(2);
-/// How long helpers have to pass on the server's last output before they are told to end.
+/// After the server exits, how long its helpers get to pass on its last output before SIGTERM.
 const LAST_WORDS: Duration = Duration::from_millis(250);
 
 /// A server and the helpers that it starts. Dropping it kills them all.
 pub struct Process {
     server: Child,
-    /// `None` once it is known to be empty, as its number can then be given to another.
+    /// The process group. It becomes `None` once the group is known to be empty, because its id may
+    /// then be reused, and a signal would reach unrelated processes.
     group: Option<Pid>,
+    /// The shell that [`watch`] started.
     watcher: Option<Child>,
 }
 
@@ -37,7 +43,9 @@ pub struct StartError {
 }
 
 impl Process {
-    /// Starts a server that shares this process's standard error. Call it on the main thread.
+    /// Starts a server that shares this process's standard error.
+    ///
+    /// Call this on the main thread: Linux kills the child when the thread that started it ends.
     pub fn start(
         words: &[OsString],
     ) -> Result<(Self, ChildStdin, BufReader<ChildStdout>), StartError> {
@@ -79,7 +87,8 @@ impl Process {
         self.server.wait().await
     }
 
-    /// Helpers are not this process's children, so they can only be polled.
+    /// Waits until the whole group has exited. Helpers are not this process's children, so it
+    /// cannot wait on them, and must poll.
     async fn wait_for_all(&mut self) {
         let _ = self.server.wait().await;
         while self.group.is_some_and(|group| test_kill_process_group(group).is_ok()) {
@@ -91,12 +100,13 @@ impl Process {
     fn kill(&mut self) {
         self.signal(Signal::KILL);
         self.group = None;
-        // Before its input closes, which would set it off.
+        // Kill the watcher before its input closes, or it would signal a group id that may have
+        // been reused.
         let _ = self.watcher.as_mut().map(Child::start_kill);
     }
 
     fn signal(&self, signal: Signal) {
-        // It fails only if all have gone already.
+        // This fails only if every process in the group has exited already.
         let _ = self.group.map(|group| kill_process_group(group, signal));
     }
 }
@@ -107,7 +117,8 @@ impl Drop for Process {
     }
 }
 
-/// Starts a shell that kills the group when this process is killed, which closes the shell's input.
+/// Starts a shell that kills the group if this process dies, even by SIGKILL. The shell waits for
+/// its input to close, which happens when this process ends.
 fn watch(group: Pid) -> Option<Child> {
     let script = format!("read _; kill -s KILL -- -{}", group.as_raw_nonzero());
     let mut shell = Command::new("/bin/sh");
@@ -128,7 +139,8 @@ pub fn continues(piece: &[u8]) -> bool {
     piece.len() == MAX_LINE && !piece.ends_with(b"\n")
 }
 
-/// Ends at least the server when this process is killed on a system with no shell.
+/// Asks Linux to kill the server when this process dies. It does not reach the helpers, but unlike
+/// [`watch`] it works on a system that has no shell.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code, reason = "there is no safe way to run a call between fork and exec")]
 fn die_with_parent(command: &mut Command) {

@@ -1,4 +1,5 @@
-//! `/mcp`: streamable HTTP with sessions, plain JSON replies and, like the real one, no tokens.
+//! The sample backend's `/mcp` endpoint. It speaks MCP's streamable HTTP transport, with sessions
+//! and plain JSON replies. Like the real server's, it checks no token.
 
 mod schema;
 mod tools;
@@ -77,7 +78,8 @@ pub async fn handle(
         }
         Method::POST => reply(raw_id(&body), answer(shared, &message).await),
         Method::GET => {
-            // The server never has anything to say unasked.
+            // A GET opens the stream for messages that the server sends unasked. It has none to
+            // send.
             let silence = futures_util::stream::pending::<Result<Bytes, Infallible>>();
             ([(CONTENT_TYPE, framing)], Body::from_stream(silence)).into_response()
         }

@@ -1,4 +1,4 @@
-//! The tools' input schemas, and as much of JSON Schema as they need.
+//! The MCP tools' input schemas, and a validator for the part of JSON Schema that they use.
 
 use std::sync::LazyLock;
 
@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use crate::demo::backend::params::{items, text};
 use crate::demo::backend::writes::{CATEGORIES, OUTCOMES, STAKES};
 
-/// As `tools/list` shows them: like the real tools, without annotations or output schemas.
+/// The tools as `tools/list` returns them. Like the real server's, they have no annotations and no
+/// output schemas.
 pub fn tools() -> &'static [Value] {
     static TOOLS: LazyLock<Vec<Value>> = LazyLock::new(build);
     &TOOLS

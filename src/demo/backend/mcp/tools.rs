@@ -9,7 +9,8 @@ use crate::demo::backend::params::{Answer, Fault, Params, clip, items, or, pick,
 use crate::demo::backend::store::{Caller, Store};
 use crate::demo::backend::{Shared, calibration, context, guardrails, lookup, search, writes};
 
-/// Only a schema violation sets `isError`; other failures are described in the text.
+/// Runs a tool. As on the real server, only arguments that break the schema set `isError`. Any
+/// other failure is reported in the text of a result that looks successful.
 pub async fn call(shared: Arc<Shared>, name: &str, arguments: &Value) -> Value {
     let content = |text: String, is_error: bool| json!({"content": [{"type": "text", "text": text}], "isError": is_error});
     let mut arguments = or(arguments, json!({}));
@@ -38,7 +39,8 @@ pub async fn call(shared: Arc<Shared>, name: &str, arguments: &Value) -> Value {
 
 fn run(store: &mut Store, tool: &str, mut arguments: Value) -> Answer {
     let agent = arguments["agent_id"].as_str().unwrap_or("mcp-client").to_owned();
-    // Reads land in a trail that no write takes, unless an agent calls itself "default".
+    // As on the real server, most reads go to the trail "mcp:default", which no recorded decision
+    // takes unless its agent is called "default".
     let trail = match tool {
         "pre_action" => format!("mcp:{agent}"),
         "log_decision" | "record_thought" => "mcp-session".to_owned(),
@@ -90,7 +92,8 @@ fn run(store: &mut Store, tool: &str, mut arguments: Value) -> Answer {
     }
 }
 
-/// Always semantic, whichever mode is asked for and echoed.
+/// As on the real server, this tool always runs a semantic search, although its result repeats
+/// whichever mode was asked for.
 fn query_decisions(store: &mut Store, caller: &Caller, arguments: &Value) -> Answer {
     let mut filters =
         pick(&arguments["filters"], &["category", "stakes", "status", "project", "feature", "pr"]);
