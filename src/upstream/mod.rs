@@ -33,7 +33,7 @@ use self::{
 };
 use crate::{
     BoxError,
-    cache::{Clock, Deadline, Effect, Key},
+    cache::{Clock, Credential, Deadline, Effect, Key},
     config::Settings,
     stats::{Counter, Stats},
 };
@@ -58,9 +58,17 @@ pub struct Outgoing {
     pub uri: Uri,
     pub headers: HeaderMap,
     pub body: Bytes,
-    /// Names the caller and its method for the breaker. With `None` the call goes past it, as a
-    /// health check must.
-    pub circuit: Option<Key>,
+    /// With `None` the call goes past the breaker, as a health check must.
+    pub circuit: Option<Circuit>,
+}
+
+/// Says whose call this is and what it calls, so that its trouble is kept from other calls.
+#[derive(Clone, Copy)]
+pub struct Circuit {
+    /// The breaker opens for one caller's calls of one method or tool.
+    caller_and_method: Key,
+    /// The concurrency limit is shared out among methods and tools, whoever calls them.
+    method: Key,
 }
 
 /// How a call may be sent.
@@ -171,12 +179,12 @@ impl Upstream {
             self.stats.count(Counter::BackendFailures);
             UpstreamError::new(&call.uri, failure)
         };
-        let place = deadline.run(self.limit.enter()).await;
+        let place = deadline.run(self.limit.enter(call.circuit.map(|it| it.method))).await;
         let _place = place.flatten().ok_or_else(|| fail(Failure::Overloaded))?;
         if deadline.left().is_zero() {
             return Err(fail(Failure::TimedOut(self.timeout)));
         }
-        if call.circuit.is_some_and(|circuit| !self.breaker.allows(&circuit)) {
+        if call.circuit.is_some_and(|circuit| !self.breaker.allows(&circuit.caller_and_method)) {
             return Err(fail(Failure::BreakerOpen));
         }
 
@@ -203,7 +211,7 @@ impl Upstream {
                 Err(Failure::Unreachable(_)) => Health::Unreachable,
                 _ => Health::Failed,
             };
-            self.breaker.record(circuit, health);
+            self.breaker.record(circuit.caller_and_method, health);
         }
         outcome.map_err(fail)
     }
@@ -228,6 +236,13 @@ impl Upstream {
         self.stats.backend_answered(Clock::default().now().since(started));
         let body = read(body).await.map_err(|error| Failure::Broken(root_cause(&*error)))?;
         Ok(Response::from_parts(head, body))
+    }
+}
+
+impl Circuit {
+    pub fn new(caller: Credential, method: &str) -> Self {
+        let caller_and_method = caller.for_method(method).0;
+        Self { caller_and_method, method: Key::of(&[method.as_bytes()]) }
     }
 }
 

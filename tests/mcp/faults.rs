@@ -3,14 +3,18 @@
 use std::{convert::Infallible, time::Duration};
 
 use axum::body::Body;
-use futures_util::{future::join_all, stream::pending};
+use cstp_cache::internal::Clock;
+use futures_util::{
+    future::{join_all, select_all},
+    stream::pending,
+};
 use http::StatusCode;
 use serde_json::json;
 
 use crate::{
-    mock::{Rig, content, response},
+    mock::{Mock, Rig, content, response},
     session::{Session, text, tool_call},
-    support::{EXACT, MISS, until},
+    support::{EXACT, Gate, MISS, Relay, Step, sidecar, until},
 };
 
 const JSON: (&str, &str) = ("content-type", "application/json");
@@ -102,6 +106,30 @@ async fn a_tool_that_keeps_failing_takes_nothing_from_the_others() {
     assert!(ann.call("get_slow", "{}").await.error_message().contains("circuit breaker is open"));
     assert_eq!(text(&ann.call("get_a", "{}").await), "1");
     rig.session().await.call("get_slow", "{}").await.result();
+}
+
+#[tokio::test]
+async fn a_hung_tool_cannot_take_every_place_however_many_sessions_call_it() {
+    let (mock, gate) = (Mock::start().await, Gate::default());
+    let relay = Relay::start(&mock.url).await;
+    // Every reply is scripted in the relay, which unlike the mock can hold back a reply's head.
+    relay.answer("tools/list", r#"{"tools":[]}"#);
+    relay.answer("get_a", content("free"));
+    let changes = [("queue", "16"), ("timeout", "1h")];
+    let server = sidecar(relay.url(), &changes, &Clock::manual()).await;
+    let hung = (0..65).map(|n| {
+        relay.next("create_a", Step::Answer(Some(gate.clone()), 200, response(content(n))));
+        let mut session = Session::none(&server.url());
+        session.client = session.client.with("authorization", &format!("Bearer {n}"));
+        tokio::spawn(async move { session.call("create_a", "{}").await.status })
+    });
+    let (refused, _, others) = select_all(hung).await;
+    assert_eq!(refused.unwrap(), 503);
+    until(async || relay.count("create_a") == 48).await;
+    assert_eq!(text(&Session::none(&server.url()).call("get_a", "{}").await), "free");
+
+    gate.open();
+    assert!(join_all(others).await.into_iter().all(|status| status.unwrap() == 200));
 }
 
 /// The next call of `tool` gets a reply whose body never comes.

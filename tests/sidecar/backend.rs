@@ -206,3 +206,22 @@ async fn an_https_backend_must_have_a_trusted_certificate() {
         assert_eq!(process.client().search("cache").await.status, status);
     }
 }
+
+#[tokio::test]
+async fn a_hung_method_leaves_places_for_the_others() {
+    let world = World::with(&[("concurrency", "4"), ("queue", "1"), ("timeout", "1h")]).await;
+    let gate = Gate::default();
+    let hung = [1, 2, 3, 4, 5].map(|limit| {
+        world.relay.next("listDecisions", Step::HoldRequest(gate.clone()));
+        world.alice.spawn("listDecisions", json!({"limit": limit}))
+    });
+    // Three run and one waits, so the last to come is refused.
+    let (refused, _, others) = futures_util::future::select_all(hung).await;
+    assert!(refused.unwrap().error_message().contains("overloaded"));
+    world.bob.record("Not held up", "process").await;
+
+    gate.open();
+    for call in others {
+        call.await.unwrap().result();
+    }
+}

@@ -18,7 +18,7 @@ use crate::{
     policy::cstp::{Call, Plan, reply},
     stats::{Status, Why},
     upstream::{
-        Content, Outgoing, RetryPolicy, UpstreamError, UpstreamResult,
+        Circuit, Content, Outgoing, RetryPolicy, UpstreamError, UpstreamResult,
         headers::{self, CacheControl},
     },
 };
@@ -133,7 +133,7 @@ impl Sidecar {
     ) -> Request {
         let (uri, headers, method) =
             (self.endpoint.clone(), headers::forwarded(headers), label.name.clone());
-        let circuit = Some(credential.for_method(&method).0);
+        let circuit = Some(Circuit::new(credential, &method));
         let outgoing = Outgoing { method: Method::POST, uri, headers, body, circuit };
         Request { outgoing, credential, method }
     }
@@ -173,7 +173,7 @@ impl Sidecar {
 impl Request {
     /// Another call by the same caller.
     fn another(&self, method: &'static str, body: Bytes) -> Self {
-        let circuit = Some(self.credential.for_method(method).0);
+        let circuit = Some(Circuit::new(self.credential, method));
         let outgoing = Outgoing { body, circuit, ..self.outgoing.clone() };
         Self { outgoing, credential: self.credential, method: method.into() }
     }

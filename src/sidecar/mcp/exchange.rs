@@ -4,11 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Mcp, read::Fetch};
 use crate::{
-    cache::{Credential, Effect, Key, Label, Time},
+    cache::{Credential, Effect, Label, Time},
     engine::WriteGuard,
     jsonrpc::{Id, Payload},
     policy::mcp::{Topic, reply},
     stats::Status,
+    upstream::Circuit,
 };
 
 /// Dropping it stores nothing, and counts a write as one whose effect is unknown.
@@ -48,9 +49,8 @@ impl Exchange {
         matches!(&self.role, Role::Read(fetch) if fetch.is_idempotent())
     }
 
-    /// Names its caller and its tool or method, for the breaker.
-    pub fn circuit(&self) -> Option<Key> {
-        self.credential.map(|credential| credential.for_method(&self.label.name).0)
+    pub fn circuit(&self) -> Option<Circuit> {
+        self.credential.map(|credential| Circuit::new(credential, &self.label.name))
     }
 
     /// Keeps the reply from anyone else. The reads that wait for it go on by themselves.
