@@ -22,8 +22,8 @@ use std::{env, time::Instant};
 
 use origin::Origin;
 
-const SECTIONS: [&str; 7] =
-    ["throughput", "latency", "scale", "semantic", "saturated", "memory", "redis"];
+const SECTIONS: [&str; 8] =
+    ["throughput", "latency", "scale", "semantic", "saturated", "memory", "redis", "replicas"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -71,10 +71,8 @@ async fn run(section: &str, origin: &Origin) {
         }
         "saturated" => semantic::saturated(origin).await,
         "memory" => memory::entries(origin).await,
-        "redis" => {
-            replicas::hits(origin).await;
-            replicas::backend_calls(origin).await;
-        }
+        "redis" => replicas::hits(origin).await,
+        "replicas" => replicas::backend_calls(origin).await,
         "soak" => memory::soak(origin).await,
         // `scripts/bench` runs this one itself.
         "python" => {}

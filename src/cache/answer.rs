@@ -11,6 +11,8 @@ use std::{
 
 use bytes::Bytes;
 
+use super::Key;
+
 #[derive(Debug)]
 pub struct Answer {
     pub body: Bytes,
@@ -26,6 +28,8 @@ pub struct Answer {
     pub low_priority: bool,
     /// The body in a front door's own encoding, made by the first hit that needs it.
     pub encoded: OnceLock<Bytes>,
+    /// A policy's digest of the body, kept here so that no hit has to parse the body again.
+    pub digest: OnceLock<Key>,
     serial: u64,
 }
 
@@ -41,6 +45,7 @@ impl Answer {
             idle: None,
             low_priority: false,
             encoded: OnceLock::new(),
+            digest: OnceLock::new(),
             serial: NEXT.fetch_add(1, Ordering::Relaxed),
         }
     }

@@ -239,3 +239,74 @@ async fn a_write_is_not_sent_once_its_caller_has_given_up_waiting_for_replays() 
     world.server.shutdown().await;
     assert_eq!(world.relay.count("recordDecision"), 0);
 }
+
+/// A search of one category, for words that no other test records.
+fn kelp() -> Value {
+    json!({"query": "harvest kelp", "limit": 7, "filters": {"category": "integration"}})
+}
+
+#[tokio::test]
+async fn a_hit_is_replayed_again_only_if_a_write_has_changed_what_it_would_link() {
+    let world = World::start().await;
+    let first = world.carol.record("Harvest kelp in spring", "integration").await;
+    let direct = world.backend.direct().with_token(token(0));
+    for client in [&world.bob, &direct] {
+        record(&world, client, "tooling").await;
+    }
+    // Bob hits what Carol has fetched, while Alice's token makes the same search with no cache.
+    let search = async |replays| {
+        assert_eq!(world.carol.call("queryDecisions", kelp()).await.cache(), MISS);
+        assert_eq!(world.bob.call("queryDecisions", kelp()).await.cache(), EXACT);
+        direct.call("queryDecisions", kelp()).await.result();
+        world.reaches("replays", replays).await;
+    };
+    search(1).await;
+    for _ in 0..3 {
+        let updates = json!({"confidence": 0.7});
+        world.carol.call("updateDecision", json!({"id": first, "updates": updates})).await.result();
+        search(1).await;
+    }
+    let second = world.carol.record("Harvest kelp", "integration").await;
+    search(2).await;
+
+    let (links, inputs) = record(&world, &world.bob, "tooling").await;
+    assert!(links.to_string().contains(&second), "{links}");
+    assert_eq!((links, inputs), record(&world, &direct, "tooling").await);
+    assert_eq!(
+        (world.metric("replays"), world.metric("backend_calls_saved")),
+        (json!(2), json!(3))
+    );
+}
+
+#[tokio::test]
+async fn a_line_older_than_the_ttl_is_replayed_before_a_record_would_have_to_wait_for_it() {
+    let world = after_a_record(&[]).await;
+    for replays in [1, 2] {
+        assert_eq!(world.bob.search("keys").await.cache(), EXACT);
+        world.reaches("replays", replays).await;
+        world.advance(200);
+        world.bob.call("listGuardrails", "{}").await.result();
+        assert_eq!(world.alice.search("keys").await.cache(), MISS);
+    }
+    world.bob.record("The second hit is still in the trail", "process").await;
+    assert_eq!(world.metric("replays"), 2);
+}
+
+#[tokio::test]
+async fn a_slow_replay_does_not_stand_for_a_later_hit_that_found_more() {
+    let world = World::start().await;
+    world.bob.record("Harvest kelp by hand", "integration").await;
+    world.carol.call("queryDecisions", kelp()).await.result();
+    let gate = world.relay.hold_reply("queryDecisions");
+    assert_eq!(world.bob.call("queryDecisions", kelp()).await.cache(), EXACT);
+    gate.arrived().await;
+
+    let newer = world.carol.record("Harvest kelp", "integration").await;
+    world.advance(1);
+    world.carol.call("queryDecisions", kelp()).await.result();
+    assert_eq!(world.bob.call("queryDecisions", kelp()).await.cache(), EXACT);
+    gate.open();
+    world.reaches("replays", 2).await;
+    let (links, _) = record(&world, &world.bob, "tooling").await;
+    assert!(links.to_string().contains(&newer), "{links}");
+}

@@ -20,8 +20,11 @@ fn is_write(method: &str, params: &str) -> bool {
 
 fn keep(method: ReadMethod, params: &str, payload: &str) -> Keep {
     let response = format!("{{{payload}}}");
-    let payload = Payload::parse(response.as_bytes()).unwrap();
-    reply::judge(method, &Object::parse(params.as_bytes()).unwrap(), payload)
+    let params = Object::parse(params.as_bytes()).unwrap();
+    match Payload::parse(response.as_bytes()).unwrap() {
+        Payload::Result(result) => reply::judge_result(method, &params, &result.object().unwrap()),
+        Payload::Error(error) => reply::judge_error(method, &params, error),
+    }
 }
 
 #[test]

@@ -147,7 +147,7 @@ impl Asked {
         if is_lookup && reply::returned_id(&document)? != self.id.as_deref()? {
             return None;
         }
-        reply::learn(&document, categories);
+        reply::learn(&reply::decisions(&document), categories);
 
         let echo = match document.get("query").filter(|_| self.method == ReadMethod::Query) {
             Some(query) => {

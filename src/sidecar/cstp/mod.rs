@@ -1,29 +1,32 @@
-//! A CSTP JSON-RPC call, from the gRPC or the JSON-RPC door to its reply.
+//! Carries a CSTP call from the JSON-RPC or the gRPC door to its reply.
+//!
+//! The policy says whether the call is a read, a write or neither. [`read`] and [`write`] handle
+//! the first two, and [`forward`] makes every backend call. [`trail`] and [`replay`] see to it that
+//! a recorded decision still lists the reads that were answered from the cache.
 
+mod forward;
 mod read;
 mod replay;
 pub(super) mod trail;
 mod write;
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, Response, StatusCode, header};
+use http::{HeaderMap, Response, header};
+use serde_json::json;
 
 use super::{Sidecar, refusal::Refusal};
 use crate::{
-    cache::{Answer, Credential, Deadline, Label},
+    cache::{Answer, Credential, Label},
     engine::{Explanation, Hit},
-    jsonrpc::Payload,
-    policy::cstp::{Call, Plan, reply},
+    json::Object,
+    policy::cstp::{Call, Plan},
     stats::{Status, Why},
-    upstream::{
-        Circuit, Content, Outgoing, RetryPolicy, UpstreamError, UpstreamResult,
-        headers::{self, CacheControl},
-    },
+    upstream::{Content, RetryPolicy, UpstreamError, UpstreamResult, headers::CacheControl},
 };
 
-/// The end of a call. It borrows from the request.
+/// What a door sends back for a call. It borrows from the request.
 pub struct Reply<'a> {
     /// The caller's JSON-RPC id, as written.
     pub id: &'a str,
@@ -32,7 +35,8 @@ pub struct Reply<'a> {
 }
 
 pub enum ReplyBody<'a> {
-    /// The `result`, or the `error` if the answer is negative. `text` goes in its echo.
+    /// A stored `result`, or a stored `error` if the answer is negative. Where the answer repeats
+    /// the first caller's query, this caller's `text` takes its place.
     Answer {
         hit: Hit,
         text: &'a str,
@@ -40,14 +44,6 @@ pub enum ReplyBody<'a> {
     Forwarded(Response<Content>),
     Failed(UpstreamError),
     Refused(Refusal),
-}
-
-/// One caller's request, as it is sent to the backend.
-#[derive(Clone)]
-struct Request {
-    outgoing: Outgoing,
-    credential: Credential,
-    method: Cow<'static, str>,
 }
 
 impl Sidecar {
@@ -66,8 +62,8 @@ impl Sidecar {
 
         let mut text = "";
         let (status, body) = match plan {
-            Plan::Metrics => return self.metrics_reply(id.raw()),
-            // Even with the cache off, other replicas must hear of a write.
+            Plan::Metrics => return self.metrics_reply(id.raw(), body),
+            // A write is handled even with the cache off, as other replicas may hold entries.
             Plan::Write(write) => {
                 (Status::bypass(Why::Write), Box::pin(self.write(write, request())).await.into())
             }
@@ -116,66 +112,17 @@ impl Sidecar {
         status
     }
 
-    /// Not counted as a call, so that looking at the metrics does not change them.
-    fn metrics_reply<'a>(&self, id: &'a str) -> Reply<'a> {
-        let result = serde_json::json!({"cache": self.snapshot().to_json()}).to_string();
+    /// Answers `getMetrics`. It is not counted, so that looking at the metrics does not change them.
+    fn metrics_reply<'a>(&self, id: &'a str, request: &[u8]) -> Reply<'a> {
+        let format = Object::parse(request).and_then(|it| it.object("params")?.string("format"));
+        let result = match format.as_deref() {
+            Some("prometheus") => json!({"text": self.stats.render(&self.snapshot())}),
+            _ => json!({"cache": self.snapshot().to_json()}),
+        }
+        .to_string();
         let status = Status::bypass(Why::Local);
         let hit = Hit::unstored(Answer::new(result.as_bytes(), Duration::ZERO), status);
         Reply { id, status, body: ReplyBody::Answer { hit, text: "" } }
-    }
-
-    fn request(
-        &self,
-        body: Bytes,
-        headers: &HeaderMap,
-        credential: Credential,
-        label: &Label,
-    ) -> Request {
-        let (uri, headers, method) =
-            (self.endpoint.clone(), headers::forwarded(headers), label.name.clone());
-        let circuit = Some(Circuit::new(credential, &method));
-        let outgoing = Outgoing { method: Method::POST, uri, headers, body, circuit };
-        Request { outgoing, credential, method }
-    }
-
-    /// Forwards a call that the cache has no part in. One that has an effect outlives its caller.
-    async fn pass(self: &Arc<Self>, request: Request, retry: RetryPolicy) -> UpstreamResult {
-        let (sidecar, deadline) = (self.clone(), self.upstream.deadline());
-        self.detached(async move { sidecar.forward(&request, retry, deadline).await }).await
-    }
-
-    /// Every backend call goes through here, so each one tells whether the token is still good.
-    async fn forward(
-        &self,
-        request: &Request,
-        retry: RetryPolicy,
-        deadline: Deadline,
-    ) -> UpstreamResult {
-        let asked = self.clock.now();
-        let forwarded = self.upstream.send(&request.outgoing, retry, deadline).await;
-        match (forwarded.as_ref().map(Response::status), payload(&forwarded)) {
-            (Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN), _) => {
-                self.engine.refuse(&request.credential).await
-            }
-            (_, Some(payload)) if payload.may_refuse_token() => {
-                self.engine.refuse(&request.credential).await
-            }
-            (_, Some(payload)) if reply::is_answer(payload) => {
-                self.engine.accept(request.credential, &request.method, asked)
-            }
-            (Err(error), _) => tracing::debug!("{error}"),
-            _ => {}
-        }
-        forwarded
-    }
-}
-
-impl Request {
-    /// Another call by the same caller.
-    fn another(&self, method: &'static str, body: Bytes) -> Self {
-        let circuit = Some(Circuit::new(self.credential, method));
-        let outgoing = Outgoing { body, circuit, ..self.outgoing.clone() };
-        Self { outgoing, credential: self.credential, method: method.into() }
     }
 }
 
@@ -187,11 +134,4 @@ impl From<UpstreamResult> for ReplyBody<'_> {
 
 fn credential(authorization: &[u8]) -> Credential {
     Credential::new("rpc", authorization)
-}
-
-/// The JSON-RPC payload of a reply that the server's dispatcher gave.
-fn payload(forwarded: &UpstreamResult) -> Option<Payload<'_>> {
-    let response =
-        forwarded.as_ref().ok().filter(|response| response.status() == StatusCode::OK)?;
-    Payload::parse(response.body().whole()?)
 }

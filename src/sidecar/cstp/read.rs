@@ -1,11 +1,15 @@
-//! A cacheable read: answered from the engine, or fetched and stored.
+//! Answers a cacheable read from the engine, or fetches the answer and stores it.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::HeaderMap;
 
-use super::{ReplyBody, Request, UpstreamResult, payload};
+use super::{
+    ReplyBody,
+    forward::{ParsedReply, Request},
+    trail::{Findings, SeenLine},
+};
 use crate::{
     cache::{Answer, Credential, Deadline, Keep, Key},
     engine::{Hit, Lease, Lookup, LookupOptions},
@@ -15,10 +19,10 @@ use crate::{
     policy::cstp::{CstpRead, guardrails, reply},
     sidecar::Sidecar,
     stats::{Counter, Status, Why},
-    upstream::{RetryPolicy, headers::CacheControl},
+    upstream::{RetryPolicy, UpstreamResult, headers::CacheControl},
 };
 
-/// What a fetch needs of its question, which it may outlive.
+/// What is needed to fetch an answer. It owns its parts, as the fetch goes on if its caller leaves.
 struct Fetch {
     method: ReadMethod,
     trail_line: Option<Key>,
@@ -65,7 +69,7 @@ impl Sidecar {
                     deadline,
                 };
                 let (sidecar, status) = (self.clone(), lease.status());
-                // Detached, so that a caller who hangs up does not fail the reads that wait for it.
+                // The fetch outlives a caller who hangs up, because equal reads may wait for it.
                 return (
                     status,
                     self.detached(Box::pin(async move { sidecar.fetch(fetch, lease).await }))
@@ -84,6 +88,7 @@ impl Sidecar {
         (hit.status, ReplyBody::Answer { hit, text: question.text })
     }
 
+    /// Why the read must go to the backend without a look at the cache, if it must.
     pub(super) fn bypass_reason(&self, question: &CstpRead, control: CacheControl) -> Option<Why> {
         match () {
             () if !self.settings.enabled => Some(Why::Disabled),
@@ -93,50 +98,58 @@ impl Sidecar {
         }
     }
 
+    /// Asks the backend, and stores its answer if that may be reused.
     async fn fetch(&self, fetch: Fetch, mut lease: Box<Lease>) -> UpstreamResult {
-        let credential = fetch.request.credential;
-        let trail = self.trails.as_ref().zip(fetch.trail_line);
-        let epoch = trail.and_then(|(trails, _)| trails.epoch(credential));
-        let asked = self.clock.now();
-        let forwarded = self.forward(&fetch.request, retry(fetch.method), fetch.deadline).await;
-
-        let cost = self.clock.now().since(asked);
-        let Some((keep, answer)) = self.judge(&fetch, &forwarded, cost) else { return forwarded };
+        let Fetch { method, trail_line, request, deadline } = fetch;
+        let trail = self.trails.as_ref().zip(trail_line);
+        let epoch = trail.and_then(|(trails, _)| trails.epoch(request.credential));
+        let judge = |reply: &ParsedReply| {
+            let cost = self.clock.now().since(reply.asked);
+            Some((self.judge(method, &request, reply.of_server()?, cost)?, reply.asked))
+        };
+        let (result, judged) = self.forward(&request, retry(method), deadline, judge).await;
+        let Some(((keep, answer), asked)) = judged else { return result };
         if let (Some((trails, line)), Some(epoch), false) = (trail, epoch, answer.negative) {
-            trails.forwarded(&credential, epoch, line, answer.serial(), asked);
+            let seen = SeenLine { at: asked, findings: Findings::of(&answer) };
+            trails.note_seen(&request.credential, epoch, line, seen);
         }
-        let control = forwarded.as_ref().map(|reply| CacheControl::of_reply(reply.headers()));
+        let control = result.as_ref().map(|response| CacheControl::of_reply(response.headers()));
         if let Some(control) =
             control.ok().filter(|it| !(it.no_store || it.private || it.no_cache()))
         {
             lease.cap_ttl(control.max_age.unwrap_or(Duration::MAX));
             lease.settle(keep, answer).await;
         }
-        forwarded
+        result
     }
 
+    /// Makes an answer of a reply, and says who may have it. `None` if the reply is malformed.
     fn judge(
         &self,
-        fetch: &Fetch,
-        forwarded: &UpstreamResult,
+        method: ReadMethod,
+        request: &Request,
+        payload: Payload,
         cost: Duration,
     ) -> Option<(Keep, Answer)> {
-        let payload = payload(forwarded)?;
-        let params =
-            Object::parse(&fetch.request.outgoing.body)?.object("params").unwrap_or_default();
-        let answer = match payload {
-            Payload::Error(error) => Answer::new(error.raw().as_bytes(), cost).negative(true),
-            Payload::Result(result) => {
-                let (bytes, members) = (result.raw().as_bytes(), result.object()?);
-                reply::learn(&members, &self.cstp.categories);
-                let echo = members.get("query").filter(|_| fetch.method == ReadMethod::Query);
-                Answer::new(bytes, cost).echoing(echo.and_then(|query| query.span(bytes)))
+        let params = Object::parse(&request.outgoing.body)?.object("params").unwrap_or_default();
+        let result = match payload {
+            Payload::Result(result) => result,
+            Payload::Error(error) => {
+                let answer = Answer::new(error.raw().as_bytes(), cost).negative(true);
+                return Some((reply::judge_error(method, &params, error), answer));
             }
         };
-        Some((reply::judge(fetch.method, &params, payload), answer))
+        let (bytes, members) = (result.raw().as_bytes(), result.object()?);
+        let echo = members.get("query").filter(|_| method == ReadMethod::Query);
+        let answer = Answer::new(bytes, cost).echoing(echo.and_then(|query| query.span(bytes)));
+        let decisions = reply::decisions(&members);
+        reply::learn(&decisions, &self.cstp.categories);
+        answer.digest.get_or_init(|| reply::trail_digest(&decisions));
+        Some((reply::judge_result(method, &params, &members), answer))
     }
 
-    /// Completes a `preAction` hit. The stored verdict is never served.
+    /// Joins a stored `preAction` with a live guardrail check. The stored verdict is never served,
+    /// because guardrails and their circuit breakers change with no write.
     async fn with_live_guardrails(
         self: &Arc<Self>,
         hit: Hit,
@@ -146,27 +159,24 @@ impl Sidecar {
         let no_verdict = Status::miss(Why::NoVerdict);
         if let Some(check) = guardrails::check_request(&request.outgoing.body) {
             self.stats.count(Counter::GuardrailChecks);
+            let check = request.another("checkGuardrails", check.into());
+            let join = |reply: &ParsedReply| match reply.of_server()? {
+                Payload::Result(verdict) => guardrails::join(&hit.answer.body, verdict),
+                Payload::Error(_) => None,
+            };
             let asked = self.clock.now();
-            let checked = self
-                .forward(
-                    &request.another("checkGuardrails", check.into()),
-                    RetryPolicy::Never,
-                    deadline,
-                )
-                .await;
-            if let Some(Payload::Result(verdict)) = payload(&checked)
-                && let Some(joined) = guardrails::join(&hit.answer.body, verdict)
-            {
+            let (result, joined) = self.forward(&check, RetryPolicy::Never, deadline, join).await;
+            if let Some(joined) = joined {
                 let saved = hit.status.saved.saturating_sub(self.clock.now().since(asked));
                 let hit =
                     Hit::unstored(Answer::new(&joined, saved), Status { saved, ..hit.status });
                 return (hit.status, ReplyBody::Answer { hit, text: "" });
             }
-            if let Err(error) = checked {
+            if let Err(error) = result {
                 return (no_verdict, ReplyBody::Failed(error));
             }
         }
-        // What `preAction` makes of a failed check is for the server to say.
+        // The check gave no verdict. Only the server knows what `preAction` answers in that case.
         (no_verdict, self.pass(request, RetryPolicy::Never).await.into())
     }
 }

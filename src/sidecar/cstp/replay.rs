@@ -1,4 +1,5 @@
-//! Sends a token's hits to the server, so that its next decision gets the trail that it would have.
+//! Sends a token's cache hits to the server, so that its next decision has the deliberation trail
+//! that it would have had without the cache. [`super::trail`] keeps track of which hits need it.
 
 use std::sync::Arc;
 
@@ -6,30 +7,29 @@ use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Request, payload,
-    trail::{Noted, PendingReplay, Trails},
+    forward::{ParsedReply, Request},
+    trail::{Findings, HitLine, NextStep, PendingReplay, ReplayRequest, SeenLine, Trails},
 };
 use crate::{
     cache::{Credential, Deadline},
     engine::Hit,
     jsonrpc::Payload,
     method::ReadMethod,
-    policy::cstp::{CstpRead, guardrails},
+    policy::cstp::{CstpRead, guardrails, reply},
     sidecar::Sidecar,
     stats::Counter,
     upstream::RetryPolicy,
 };
 
-/// How a replay ended.
-#[derive(PartialEq, Eq)]
-enum Replayed {
-    Seen,
+enum ReplayFailure {
+    /// The server answered with an error. Other reads may still succeed.
     Error,
     NoAnswer,
 }
 
 impl Sidecar {
-    /// Notes a hit for the caller's trail. False if the server has to see it now instead.
+    /// Notes a hit for the caller's trail. Returns false if there is no room to note it. The read
+    /// must then be forwarded, so that the server sees it.
     pub(super) fn note_hit(
         self: &Arc<Self>,
         question: &CstpRead,
@@ -38,27 +38,30 @@ impl Sidecar {
         credential: Credential,
         request: impl Fn() -> Request,
     ) -> bool {
+        // A lookup that finds nothing leaves no line in the trail.
         let (Some(trails), Some(line), false) =
             (&self.trails, question.trail_line, hit.answer.negative)
         else {
             return true;
         };
         let replay = || match question.method {
-            // A second guardrail check could use up the one probe of the server's half-open breaker.
+            // Only the search is replayed. A second guardrail check could use up the one trial
+            // call that the server's own circuit breaker allows, and so block the real action.
             ReadMethod::PreAction => {
-                Some((ReadMethod::Query, guardrails::search_request(body)?.into()))
+                let body = guardrails::search_request(body)?.into();
+                Some(ReplayRequest { method: ReadMethod::Query, body })
             }
-            method => Some((method, Bytes::copy_from_slice(body))),
+            method => Some(ReplayRequest { method, body: Bytes::copy_from_slice(body) }),
         };
-        let noted =
-            trails.note_hit(credential, line, hit.answer.serial(), replay, self.clock.now());
-        if noted == Noted::Due {
+        let hit = HitLine { line, findings: Findings::of(&hit.answer), ttl: question.read.ttl };
+        let next = trails.note_hit(credential, hit, replay, self.clock.now());
+        if next == NextStep::Replay {
             self.replay_soon(&request());
         }
-        noted != Noted::NoRoom
+        next != NextStep::Forward
     }
 
-    /// Starts on a token's pending replays, if it has any and nothing is at work on them.
+    /// Starts a task for the token's pending replays, unless it has none or a task is at them.
     pub(super) fn replay_soon(self: &Arc<Self>, request: &Request) {
         let trails = self.trails.as_ref();
         if trails.is_some_and(|trails| trails.start_background(request.credential)) {
@@ -70,7 +73,8 @@ impl Sidecar {
         }
     }
 
-    /// What is not sent here, because callers need the backend or it fails, is left for the record.
+    /// Replays a token's hits in their order. It stops when one fails or when callers need the
+    /// backend, and leaves the rest for the token's next hit or record.
     async fn replay_in_background(&self, trails: &Trails, request: &Request) -> Option<()> {
         let (credential, mut may_go) = (request.credential, true);
         loop {
@@ -78,21 +82,21 @@ impl Sidecar {
             may_go &= self.upstream.is_quiet() && !self.tasks.is_closed();
             let (replay, _turn) =
                 trails.next_in_background(credential, may_go, self.clock.now())?;
-            let (epoch, asked) = (trails.epoch(credential), self.clock.now());
-            let replayed =
-                self.replay(request, &replay, RetryPolicy::Never, self.upstream.deadline()).await;
-            may_go = replayed == Replayed::Seen;
-            match epoch {
-                _ if !may_go => trails.give_back(credential, vec![replay]),
-                Some(epoch) => {
-                    trails.forwarded(&credential, epoch, replay.line, replay.serial, asked)
+            let (epoch, deadline) = (trails.epoch(credential), self.upstream.deadline());
+            match (self.replay(request, &replay, RetryPolicy::Never, deadline).await, epoch) {
+                (Ok(seen), Some(epoch)) => trails.note_seen(&credential, epoch, replay.line, seen),
+                // A record has begun, and takes this line with it.
+                (Ok(_), None) => {}
+                (Err(_), _) => {
+                    trails.give_back(credential, vec![replay]);
+                    may_go = false;
                 }
-                None => {}
             }
         }
     }
 
-    /// Sends replays in their order until one gets no answer. Returns those that the server lacks.
+    /// Sends replays in their order, until one gets no answer or the record's caller has gone.
+    /// Returns those that the server's trail still lacks.
     pub(super) async fn replay_all(
         &self,
         request: &Request,
@@ -100,35 +104,46 @@ impl Sidecar {
         deadline: Deadline,
         caller_gone: &CancellationToken,
     ) -> Vec<PendingReplay> {
-        let (mut unsent, mut last) = (Vec::new(), Replayed::Seen);
-        for replay in pending {
-            last = match last == Replayed::NoAnswer || caller_gone.is_cancelled() {
-                true => Replayed::NoAnswer,
-                false => self.replay(request, &replay, RetryPolicy::Idempotent, deadline).await,
-            };
-            if last != Replayed::Seen {
+        let (mut unsent, mut pending) = (Vec::new(), pending.into_iter());
+        while !caller_gone.is_cancelled()
+            && let Some(replay) = pending.next()
+        {
+            if let Err(failure) =
+                self.replay(request, &replay, RetryPolicy::Idempotent, deadline).await
+            {
                 unsent.push(replay);
+                if matches!(failure, ReplayFailure::NoAnswer) {
+                    break;
+                }
             }
         }
+        unsent.extend(pending);
         unsent
     }
 
+    /// Sends one replay with the headers of `caller`, and returns the line that it has left.
     async fn replay(
         &self,
         caller: &Request,
         replay: &PendingReplay,
         retry: RetryPolicy,
         deadline: Deadline,
-    ) -> Replayed {
-        let mut request = caller.another(replay.method.name(), replay.request.clone());
-        // Its failures must not count against the caller's own calls.
+    ) -> Result<SeenLine, ReplayFailure> {
+        let ReplayRequest { method, body } = &replay.request;
+        let mut request = caller.another(method.name(), body.clone());
+        // Failed replays must not open the circuit breaker for the caller's own calls.
         request.outgoing.circuit = None;
-        let replayed = self.forward(&request, retry, deadline).await;
-        self.stats.add(Counter::Replays, usize::from(replayed.is_ok()));
-        match payload(&replayed) {
-            Some(Payload::Result(_)) => Replayed::Seen,
-            Some(Payload::Error(_)) => Replayed::Error,
-            None => Replayed::NoAnswer,
-        }
+        let read = |reply: &ParsedReply| match reply.of_server() {
+            Some(Payload::Result(result)) => {
+                let decisions = reply::decisions(&result.object().unwrap_or_default());
+                let digest = reply::trail_digest(&decisions);
+                Ok(SeenLine { at: reply.asked, findings: Findings { digest, ..replay.findings } })
+            }
+            Some(Payload::Error(_)) => Err(ReplayFailure::Error),
+            None => Err(ReplayFailure::NoAnswer),
+        };
+        let (result, seen) = self.forward(&request, retry, deadline, read).await;
+        self.stats.add(Counter::Replays, usize::from(result.is_ok()));
+        seen
     }
 }
