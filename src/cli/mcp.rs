@@ -59,7 +59,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         }
     };
 
-    let local = Local::started(&args.command, std::env::current_dir().ok());
+    let local = Local::child(&args.command);
     let policy = Policy::new(sidecar.settings.clone(), rules, false);
     let wrapper = Wrapper::new(Mcp::new(sidecar.clone(), policy.located(Some(local))), input);
     let mut relaying = tokio::spawn({

@@ -33,7 +33,7 @@ pub struct Args {
 pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     let local = match args.command.as_slice() {
         [] => Local::at(&Endpoint::new(settings)?.uri),
-        command => Some(Local::started(command, std::env::current_dir().ok())),
+        command => Some(Local::child(command)),
     };
     let policy =
         Policy::new(Arc::new(settings.clone()), mcp::rules(settings)?, false).located(local);

@@ -53,6 +53,16 @@ async fn sessions_share_a_search_and_each_gets_its_own_text() {
 }
 
 #[tokio::test]
+async fn a_database_in_the_settings_is_checked_for_the_built_in_tools_too() {
+    let database = tempfile::NamedTempFile::new().unwrap();
+    let (_world, ann) = start(&[("mcp_paths", database.path().to_str().unwrap())]).await;
+    for content in ["old", "new"] {
+        std::fs::write(&database, content).unwrap();
+        assert_eq!(ann.twice("query_decisions", search("process")).await, [MISS, EXACT]);
+    }
+}
+
+#[tokio::test]
 async fn a_write_by_either_door_drops_its_category_in_both() {
     let (world, ann) = start(&[]).await;
     let both_doors = async || {

@@ -164,3 +164,15 @@ async fn a_caller_that_is_turned_away_learns_nothing_of_the_disk() {
         assert_eq!(rig.sessionless().call("read_a", json!({"path": path})).await.cache(), MISS);
     }
 }
+
+#[tokio::test]
+async fn a_file_that_is_named_like_the_sidecars_own_database_is_checked() {
+    let (folder, _) = folder();
+    let [own, file] = ["notes", "notes.json"].map(|name| folder.path().join(name));
+    fs::write(&file, "old").unwrap();
+    let changes = [("persist", own.to_str().unwrap()), ("mcp_paths", file.to_str().unwrap())];
+    let rig = Rig::with(&changes).await;
+    let ann = rig.session().await;
+    follows(&ann, json!({}), || fs::write(&file, "new").unwrap()).await;
+    assert_eq!(ann.twice("read_a", json!({"path": own})).await, [UNCHECKED; 2]);
+}

@@ -57,10 +57,10 @@ def process(command, **pipes):
 
 
 @asynccontextmanager
-async def wrapped(log_path, *command, cwd=None, **options):
+async def wrapped(log_path, *command, cwd=None, env=None, **options):
     arguments = ["mcp", *LISTEN, "--", *command]
     binary = installed("debug/cstp-cache")
-    server = StdioServerParameters(command=binary, args=arguments, env=ENV, cwd=cwd)
+    server = StdioServerParameters(command=binary, args=arguments, env=ENV | (env or {}), cwd=cwd)
     with log_path.open("w") as log, log_path.open() as written:
         async with stdio_client(server, log) as streams, ClientSession(*streams, **options) as session:
             await session.initialize()

@@ -12,6 +12,7 @@ from mcp.types import ListRootsResult, Root
 from sdk_client import hits, installed, run, text, wrapped
 
 FILESYSTEM = "node/node_modules/.bin/mcp-server-filesystem"
+MEMORY = "node/node_modules/.bin/mcp-server-memory"
 
 
 @pytest.fixture
@@ -178,5 +179,47 @@ def test_the_sqlite_server_shows_chance_and_another_programs_commit(tmp_path, pr
                         assert await text(session, "read_query", query) == f"[{{'n': {count}}}]"
                     database.execute("insert into t values (1)")
                 assert hits(url) == 3
+
+    run(scenario)
+
+
+def test_two_agents_that_share_a_memory_file_see_each_others_entities(tmp_path, project):
+    def agent(name):
+        env = {"MEMORY_FILE_PATH": str(project / "memory.jsonl")}
+        return wrapped(tmp_path / name, installed(MEMORY), env=env)
+
+    async def scenario():
+        async with agent("reader") as (reader, url), agent("writer") as (writer, _):
+            for name in ["Ada", "Grace"]:
+                for _ in range(2):
+                    assert name not in await text(reader, "read_graph")
+                entity = {"name": name, "entityType": "person", "observations": []}
+                await text(writer, "create_entities", {"entities": [entity]})
+                assert name in await text(reader, "read_graph")
+            assert hits(url) == 3
+
+    run(scenario)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "expected_hits"),
+    [
+        # This server counts a relative path from its own code, where the sidecar does not look.
+        ("MEMORY_FILE_PATH", "elsewhere.jsonl", 0),
+        ("NOTES_DIR", "{project}", 0),
+        ("TOOLCHAIN_DIR", "{project}", 1),
+        ("SERVER_LOG_FILE", "{project}/log", 1),
+    ],
+)
+def test_a_variable_stops_hits_only_if_it_names_data_that_cannot_be_checked(
+    tmp_path, project, name, value, expected_hits
+):
+    async def scenario():
+        env = {name: value.format(project=project)}
+        async with wrapped(tmp_path / "log", installed(MEMORY), env=env) as (session, url):
+            for line in ["one", "two"]:
+                (project / "log").write_text(line)
+                await text(session, "read_graph")
+            assert hits(url) == expected_hits
 
     run(scenario)

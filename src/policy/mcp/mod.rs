@@ -27,7 +27,7 @@ use parking_lot::Mutex;
 
 use self::{
     catalog::{Catalog, Identity},
-    paths::{Dependencies, Local},
+    paths::{Dependencies, Local, Reach},
     reply::Shape,
     tool::Verdict,
 };
@@ -348,7 +348,12 @@ impl Policy {
         arguments: &Object,
         caller: &Caller,
     ) -> Result<McpRead, Bypass> {
-        let Some(facts) = &verdict.facts else { return Ok(question) };
+        let Some(facts) = &verdict.facts else {
+            // The arguments of a CSTP tool name no files, but its server's database may be known.
+            let has_files = self.local.as_ref().is_some_and(|local| local.names_paths());
+            let files = has_files.then(|| self.dependencies(&[], Reach::default(), true, caller));
+            return Ok(McpRead { files: files.flatten(), ..question });
+        };
         let (strings, is_forced) = (arguments::strings(arguments), verdict.is_forced());
         match arguments::bypass(&facts.name, &strings, self.local.is_some()) {
             Some(why) if !is_forced => return Err(why),

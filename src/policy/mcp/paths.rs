@@ -1,6 +1,7 @@
 //! The paths that a local server's answer may depend on. Nothing here looks at the disk.
 
 use std::{
+    env,
     ffi::{OsStr, OsString},
     os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
@@ -17,6 +18,7 @@ use crate::json::Object;
 
 /// A longer string is no path.
 const MAX_PATH: usize = 4096;
+const QUOTES: [char; 2] = ['"', '\''];
 const SHELLS: &[&str] = &["sh", "bash", "dash", "zsh"];
 
 /// A server on this machine.
@@ -24,8 +26,20 @@ const SHELLS: &[&str] = &["sh", "bash", "dash", "zsh"];
 pub struct Local {
     /// Where it runs, if that is known.
     pub working_folders: Vec<PathBuf>,
-    /// What its command line and the settings name. Most words of a command are no paths.
+    /// Every word of its command line that may be a path, and the paths in `mcp_paths`. Most of
+    /// the words name nothing on the disk, and then have no effect.
     pub paths: Vec<PathBuf>,
+    /// The paths that its environment variables may name.
+    pub variables: Vec<Variable>,
+}
+
+/// A path in the value of an environment variable.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Variable {
+    pub path: PathBuf,
+    /// Whether the variable is named like the place of the server's data, as `NOTES_DIR` is.
+    /// Only then does a folder count, because every environment names folders such as `HOME`.
+    pub is_data: bool,
 }
 
 /// What one call may depend on.
@@ -73,9 +87,19 @@ impl Local {
         is_loopback(url).then(Self::default)
     }
 
+    /// A server that this process starts, and that inherits its folder and its environment.
+    pub fn child(command: &[OsString]) -> Self {
+        let mut local = Self::started(command, env::current_dir().ok());
+        env::vars_os()
+            .for_each(|(name, value)| local.read_variable(&name.to_string_lossy(), &value));
+        // The order goes into keys, and the environment's own order means nothing.
+        local.variables.sort_by(|a, b| a.path.cmp(&b.path));
+        local
+    }
+
     /// A server that is started by `command` in `folder`.
-    pub fn started(command: &[OsString], folder: Option<PathBuf>) -> Self {
-        let mut local = Self { working_folders: folder.into_iter().collect(), paths: Vec::new() };
+    pub(super) fn started(command: &[OsString], folder: Option<PathBuf>) -> Self {
+        let mut local = Self { working_folders: folder.into_iter().collect(), ..Self::default() };
         let words: Vec<_> = command.iter().map(|word| word.to_string_lossy()).collect();
         local.read_command(&words.iter().map(|word| &**word).collect::<Vec<_>>());
         let not_text = command.iter().skip(1).filter(|word| word.to_str().is_none());
@@ -83,12 +107,51 @@ impl Local {
         local
     }
 
-    fn read_command(&mut self, words: &[&str]) {
+    pub fn names_paths(&self) -> bool {
+        !self.paths.is_empty() || !self.variables.is_empty()
+    }
+
+    pub(super) fn read_variable(&mut self, name: &str, value: &OsStr) {
+        let words = words::split(name);
+        let has = |nouns| words.iter().any(|word| among_nouns(nouns, word));
+        let is_ours = name.starts_with("CSTP_QUERY_CACHE");
+        if is_ours || matches!(name, "_" | "PATH") || has(words::SYSTEM_VARIABLES) {
+            return;
+        }
+        let names_a_place = has(words::PATHS) || has(&["root"]);
+        let is_data = names_a_place && has(words::DATA_VARIABLES);
+        let paths: Vec<PathBuf> = match value.to_str() {
+            None => vec![value.into()],
+            Some(value) => {
+                let may_be_path = |piece: &&str| {
+                    names_a_place || has(&["db"]) || piece.contains('/') || has_extension(piece)
+                };
+                pieces(value).into_iter().filter(may_be_path).filter_map(path).collect()
+            }
+        };
+        // A value that was cut into pieces, such as a list, may well have pieces that are no paths.
+        let is_whole = paths.len() == 1;
+        self.variables.extend(
+            paths.into_iter().map(|path| Variable {
+                is_data: is_data && (is_whole || path.is_absolute()),
+                path,
+            }),
+        );
+    }
+
+    fn read_command(&mut self, mut words: &[&str]) {
+        // In a shell script, variables may be set in front of the program's name.
+        while let Some((name, value)) = words.first().and_then(|word| word.split_once('=')) {
+            self.read_variable(name, value.as_ref());
+            words = &words[1..];
+        }
         let program = words.first().and_then(|word| Path::new(word).file_name());
         let program = program.and_then(OsStr::to_str).unwrap_or_default();
         for (at, (before, word)) in words.iter().zip(words.iter().skip(1)).enumerate() {
             let (flag, value) = match word.split_once('=') {
                 Some((flag, value)) if flag.starts_with('-') => (flag, value),
+                // A flag with `=` in it has had its value, so this word is not for it.
+                _ if before.contains('=') => ("", *word),
                 _ => (*before, *word),
             };
             let flag_words = if flag.starts_with('-') { words::split(flag) } else { Vec::new() };
@@ -111,13 +174,14 @@ impl Local {
 
     fn read_script(&mut self, script: &str) {
         for command in script.replace('>', "> ").split(['|', '&', ';', '\n']) {
-            // Every second part is inside quotes, and so one word.
-            let parts = command.split(['"', '\'']).enumerate();
-            let words = parts.flat_map(|(at, part)| match at % 2 {
-                0 => part.split_whitespace().collect(),
-                _ => vec![part],
+            let mut is_quoted = false;
+            let words = command.split(|c: char| {
+                is_quoted ^= QUOTES.contains(&c);
+                c.is_whitespace() && !is_quoted
             });
-            self.read_command(&words.collect::<Vec<_>>());
+            let words: Vec<_> =
+                words.filter(|word| !word.is_empty()).map(|it| it.replace(QUOTES, "")).collect();
+            self.read_command(&words.iter().map(String::as_str).collect::<Vec<_>>());
         }
     }
 

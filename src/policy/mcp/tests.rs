@@ -96,6 +96,9 @@ fn a_statement_is_cached_only_if_all_that_it_calls_is_known() {
 fn a_command_line_names_what_is_served_and_not_logs_or_the_servers_own_code() {
     for (command, named, unnamed) in [
         ("server|--db=/a.db|--log-file|/b", "/a.db", "/b"),
+        ("server|--log-level=debug|/a.db|--log=/b", "/a.db", "/b"),
+        ("env|DB=/a.db|server", "/a.db", "env"),
+        ("sh|-c|export DB='/a c'; server --log=\"/b\"", "/a c", "/b"),
         ("server|sqlite:////a.db?mode=ro|-m|b", "/a.db", "b"),
         ("server|file:///a%20b", "/a b", "server"),
         ("docker|run|--mount|type=bind,src=/a,dst=/c|-v|/d:/e", "/a", "docker"),
@@ -106,6 +109,32 @@ fn a_command_line_names_what_is_served_and_not_logs_or_the_servers_own_code() {
         let has = |path| local.paths.contains(&PathBuf::from(path));
         assert!(has(named) && !has(unnamed), "{command}: {local:?}");
     }
+}
+
+#[test]
+fn a_variable_names_files_and_only_one_named_like_data_names_folders() {
+    let variable = |path: &str, is_data| paths::Variable { path: path.into(), is_data };
+    for (name, value, expected) in [
+        ("MEMORY_FILE_PATH", "graph", Some(variable("graph", true))),
+        ("ANYTHING", "/a b", Some(variable("/a b", false))),
+        ("DATABASE_URL", "sqlite:////a.db?mode=ro", Some(variable("/a.db", false))),
+        ("ALLOWED_DIRECTORIES", "/a,/b", Some(variable("/b", true))),
+        ("HOME", "/a", Some(variable("/a", false))),
+        ("XDG_DATA_DIRS", "/a", None),
+        ("MCP_LOG_FILE", "/a", None),
+        ("PATH", "/a:/b", None),
+        ("_", "/a", None),
+        ("API_KEY", "secret", None),
+    ] {
+        let mut local = Local::default();
+        local.read_variable(name, value.as_ref());
+        match expected {
+            Some(expected) => assert!(local.variables.contains(&expected), "{name}: {local:?}"),
+            None => assert_eq!(local.variables, [], "{name}"),
+        }
+    }
+    let script = ["sh", "-c", "NOTES_DIR='/a b' server"].map(Into::into);
+    assert_eq!(Local::started(&script, None).variables, [variable("/a b", true)]);
 }
 
 #[test]

@@ -137,6 +137,22 @@ pub const SUBJECTS: &[&str] = &[
     "query", "q", "question", "search", "term", "keyword", "topic", "prompt", "library", "package",
 ];
 
+/// An environment variable with one of these in its name is about the system, a toolchain
+/// or a log. No answer depends on its files, and a log would change with every call.
+#[rustfmt::skip]
+pub const SYSTEM_VARIABLES: &[&str] = &[
+    "log", "logfile", "histfile", "shell", "editor", "pager", "ssl", "cert", "ca", "color", "xdg",
+    "npm", "conda", "jupyter", "asdf", "mise",
+];
+
+/// An environment variable that names a place, and has one of these in its name, says where the
+/// server's data is.
+#[rustfmt::skip]
+pub const DATA_VARIABLES: &[&str] = &[
+    "data", "db", "database", "sqlite", "memory", "storage", "store", "vault", "note", "doc",
+    "document", "knowledge", "repo", "repository", "allowed",
+];
+
 #[rustfmt::skip]
 pub const EXTENSIONS: &[&str] = &[
     "txt", "md", "rst", "json", "jsonl", "yaml", "yml", "toml", "ini", "cfg", "conf", "env", "xml",

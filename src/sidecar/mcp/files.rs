@@ -19,7 +19,7 @@ use tokio::sync::Semaphore;
 use crate::{
     cache::{Clock, Deadline, Key},
     config::Settings,
-    policy::mcp::paths::{Dependencies, Kind, Named},
+    policy::mcp::paths::{Dependencies, Kind, Named, Variable},
     stats::Bypass,
 };
 
@@ -34,6 +34,8 @@ const MAX_CHECKS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// Where databases keep commits that have not reached the file itself.
 const JOURNALS: [&str; 3] = ["-wal", "-journal", ".wal"];
+/// What follows the name of the sidecar's own database in the names of its files.
+const OWN_ENDINGS: [&str; 6] = ["", "-wal", "-shm", "-journal", ".lock", ".pending"];
 
 pub struct Files {
     threads: Arc<Semaphore>,
@@ -71,7 +73,7 @@ impl Files {
 
     /// Fails if the answer may depend on more than can be checked.
     pub async fn state(&self, of: &Arc<Dependencies>) -> Result<State, Bypass> {
-        if of.named.is_empty() && of.roots.is_empty() && of.server.paths.is_empty() {
+        if of.named.is_empty() && of.roots.is_empty() && !of.server.names_paths() {
             return Check::new(None).run(of);
         }
         let (of, own) = (of.clone(), self.own.clone());
@@ -99,6 +101,22 @@ impl<'a> Check<'a> {
                 Found::Unsettled => doubt(Bypass::UncheckedFile)?,
                 // A pipe or a socket on the command line carries calls, not data.
                 Found::Nothing | Found::File | Found::Other => {}
+            }
+        }
+        for Variable { path, is_data } in &of.server.variables {
+            let mut is_found = false;
+            for place in places(path, &of.server.working_folders) {
+                let found = self.visit(&place);
+                is_found |= found != Found::Nothing;
+                match found {
+                    Found::Folder if *is_data => folders.push(place),
+                    Found::Unsettled => doubt(Bypass::UncheckedFile)?,
+                    Found::Nothing | Found::File | Found::Folder | Found::Other => {}
+                }
+            }
+            // Some servers count a relative path from their own code, where it cannot be checked.
+            if *is_data && path.is_relative() && !is_found {
+                doubt(Bypass::UncheckedFile)?;
             }
         }
         let serves_folders = !folders.is_empty() && !of.reach.remote;
@@ -136,20 +154,19 @@ impl<'a> Check<'a> {
 
     /// Adds a file to the state, with its journals. Links are followed.
     fn visit(&mut self, path: &Path) -> Found {
-        let (path, metadata) =
-            match fs::metadata(path).and_then(|it| Ok((path.canonicalize()?, it))) {
-                Ok(found) => found,
-                Err(error) if is_absence(&error) => return Found::Nothing,
-                Err(_) => return Found::Other,
-            };
-        let bytes = path.as_os_str().as_encoded_bytes();
-        let is_own =
-            self.own.is_some_and(|own| bytes.starts_with(own.as_os_str().as_encoded_bytes()));
+        let found = match fs::metadata(path) {
+            Ok(metadata) if metadata.is_dir() => return Found::Folder,
+            metadata => metadata.and_then(|metadata| Ok((path.canonicalize()?, metadata))),
+        };
+        let (path, metadata) = match found {
+            Ok(found) => found,
+            Err(error) if is_absence(&error) => return Found::Nothing,
+            Err(_) => return Found::Other,
+        };
+        let is_own = self.own.is_some_and(|own| is_part_of_database(&path, own));
         // The kernel makes these files up as they are read.
         let is_made_up = path.starts_with("/proc") || path.starts_with("/sys");
-        if metadata.is_dir() {
-            return Found::Folder;
-        } else if !metadata.is_file() || is_made_up || is_own {
+        if !metadata.is_file() || is_made_up || is_own {
             return Found::Other;
         }
 
@@ -198,6 +215,12 @@ fn places(path: &Path, folders: &[PathBuf]) -> Vec<PathBuf> {
         true => vec![path.to_owned()],
         false => folders.iter().map(|folder| folder.join(path)).collect(),
     }
+}
+
+fn is_part_of_database(path: &Path, database: &Path) -> bool {
+    let [path, database] = [path, database].map(|it| it.as_os_str().as_encoded_bytes());
+    let is_its_own = |ending| OWN_ENDINGS.iter().any(|own| own.as_bytes() == ending);
+    path.strip_prefix(database).is_some_and(is_its_own)
 }
 
 fn is_absence(error: &io::Error) -> bool {
