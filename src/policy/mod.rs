@@ -7,7 +7,8 @@ pub mod mcp;
 
 use crate::cache::Tag;
 
-/// Larger read-through requests are forwarded, which bounds the work of keying and the trail.
+/// A CSTP or MCP request larger than this is forwarded and not cached. That bounds the time spent
+/// on its key, and the memory that it takes while it waits for a replay.
 const MAX_KEYED_BYTES: usize = 128 << 10;
 
 /// The tag of one MCP tool's entries.
@@ -15,7 +16,8 @@ pub fn tool_tag(name: &str) -> Tag {
     Tag::named("tool").child(name.as_bytes())
 }
 
-/// The fraction of the longer list that is in both.
+/// How alike two lists are: the share of the longer one's length that they have in common. `None`
+/// if both are empty.
 pub fn common_fraction<T: PartialEq>(a: &[T], b: &[T]) -> Option<f32> {
     let longer = a.len().max(b.len());
     let shared = a.iter().filter(|item| b.contains(item)).count();

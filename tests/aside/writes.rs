@@ -88,7 +88,9 @@ async fn the_two_kinds_of_entry_never_answer_for_each_other() {
 async fn a_record_drops_every_way_of_saying_not_found() {
     let (_world, caller) = start(&[]).await;
     let request = ask("getDecision", json!({"id": "0123abcd"}));
-    for store in [negative("", "unknown"), value("", "null"), value("", r#"{"found":false}"#)] {
+    let values =
+        ["null", r#"{"found":false}"#, r#"{"found":false,"error":"Decision not found: 0123abcd"}"#];
+    for store in values.map(|it| value("", it)).into_iter().chain([negative("", "unknown")]) {
         caller.store(StoreRequest { lease: caller.lease(&request).await, ..store }).await.unwrap();
         assert!(caller.hits(&request).await);
         caller.notify("recordDecision", json!({"category": "process"}), "").await;
@@ -103,6 +105,7 @@ async fn cstp_results_that_may_mislead_are_not_kept() {
         ("queryDecisions", json!({"decisions": [], "total": 0})),
         ("queryDecisions", json!({"results": [], "error": null})),
         ("getCalibration", json!({"error": "the store is down"})),
+        ("getDecision", json!({"found": false, "error": "Failed to read file: timed out"})),
         ("getSessionContext", json!({"relevant_decisions": []})),
         ("getSessionContext", json!({"relevantDecisions": [1], "circuitBreakers": [1]})),
         ("preAction", json!({"relevantDecisions": [1], "guardrailResults": []})),

@@ -1,5 +1,7 @@
-//! The CSTP rules for a backend's own functions, whose arguments and results need not have the
-//! JSON-RPC shapes. Whatever is in doubt depends on more, and drops more.
+//! Applies the CSTP rules to look-aside calls, which a backend makes from its own functions.
+//!
+//! Their arguments and results need not have the shapes of the JSON-RPC methods. Where a shape is not
+//! recognised, a read is given more tags and a write drops more, so that the error is only a miss.
 
 use super::StoreRules;
 use crate::{
@@ -13,25 +15,27 @@ use crate::{
     },
 };
 
-/// What becomes of a value.
+/// Whether and how a value is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Retention {
     Store,
-    /// It says that a decision does not exist, so it lives and dies as a negative entry.
+    /// The value says that a decision does not exist. It is stored as a negative entry, which has a
+    /// shorter TTL and is dropped by any new decision.
     NotFound,
-    /// Only for the callers that wait for it now, for this reason.
+    /// The value goes only to the callers that wait for it now, for the reason given.
     FollowersOnly(&'static str),
-    /// For nobody else, for this reason.
+    /// The value goes to no other caller, for the reason given.
     Withhold(&'static str),
 }
 
-/// What a read depends on. `category` is the caller's word for its filter, or `""`.
+/// What a read depends on. `category` is the one that the caller says it filters by, or `""`.
 pub fn of_read(read: ReadMethod, params: &Object, category: &str) -> Vec<Tag> {
     match read {
         ReadMethod::Decision => tags::of_subject(read, full_id(params).as_deref()),
         _ if !category.is_empty() => tags::of_subject(read, Some(category)),
         ReadMethod::List => tags::of_read(read, params),
-        // The server ignores a top-level category, but a function of its own may filter by it.
+        // A top-level category is ignored by these JSON-RPC methods, but a function may filter by
+        // it. As it is unclear which filter applies, the read depends on every category.
         _ if params.first_truthy(&["category"]).is_some() => tags::of_subject(read, None),
         _ => tags::of_read(read, params),
     }
@@ -44,7 +48,7 @@ pub fn of_write(name: &str, params: &Object, tenant: &str, categories: &Categori
     let has_category = |object: &Object| object.first_truthy(&["category"]).is_some();
     let id = full_id(params);
     touched.extend(match kind {
-        // The server's default category holds only if these are all the parameters it got.
+        // The notice may leave parameters out, so a missing category need not be the default one.
         Kind::Record if !has_category(params) => tags::of_record(None),
         Kind::Read(ReadMethod::PreAction)
             if !touched.is_empty()
@@ -65,12 +69,14 @@ pub fn of_write(name: &str, params: &Object, tenant: &str, categories: &Categori
     touched
 }
 
-/// Categories are learnt from the one backend. A tenant's decision of the same id may differ.
+/// The tags of every category if there is a tenant, and none otherwise. The categories of ids are
+/// learnt from the proxy's backend, and a tenant's decision of that id may have another.
 pub fn any_category_of(tenant: &str) -> Vec<Tag> {
     if tenant.is_empty() { Vec::new() } else { tags::of_record(None) }
 }
 
-/// A keyword search answers to the very words, so a rewording is another question.
+/// Whether only the exact words count. A rewording of such a search is another question, so it is
+/// never matched by meaning.
 pub fn is_keyword_search(params: &Object) -> bool {
     params.iter().any(|(name, value)| match name {
         "retrievalMode" | "retrieval_mode" | "mode" => value.string().as_deref() == Some("keyword"),
@@ -80,25 +86,30 @@ pub fn is_keyword_search(params: &Object) -> bool {
 }
 
 /// Judges a value by the members it has. One of another shape, or not JSON, is stored.
-pub fn judge(rules: &StoreRules, value: &[u8]) -> Verdict {
+pub fn judge(rules: &StoreRules, value: &[u8]) -> Retention {
     let Some((method, json)) = rules.method.and_then(|m| Some((m, Json::parse(value).ok()?)))
     else {
-        return Verdict::Store;
+        return Retention::Store;
     };
     let result = json.object().unwrap_or_default();
     let has = |names: &[&str]| result.first_truthy(names).is_some();
     let empty = |names: &[&str]| names.iter().any(|name| result.get(name).is_some()) && !has(names);
     let found_nothing = empty(&["decisions", "results", "relevantDecisions", "relevant_decisions"]);
+    let has_failed =
+        || has(&["error"]) && !result.string("error").is_some_and(|it| reply::is_not_found(&it));
     let nothing =
-        Verdict::FollowersOnly("the search found no decisions, which is how an outage looks");
+        Retention::FollowersOnly("the search found no decisions, which is how an outage looks");
     match method {
-        ReadMethod::Decision if !json.is_truthy() || empty(&["found"]) => Verdict::NotFound,
-        _ if has(&["error"]) => Verdict::Withhold("the value reports an error"),
+        // The server's own lookup also says `found: false` when it could not read the decision.
+        ReadMethod::Decision if !json.is_truthy() || empty(&["found"]) && !has_failed() => {
+            Retention::NotFound
+        }
+        _ if has(&["error"]) => Retention::Withhold("the value reports an error"),
         ReadMethod::PreAction
             if has(&["decisionId", "decision_id"])
                 || result.get("guardrailResults").or(result.get("guardrail_results")).is_some() =>
         {
-            Verdict::Withhold("a guardrail verdict or a recorded decision is never served again")
+            Retention::Withhold("a guardrail verdict or a recorded decision is never served again")
         }
         ReadMethod::Query | ReadMethod::PreAction if found_nothing => nothing,
         ReadMethod::SessionContext if rules.searched && found_nothing => nothing,
@@ -106,15 +117,16 @@ pub fn judge(rules: &StoreRules, value: &[u8]) -> Verdict {
             if has(&["circuitBreakers", "circuit_breakers"])
                 || has(&["markdown"]) && !reply::is_lasting(method, rules.searched, &result) =>
         {
-            Verdict::FollowersOnly(
+            Retention::FollowersOnly(
                 "the session context holds a breaker's countdown, or no decisions",
             )
         }
-        _ => Verdict::Store,
+        _ => Retention::Store,
     }
 }
 
-/// The one decision that the parameters name in full. A write does not touch a prefix's tag.
+/// The id of the decision that the parameters name. `None` if they name several, or give only a
+/// prefix, whose tag no write would touch.
 fn full_id(params: &Object) -> Option<String> {
     let names = ["id", "decision_id", "decisionId"];
     let mut ids = names.iter().filter_map(|name| params.first_truthy(&[name])).map(Json::string);

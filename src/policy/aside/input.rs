@@ -30,7 +30,7 @@ pub struct Tenant<'a>(&'a str);
 pub struct Embedding<'a> {
     pub model: &'a str,
     pub vector: &'a [f32],
-    /// The size that the model gives, or zero.
+    /// The number of dimensions that the caller says its model has, or zero if it does not say.
     pub dimensions: usize,
 }
 
@@ -39,14 +39,14 @@ impl Invalid {
         Self { field, problem: problem.into() }
     }
 
-    /// The same problem, in another field.
+    /// Reports the same problem for another field.
     pub fn of(self, field: &'static str) -> Self {
         Self { field, ..self }
     }
 }
 
 impl<'a> Tenant<'a> {
-    /// A path has one spelling, so that an invalidation cannot miss its tenant.
+    /// Only one spelling of each path is accepted, so that an invalidation cannot miss its tenant.
     pub fn parse(path: &'a str) -> Result<Self, Invalid> {
         at_most("tenant", path.len(), MAX_NAME_BYTES)?;
         if !path.is_empty() && path.split('/').any(|part| matches!(part, "" | "." | "..")) {
@@ -60,7 +60,8 @@ impl<'a> Tenant<'a> {
         self.0.split_terminator('/').count()
     }
 
-    /// The scoped forms of `tags` for the root, for each tenant on the way down, and for this one.
+    /// Gives an entry each tag once for the root, once for each parent of this tenant, and once for
+    /// the tenant itself. An invalidation for any of them then reaches the entry.
     pub fn under_each_ancestor(self, tags: &[Tag]) -> Vec<Tag> {
         let parents = self.0.match_indices('/').map(|(at, _)| &self.0[..at]);
         let own = Some(self.0).filter(|path| !path.is_empty());
@@ -70,6 +71,7 @@ impl<'a> Tenant<'a> {
 }
 
 impl Embedding<'_> {
+    /// Checks the embedding, and scales it to a length of one.
     pub fn unit_vector(self, text: Option<&str>) -> Result<Arc<[f32]>, Invalid> {
         name("embedding.model", self.model)?;
         let size = self.vector.len();
@@ -100,16 +102,20 @@ pub fn name<'a>(field: &'static str, name: &'a str) -> Result<&'a str, Invalid> 
     if name.is_empty() { Err(Invalid::new(field, "must not be empty")) } else { Ok(name) }
 }
 
-pub fn names<'a>(field: &'static str, names: &'a [String]) -> Result<Vec<&'a [u8]>, Invalid> {
+/// Checks a list of names. `each` is what an error calls one of them.
+pub fn names<'a>(
+    field: &'static str,
+    each: &'static str,
+    names: &'a [String],
+) -> Result<Vec<&'a [u8]>, Invalid> {
     if names.len() > MAX_NAMES {
         let problem = format!("has {} members, over the limit of {MAX_NAMES}", names.len());
         return Err(Invalid::new(field, problem));
     }
-    let each = if field == "tags" { "a tag" } else { "a version" };
     names.iter().map(|given| name(each, given).map(str::as_bytes)).collect()
 }
 
-/// Parameters as JSON. No bytes stand for an empty object.
+/// Parses parameters. No bytes at all stand for an empty object.
 pub fn params(bytes: &[u8]) -> Result<(Json<'_>, Object<'_>), Invalid> {
     let invalid = |problem: String| Invalid::new("params_json", problem);
     if json::is_too_deep(bytes) {
@@ -121,7 +127,7 @@ pub fn params(bytes: &[u8]) -> Result<(Json<'_>, Object<'_>), Invalid> {
     Ok((json, object.ok_or_else(|| invalid("must be an object with no duplicate key".into()))?))
 }
 
-/// Parameters, and their canonical form.
+/// Parses parameters, and also returns them with sorted members and no spacing, for a key.
 pub fn canonical(bytes: &[u8]) -> Result<(Object<'_>, Vec<u8>), Invalid> {
     let (json, object) = params(bytes)?;
     let mut canonical = Vec::with_capacity(bytes.len());

@@ -1,4 +1,7 @@
-//! The policy for look-aside calls, whose callers do their own work and say what it depends on.
+//! Gives a look-aside call its key and its tags.
+//!
+//! The caller does the work itself, so the sidecar knows only what it is told: a namespace, parameters,
+//! a tenant and tags. A namespace that is named like a CSTP read also gets the rules in [`cstp`].
 
 pub mod cstp;
 mod input;
@@ -20,7 +23,7 @@ use crate::{
     method::ReadMethod,
 };
 
-/// What a caller looks up, not yet checked.
+/// What a caller looks up. [`Self::plan`] checks its fields.
 pub struct AsideRead<'a> {
     pub namespace: &'a str,
     pub tenant: &'a str,
@@ -39,10 +42,10 @@ pub enum Plan {
     Bypass(Label),
 }
 
-/// What is needed of a question to judge its result.
+/// What is kept of a question, to judge the result that its caller stores later.
 #[derive(Clone, Copy)]
 pub struct StoreRules {
-    /// Set in a CSTP namespace.
+    /// The CSTP read that the namespace is named after, if any.
     pub method: Option<ReadMethod>,
     /// Whether a session context may have run a search.
     pub searched: bool,
@@ -58,16 +61,18 @@ struct Subject<'a> {
     text: Vec<u8>,
 }
 
+/// Every look-aside entry.
 const ENTRY: Tag = Tag::named("aside");
 const NAMESPACE: Tag = Tag::named("aside.namespace");
+/// The parent of the tags that callers name themselves.
 const OWN: Tag = Tag::named("aside.tag");
 
 impl AsideRead<'_> {
     pub fn plan(&self, settings: &Settings) -> Result<Plan, Invalid> {
         let subject = Subject::new(self.namespace, self.params, self.text)?;
         let tenant = Tenant::parse(self.tenant)?;
-        let versions = input::names("versions", self.versions)?;
-        let mut own_tags = input::names("tags", self.tags)?;
+        let versions = input::names("versions", "a version", self.versions)?;
+        let mut own_tags = input::names("tags", "a tag", self.tags)?;
         own_tags.sort_unstable();
         own_tags.dedup();
         input::at_most("category", self.category.len(), input::MAX_NAME_BYTES)?;
@@ -135,7 +140,7 @@ impl StoreRules {
         Self { method, searched, ttl, negative_ttl: settings.negative_ttl.min(ttl) }
     }
 
-    /// The TTL of a result for which the caller asked for `given`.
+    /// The TTL of a result, where `given` is what the caller asked for when it stored it.
     pub fn ttl(&self, negative: bool, given: Option<Duration>, settings: &Settings) -> Duration {
         match (given, negative) {
             (None, false) => self.ttl,
@@ -152,7 +157,8 @@ impl<'a> Subject<'a> {
         input::at_most("params_json", params.len(), MAX_KEYED_BYTES)?;
         input::at_most("text", text.map_or(0, str::len), MAX_KEYED_BYTES)?;
         let (params, canonical) = input::canonical(params)?;
-        // A backend may tell absent, empty and blank text apart.
+        // Folding makes blank text empty. The first byte keeps the two apart, and both from absent
+        // text, because the caller's function may treat the three differently.
         let text = match text {
             None => Vec::new(),
             Some(text) => [&[u8::from(text.is_empty())], fold(text).as_bytes()].concat(),
@@ -160,16 +166,19 @@ impl<'a> Subject<'a> {
         Ok(Self { namespace, params, canonical, text })
     }
 
+    /// The tag by which this one question is invalidated.
     fn tag(&self) -> Tag {
         self.any_wording_tag().child(&self.text)
     }
 
+    /// The tag of all questions with these parameters, whatever their text.
     fn any_wording_tag(&self) -> Tag {
         namespace_tag(self.namespace).child(&self.canonical)
     }
 }
 
-/// CSTP writes may go unreported, so no caller can extend the TTL that bounds their hiding.
+/// Limits the TTL in a CSTP namespace to the sidecar's own. A CSTP write may go unreported, and the
+/// TTL is then all that ends the stale answer, so no caller may extend it.
 fn capped(method: Option<ReadMethod>, given: Option<Duration>, settings: &Settings) -> Duration {
     let most = method.map_or(Duration::MAX, |method| settings.ttl_of(method));
     given.map_or(most, |given| given.min(most))

@@ -1,12 +1,13 @@
-//! How alike two opaque values are, for the audit of a semantic match.
+//! Says how alike two look-aside values are. An audit uses this to compare the value that a match by
+//! meaning would have served with the one that the caller then worked out.
 
 use crate::{json::Json, policy::common_fraction};
 
-/// Comparing lists takes time in proportion to the square of this.
+/// How many rows of a list are compared. The time grows with the square of this.
 const MAX_ROWS: usize = 256;
 
-/// The fraction of their rows that two JSON lists have in common, or the cosine of two packed vectors.
-/// Other values are equal or not.
+/// The share of their rows that two JSON lists have in common, or the cosine of two packed vectors.
+/// Any other values score 1 if they are equal, and 0 if not.
 pub fn of_values(a: &[u8], b: &[u8]) -> Option<f32> {
     if a == b {
         return Some(1.0);
@@ -20,7 +21,7 @@ pub fn of_values(a: &[u8], b: &[u8]) -> Option<f32> {
     Some(shared.unwrap_or(0.0))
 }
 
-/// `f32:` or `f64:`, and then little-endian numbers.
+/// Reads a packed vector, which is `f32:` or `f64:` followed by little-endian numbers.
 fn vector(value: &[u8]) -> Option<Vec<f64>> {
     Some(match value.split_first_chunk()? {
         (b"f32:", rest) => {
@@ -31,7 +32,8 @@ fn vector(value: &[u8]) -> Option<Vec<f64>> {
     })
 }
 
-/// The rows of a list, or of a search result. A row with an id is known by it, as scores vary.
+/// The rows of a list or of a search result. A row with an id is compared by that alone, because
+/// its score differs from one question to another.
 fn rows(value: &[u8]) -> Option<Vec<&str>> {
     let json = Json::parse(value).ok()?;
     let names = ["decisions", "results", "relevantDecisions", "relevant_decisions"];

@@ -15,10 +15,10 @@ use crate::{
     },
 };
 
-/// What to invalidate, not yet checked.
+/// What a caller asks to invalidate. [`Self::tags`] checks it.
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
-    /// Must be true.
+    /// Every entry. The flag is as the caller sent it, and `false` is refused.
     All(bool),
     Method(&'a str),
     Decision(&'a str),
@@ -35,7 +35,8 @@ pub enum Target<'a> {
 }
 
 impl Target<'_> {
-    /// Of look-aside entries, they reach those of `tenant` and its descendants.
+    /// The tags to invalidate. Among look-aside entries, they reach only those of `tenant` and its
+    /// descendants.
     pub fn tags(
         self,
         tenant: &str,
@@ -69,7 +70,8 @@ impl Target<'_> {
             Self::Key { namespace, params, text } => {
                 let subject = Subject::new(namespace, params, text)?;
                 let mut touched = aside(subject.tag());
-                // Or else a rewording's entry would go on answering this question.
+                // Drop every wording, or the entry of a reworded question would go on answering
+                // this one.
                 if text.is_some() && settings.semantic == SemanticMode::On {
                     touched.extend(aside(subject.any_wording_tag()));
                 }
@@ -79,7 +81,8 @@ impl Target<'_> {
     }
 }
 
-/// What a reported CSTP write touches: read-through entries, and look-aside ones under `tenant`.
+/// The tags of a CSTP write that a caller reports. They reach the proxy's entries, and the
+/// look-aside entries under `tenant`.
 pub fn notice(
     method: &str,
     params: &[u8],

@@ -1,9 +1,13 @@
-//! Splits a `preAction` into its search, which is stored, and its guardrail check, which is live.
+//! Splits a `preAction` into its search and its guardrail check, and joins the two results again.
+//!
+//! The search can be served from the cache. The check never can, because the server's circuit breakers
+//! change with no write, and because the server logs each check.
 
 use crate::json::{self, Json, Object};
 use crate::jsonrpc;
 
-/// What `checkGuardrails` tells of a breaker and `preAction` does not.
+/// The members that `checkGuardrails` adds to a circuit breaker's violation. `preAction` leaves
+/// them out, so the joined result must too.
 const BREAKER_DETAILS: [&str; 4] = ["type", "state", "failureRate", "resetAt"];
 
 /// The `checkGuardrails` request for the action in a `preAction` request.
@@ -26,7 +30,8 @@ pub fn search_request(pre_action: &[u8]) -> Option<String> {
     Some(jsonrpc::request(1, "cstp.queryDecisions", params))
 }
 
-/// The stored result with the check's verdict in place of its own. `None` if there is no verdict.
+/// A stored `preAction` result, with the verdict of a live `check` in place of its own. `None` if
+/// either is malformed.
 pub fn join(stored: &[u8], check: Json) -> Option<Vec<u8>> {
     let (stored, check) = (Object::parse(stored)?, check.object()?);
     let allowed =

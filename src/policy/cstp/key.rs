@@ -1,4 +1,8 @@
-//! Keys a read's parameters, with the server's aliases and defaults resolved.
+//! Turns a read's parameters into its key.
+//!
+//! Requests that mean the same to the server get the same key. So the order of members is ignored,
+//! and the server's aliases and defaults are resolved. Free text is folded: lower-cased, with its
+//! spaces collapsed. Parameters that the server is not known to read are compared exactly.
 
 use crate::{
     cache::{Credential, Key, fold},
@@ -8,7 +12,7 @@ use crate::{
 
 pub struct Keyed<'a> {
     pub key: Key,
-    /// The key without the free text.
+    /// The key without the free text. Only reads with the same bucket can be matched by meaning.
     pub bucket: Key,
     pub text: Option<Json<'a>>,
 }
@@ -16,26 +20,26 @@ pub struct Keyed<'a> {
 /// A parameter that the server knows.
 struct Field {
     name: &'static str,
-    /// Read when `name` is absent. Empty if there is none.
+    /// Another name, which the server reads when `name` is absent. It is empty if there is none.
     alias: &'static str,
-    shape: Shape,
+    kind: FieldKind,
 }
 
-enum Shape {
-    /// Equal to an absent one when it has this canonical form.
+enum FieldKind {
+    /// An ordinary value. When it equals this default, in canonical JSON, it is keyed as if absent.
     Value(&'static str),
-    /// The server takes the alias also when the name's value is falsy.
+    /// The server falls back on the alias also when the value is falsy in Python, such as `""`.
     FirstTruthy,
-    /// Folded when it is a string.
+    /// Free text, which is folded if it is a string.
     Text,
     Nested(&'static [Field]),
 }
 
-const fn field(name: &'static str, alias: &'static str, shape: Shape) -> Field {
-    Field { name, alias, shape }
+const fn field(name: &'static str, alias: &'static str, kind: FieldKind) -> Field {
+    Field { name, alias, kind }
 }
 
-use Shape::{FirstTruthy, Nested, Text, Value};
+use FieldKind::{FirstTruthy, Nested, Text, Value};
 
 const QUERY: &[Field] = &[
     field("query", "", Text),
@@ -85,7 +89,8 @@ const OPTIONS: &[Field] = &[
 const PRE_ACTION: &[Field] =
     &[field("action", "", Nested(ACTION)), field("options", "", Nested(OPTIONS))];
 
-/// `None` if the parameters cannot be keyed faithfully. `owner` keeps the entry to one caller.
+/// `None` if two requests that differ could get one key, as with a duplicate member. With an
+/// `owner`, the entry is that caller's alone.
 pub fn of<'a>(
     method: ReadMethod,
     params: &Object<'a>,
@@ -106,13 +111,15 @@ pub fn of<'a>(
 
     let written = text.map_or(Some("".into()), Json::string)?;
     let folded = fold(&written);
-    // A blank query lists, like an absent one; but a blank task description searches.
+    // To the server, a query of spaces is the same as none, and lists all decisions. But a task
+    // description of spaces runs a search, while an empty one does not.
     let blank = folded.is_empty() && !written.is_empty() && method != ReadMethod::Query;
     let key = Key::of(&[&bucket.0, if blank { b" " } else { folded.as_bytes() }]);
     Some(Keyed { key, bucket, text })
 }
 
-/// Names the trail line of a `preAction`'s search, whether or not it records.
+/// Identifies the line that a `preAction`'s search adds to the server's deliberation trail. It is
+/// the same whether or not the call records a decision.
 pub fn pre_action_line(params: &Object) -> Option<Key> {
     let action = params.object("action")?;
     let options = params.object("options").unwrap_or_default();
@@ -125,7 +132,8 @@ pub fn pre_action_line(params: &Object) -> Option<Key> {
     ]))
 }
 
-/// Writes the known fields in their order, then the others sorted, and sets the free text aside.
+/// Writes an object to `out` in one canonical form: the known fields in their order, then the
+/// others sorted. The free text goes to `text` instead.
 fn write_members<'a>(
     object: &Object<'a>,
     fields: &[Field],
@@ -137,7 +145,7 @@ fn write_members<'a>(
         let start = out.len();
         json::write_member_name(out, field.name);
         let value_start = out.len();
-        let absent = match field.shape {
+        let absent = match field.kind {
             Text if value.raw().starts_with('"') => {
                 *text = Some(value);
                 ""
@@ -172,7 +180,7 @@ impl Field {
     }
 
     fn find<'a>(&self, object: &Object<'a>) -> Option<Json<'a>> {
-        match (&self.shape, self.alias) {
+        match (&self.kind, self.alias) {
             (FirstTruthy, alias) => object.first_truthy(&[self.name, alias]),
             (_, "") => object.get(self.name),
             (_, alias) => object.get(self.name).or_else(|| object.get(alias)),

@@ -1,5 +1,7 @@
-//! Remembers how the latest reads were keyed, since a repeat is most often spelt the same. Keying
-//! is otherwise the largest part of a hit outside the kernel.
+//! Remembers the keys of the latest reads, by their parameters as written.
+//!
+//! A repeated read is most often spelt exactly as before. Without this, working out its key would be
+//! the largest part of a hit's time outside the kernel.
 
 use std::{ops::Range, sync::Arc};
 
@@ -15,10 +17,9 @@ use crate::{
 const MAX_READS: usize = 1024;
 const MAX_PARAMS_BYTES: usize = 1024;
 
-/// By the parameters as written.
-pub struct Memo(Mutex<LruCache<Box<str>, Keyed>>);
+pub struct Memo(Mutex<LruCache<Box<str>, Remembered>>);
 
-struct Keyed {
+struct Remembered {
     method: ReadMethod,
     owner: Option<Credential>,
     read: Arc<Read>,
@@ -32,7 +33,8 @@ impl Memo {
         Self(Mutex::new(lru(entries.min(MAX_READS))))
     }
 
-    /// What `key` gives, which must depend on nothing but the other arguments.
+    /// Returns what `key` returned for these arguments before, or else calls it. Its result must
+    /// depend on nothing but `method`, `params` and `owner`.
     pub fn get_or_key<'a>(
         &self,
         method: ReadMethod,
@@ -58,7 +60,7 @@ impl Memo {
         let question = key()?;
         let text = crate::json::span(question.text, params.as_bytes());
         let (read, trail_line) = (question.read.clone(), question.trail_line);
-        self.0.lock().put(params.into(), Keyed { method, owner, read, text, trail_line });
+        self.0.lock().put(params.into(), Remembered { method, owner, read, text, trail_line });
         Some(question)
     }
 }

@@ -1,4 +1,7 @@
-//! The policy for a CSTP server's JSON-RPC methods.
+//! Says what a call of the CSTP server's JSON-RPC methods is: a read, a write or neither.
+//!
+//! [`key`] gives a read its key, [`tags`] says which write drops which read, and [`reply`] says which
+//! answers may be stored. A call that cannot be understood counts as a write that drops everything.
 
 pub mod guardrails;
 mod key;
@@ -29,7 +32,7 @@ pub struct Policy {
 
 /// A classified request. It borrows from the request's body.
 pub struct Call<'a> {
-    /// As written; `null` if absent or unreadable.
+    /// The request's id as it was written, or `null` if it is absent or unreadable.
     pub id: Json<'a>,
     pub label: Label,
     pub plan: Plan<'a>,
@@ -38,20 +41,21 @@ pub struct Call<'a> {
 pub enum Plan<'a> {
     Read(CstpRead<'a>),
     Write(Write),
-    /// Forwarded. It changes no cached answer.
+    /// The call is forwarded, and changes no cached answer.
     Pass {
         idempotent: bool,
     },
-    /// `cstp.getMetrics`, which the server lacks.
+    /// The sidecar answers `cstp.getMetrics` itself, because the server has no such method.
     Metrics,
 }
 
 pub struct CstpRead<'a> {
     pub method: ReadMethod,
     pub read: Arc<Read>,
-    /// The free text as written, or `""`.
+    /// The free text as a JSON string, exactly as it was written. It is `""` if there is none.
     pub text: &'a str,
-    /// Tells apart the lines that reads leave in the server's deliberation trail, if this does.
+    /// Identifies the line that this read adds to the server's deliberation trail, which lists a
+    /// token's searches and lookups. `None` for the methods that add no line.
     pub trail_line: Option<Key>,
 }
 
@@ -60,9 +64,9 @@ pub struct Write {
     pub tags: Vec<Tag>,
     /// The server will attach the caller's deliberation trail to a new decision.
     pub takes_trail: bool,
-    /// A trail line that this call leaves by itself.
+    /// The trail line of the search that a recording `preAction` runs before it records.
     pub trail_line: Option<Key>,
-    /// The category of the decision it records.
+    /// The category of the decision that the call records, if it records one.
     pub records: Option<String>,
     pub condition: Condition,
 }
@@ -72,7 +76,7 @@ pub struct Write {
 pub enum Condition {
     #[default]
     None,
-    /// The sidecar could not read the request; the server may.
+    /// The sidecar could not parse the request. It writes only if the server can.
     Readable,
     /// A `preAction` records only what its guardrails allow.
     Allowed,
@@ -83,7 +87,7 @@ impl Policy {
         Self { memo: Memo::new(settings.max), settings, categories: Categories::default() }
     }
 
-    /// `body` must be within the nesting limit.
+    /// `body` must have been checked against the nesting limit, because keying recurses into it.
     pub fn classify<'a>(&self, body: &'a [u8], caller: &Credential) -> Call<'a> {
         let call = |id, label, plan| Call { id, label: Label::method(label), plan };
         let request = match Message::parse(body) {
@@ -91,7 +95,8 @@ impl Policy {
             Message::Response { id, .. } | Message::Invalid { id } => {
                 return call(id, "unknown", Plan::Write(Write::sweeping()));
             }
-            // Python reads more than JSON allows (NaN, UTF-16, duplicate keys), so it may be a write.
+            // The server's Python parser accepts more than JSON does (NaN, UTF-16, duplicate keys),
+            // so what cannot be parsed here may still be a write there.
             Message::Batch(_) | Message::Unreadable => {
                 let write = Write {
                     condition: Condition::Readable,
@@ -140,6 +145,7 @@ impl Policy {
                 _ => pass,
             };
         }
+        // A record that names an agent or a decision takes their trail, and not the token's.
         let scoped = |params: &Object| params.first_truthy(&tags::TRAIL_SCOPES).is_some();
         Plan::Write(Write {
             tags,
@@ -153,6 +159,7 @@ impl Policy {
         })
     }
 
+    /// Whether the answer may be served only to the token that asked for it.
     fn is_private(&self, method: ReadMethod, params: &Object) -> bool {
         // Markdown session context names the token's agent.
         let names_caller = method == ReadMethod::SessionContext
@@ -177,6 +184,7 @@ impl Policy {
             overlap: reply::overlap,
         });
         let trail_line = match method {
+            // Two spellings of a search share a key, but the trail shows each as it was written.
             ReadMethod::Query => Some(Key::of(&[&keyed.key.0, written.as_bytes()])),
             ReadMethod::Decision => Some(keyed.key),
             ReadMethod::PreAction => key::pre_action_line(params),
@@ -200,7 +208,8 @@ const NO_TEXT: &str = "\"\"";
 const PRE_ACTION: Kind = Kind::Read(ReadMethod::PreAction);
 
 impl Write {
-    /// Whether a reply shows that nothing was written. A reported failure does not.
+    /// Whether a reply shows that nothing was written. An error does not show that, because the
+    /// server stores some writes that it reports as failed.
     pub fn is_disproved_by(&self, payload: Payload) -> bool {
         match (self.condition, payload) {
             (Condition::Readable, _) => payload.error_code() == Some(PARSE_ERROR),
@@ -214,12 +223,14 @@ impl Write {
         }
     }
 
+    /// A write that may have changed anything.
     fn sweeping() -> Self {
         Self { tags: tags::through_backend(vec![tags::EVERYTHING]), ..Self::default() }
     }
 }
 
-/// A keyword search answers to the very words, so a rewording is another question.
+/// Whether only the exact words count. A rewording of such a search is another question, so it is
+/// never matched by meaning.
 fn is_keyword_search(method: ReadMethod, params: &Object) -> bool {
     let either = |name, alias| params.get(name).or_else(|| params.get(alias));
     let mode = either("retrievalMode", "retrieval_mode").and_then(Json::string);

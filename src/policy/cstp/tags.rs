@@ -1,7 +1,9 @@
-//! Which write drops which read.
+//! Says which write drops which read. A read depends on tags, and a write drops the reads that depend
+//! on any tag that it touches.
 //!
-//! An update or review re-embeds a decision, so it can enter results that never held its id.
-//! Category is the one safe partition, because no write changes it.
+//! An update or review embeds its decision again, so the decision can enter results that never held
+//! its id. Dropping by id is therefore not enough. Only a filter by category keeps a read safe from a
+//! write, because no write moves a decision to another category.
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -16,8 +18,9 @@ use crate::{
 pub const EVERYTHING: Tag = Tag::named("cstp");
 /// Answers drawn from all categories.
 const UNFILTERED: Tag = Tag::named("cstp.unfiltered");
-/// Answers filtered to any one category; its children are the categories.
+/// Answers that are filtered to a category, whichever it is. Each category is a child of this tag.
 const FILTERED: Tag = Tag::named("cstp.category");
+/// Lookups by something other than a full id. Each full id is a child of this tag.
 const DECISION: Tag = Tag::named("cstp.decision");
 const METHOD: Tag = Tag::named("cstp.method");
 const NOT_FOUND: Tag = Tag::named("cstp.not-found");
@@ -27,7 +30,8 @@ pub const TRAIL_SCOPES: [&str; 4] = ["agentId", "agent_id", "decisionId", "decis
 
 const MAX_LEARNT_IDS: usize = 16_384;
 
-/// The categories of the decisions seen in replies. A forgotten id only costs selectivity.
+/// The categories of the decisions that replies have shown. An update names only an id, so this is
+/// how its category is known. The update of an id that is not here drops every category.
 pub struct Categories(Mutex<LruCache<Box<str>, Tag>>);
 
 impl Default for Categories {
@@ -73,7 +77,8 @@ pub fn of_read(read: ReadMethod, params: &Object) -> Vec<Tag> {
     of_subject(read, subject.as_deref())
 }
 
-/// What a read depends on. `subject` is the id of a `getDecision`, else the category filter.
+/// What a read depends on. `subject` is the id for `getDecision`, and the category filter for any
+/// other method.
 pub fn of_subject(read: ReadMethod, subject: Option<&str>) -> Vec<Tag> {
     let (everything, method) = (EVERYTHING, method(read));
     match (read, subject.filter(|subject| !subject.is_empty())) {
@@ -98,7 +103,8 @@ pub fn of_write(kind: Kind, params: &Object, categories: &Categories) -> Vec<Tag
         }
         Kind::Amend => {
             let id = params.first_truthy(&["id", "decision_id"]).and_then(Json::string);
-            // Today's server ignores a new category. One that took it must not be served stale.
+            // The server ignores a new category in an update. In case a later version accepts one,
+            // forget the old category, so that this write drops them all.
             let moves =
                 params.object("updates").is_some_and(|updates| updates.get("category").is_some());
             if let Some(id) = id.as_deref().filter(|_| moves) {
@@ -115,7 +121,7 @@ pub fn of_write(kind: Kind, params: &Object, categories: &Categories) -> Vec<Tag
         Kind::Preserve => {
             let id =
                 params.first_truthy(&["decisionId", "decision_id", "id"]).and_then(Json::string);
-            // The server takes a prefix here too.
+            // The server also accepts a prefix of an id here, which could be that of any decision.
             of_thought(id.as_deref().filter(|id| super::reply::is_full_id(id)))
         }
         Kind::ResetCircuit => vec![method(ReadMethod::SessionContext)],
@@ -124,18 +130,18 @@ pub fn of_write(kind: Kind, params: &Object, categories: &Categories) -> Vec<Tag
     }
 }
 
-/// A new decision. `None` stands for any category.
+/// What a new decision in this category touches. `None` stands for any category.
 pub fn of_record(name: Option<&str>) -> Vec<Tag> {
     vec![UNFILTERED, name.map_or(FILTERED, category), NOT_FOUND]
 }
 
-/// An update or a review. `None` stands for any decision.
+/// What an update or a review of this decision touches. `None` stands for any decision.
 pub fn of_amendment(id: Option<&str>, categories: &Categories) -> Vec<Tag> {
     let category = id.and_then(|id| categories.of(id)).unwrap_or(FILTERED);
     [vec![UNFILTERED, category, NOT_FOUND], of_lookups(id)].concat()
 }
 
-/// A thought or a mark added to a stored decision. `None` stands for any decision.
+/// What adding a thought to this decision, or preserving it, touches. `None` stands for any.
 pub fn of_thought(id: Option<&str>) -> Vec<Tag> {
     [vec![method(ReadMethod::List)], of_lookups(id)].concat()
 }
@@ -150,19 +156,22 @@ pub fn recorded_category(kind: Kind, params: &Object) -> Option<String> {
     given.map_or(Some("process".to_owned()), |name| Some(name.string()?.into_owned()))
 }
 
-/// The scoped form of `tag` for look-aside entries of `tenant` and its descendants. `""` is every tenant.
+/// The form of `tag` that look-aside entries use. It reaches those of `tenant` and its descendants,
+/// and with `""` those of every tenant.
 pub fn for_tenant(tag: Tag, tenant: &str) -> Tag {
     tag.child(b"tenant").child(tenant.as_bytes())
 }
 
-/// A write's tags for read-through entries, and for the look-aside entries under `tenant`.
+/// Adds to a write's tags, which reach the proxy's entries, their forms for the look-aside entries
+/// under `tenant`.
 pub fn with_tenant(mut tags: Vec<Tag>, tenant: &str) -> Vec<Tag> {
     let scoped: Vec<Tag> = tags.iter().map(|tag| for_tenant(*tag, tenant)).collect();
     tags.extend(scoped);
     tags
 }
 
-/// A write that is sent to the backend names no tenant, so it may be any tenant's.
+/// Extends the tags of a write that passes through the proxy. Such a write names no tenant, so it
+/// drops the look-aside entries of all.
 pub fn through_backend(tags: Vec<Tag>) -> Vec<Tag> {
     with_tenant(tags, "")
 }
@@ -180,7 +189,7 @@ fn auto_records(params: &Object) -> bool {
 }
 
 fn category(name: &str) -> Tag {
-    // Folding can only drop more, and covers a store that compares without case.
+    // Case is ignored, in case the server's store ignores it. If it does not, this only drops more.
     FILTERED.child(name.to_lowercase().as_bytes())
 }
 

@@ -1,4 +1,4 @@
-//! What the arguments of a read say against caching it.
+//! Finds the calls of a cached tool that must be forwarded because of their arguments.
 
 use std::{borrow::Cow, net::IpAddr, rc::Rc};
 
@@ -16,18 +16,18 @@ use crate::{
 
 /// A string in the arguments, at any depth.
 pub struct Argument<'a> {
-    /// The words of the nearest member's name.
+    /// The words in the name of the innermost member that holds the string.
     pub name: Rc<[String]>,
     pub value: Cow<'a, str>,
 }
 
-/// The depth of `arguments` must have been checked.
+/// Every string in the arguments. This recurses, so their depth must have been checked.
 pub fn strings<'a>(arguments: &Object<'a>) -> Vec<Argument<'a>> {
     fn collect<'a>(name: &Rc<[String]>, value: Json<'a>, found: &mut Vec<Argument<'a>>) {
         if let Some(value) = value.string() {
             found.push(Argument { name: name.clone(), value });
         } else if let Some(members) = value.object() {
-            // A map from paths to options has them as its names.
+            // In a map from paths to options, the paths are the names of the members.
             let paths = members.iter().map(|(path, _)| path).filter(|path| path.contains('/'));
             let paths = paths.map(|path| path.to_owned().into());
             found.extend(paths.map(|value| Argument { name: name.clone(), value }));
@@ -41,7 +41,8 @@ pub fn strings<'a>(arguments: &Object<'a>) -> Vec<Argument<'a>> {
     found
 }
 
-/// Why a call must reach the server, though its tool is cached. A write comes first.
+/// Why a call must reach the server although its tool is cached. If there are several reasons, a
+/// possible write wins, because that must also drop entries.
 pub fn bypass(tool: &Name, arguments: &[Argument], is_local: bool) -> Option<Bypass> {
     let runs_statements = tool.may_run_a_statement();
     let judge = |argument: &Argument| {
@@ -62,7 +63,8 @@ impl Argument<'_> {
     }
 }
 
-/// A time counted from now, a random order, or a page that is being worked on here.
+/// Whether a value makes the answer change by itself: a time such as `now-1h`, a random order, or
+/// the address of a page on this machine, which someone is probably editing.
 fn is_live(value: &str, is_local: bool) -> bool {
     value.strip_prefix("now").is_some_and(|rest| rest.is_empty() || rest.starts_with(['-', '+']))
         || value.eq_ignore_ascii_case("random")

@@ -1,4 +1,6 @@
-//! What the server has said of itself and its tools.
+//! Remembers what the server has said about itself and its tools, in handshakes and tool lists.
+//!
+//! A tool's marks are its MCP annotations, which say whether it only reads.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -19,10 +21,11 @@ use crate::{
     policy::tool_tag,
 };
 
-/// The marks of a tool that is forgotten are asked for again.
+/// How many tools are remembered. If a forgotten one is called, the list is fetched again.
 const MAX_TOOLS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 pub const MAX_NAME: usize = 256;
 
+/// Whether the server is a CSTP server, whose tools have built-in rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     Unknown,
@@ -30,15 +33,17 @@ pub enum Identity {
     Other,
 }
 
-/// The default is that of a tool which the whole list leaves out, and so does not mark.
+/// What the tool list says about one tool. The default stands for a tool that is not in the list.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Listing {
+    /// A digest of its whole definition. `None` if the list leaves the tool out.
     pub definition: Option<Key>,
-    /// Whether it is marked as a read or as a write.
+    /// `Some(true)` if it is marked as a read, and `Some(false)` if as a write.
     pub read_only: Option<bool>,
     pub takes_path: bool,
     pub takes_url: bool,
-    /// A session has begun since it was listed, perhaps with a server that was set up anew.
+    /// Whether a session has begun since the tool was listed. The server may have been restarted
+    /// with other marks, so the list is fetched again.
     pub is_old: bool,
 }
 
@@ -48,11 +53,13 @@ pub struct Catalog {
     pub version: Option<Key>,
     /// The server drives a browser, a terminal or the like, so all that it shows is live.
     pub is_live: bool,
-    /// The words that many tools' names start with.
+    /// The words that many tools' names start with, such as `jira`. They are namespaces, not verbs.
     prefixes: HashSet<String>,
+    /// Counts the times that all tools were forgotten, so that a list from before can be ignored.
     pub epoch: u64,
     tools: LruCache<Box<str>, Listing>,
-    /// Each tool with a caller whose list leaves it out. Another caller's may not.
+    /// The pairs of a tool and a caller whose list leaves that tool out. This is kept by caller,
+    /// because another caller's list may have the tool.
     unlisted: LruCache<Key, ()>,
 }
 
@@ -71,7 +78,7 @@ impl Default for Catalog {
 }
 
 impl Catalog {
-    /// `None` while its marks are unknown.
+    /// `None` until a list has shown the tool, or has been read to its end without it.
     pub fn tool(&self, name: &str) -> Option<Listing> {
         self.tools.peek(name).copied()
     }
@@ -117,14 +124,15 @@ impl Catalog {
             changed.push(tags::method("tools/list"));
         }
         if has_grown {
-            self.survey();
+            self.judge_whole_list();
         }
         let is_listed = |name: &&str| self.tool(name).is_some_and(|it| it.definition.is_some());
         self.identify(cstp::SIGNATURE.iter().all(is_listed));
         changed
     }
 
-    /// Notes that the whole list has just been read. What other callers' lists say still holds.
+    /// Notes that a caller's whole list has been read in search of `wanted`. If another caller's
+    /// list has shown that tool, its marks are kept.
     pub fn learn_end_of_list(&mut self, wanted: &str, caller: &Caller) {
         let listing = self.tools.get_or_insert_mut(wanted.into(), Listing::default);
         listing.is_old = false;
@@ -147,8 +155,10 @@ impl Catalog {
         self.epoch += 1;
     }
 
-    /// Draws what only the list as a whole can show.
-    fn survey(&mut self) {
+    /// Works out what only the list as a whole can show: the namespaces, and whether the server is
+    /// live. It is if a third of its tools are about something that runs, and two or more of those
+    /// drive it.
+    fn judge_whole_list(&mut self) {
         let listed = self.tools.iter().filter(|(_, listing)| listing.definition.is_some());
         let tools: Vec<_> = listed.map(|(name, it)| (Name::new(name), it.read_only)).collect();
         let (mut prefixes, mut running, mut driving) = (HashMap::<_, usize>::new(), 0, 0);
@@ -165,7 +175,8 @@ impl Catalog {
         self.prefixes = prefixes.into_keys().flatten().map(str::to_owned).collect();
     }
 
-    /// One sign of a CSTP server is enough, as a gateway may rename it or hide some tools.
+    /// Once either its name or its tools have shown a CSTP server, it stays one, because a gateway
+    /// may rename the server or hide some tools.
     fn identify(&mut self, is_cstp: bool) {
         if self.identity != Identity::Cstp {
             self.identity = if is_cstp { Identity::Cstp } else { Identity::Other };

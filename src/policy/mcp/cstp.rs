@@ -26,23 +26,27 @@ pub const SIGNATURE: [&str; 7] = [
     "review_outcome",
 ];
 
-/// What a reply to a read is checked against.
+/// What is kept of a call of a CSTP read tool, to judge its reply by.
 #[derive(Debug)]
-pub struct Asked {
+pub struct CstpQuestion {
     pub method: ReadMethod,
     id: Option<String>,
+    /// Whether a session context was asked to run a search.
     searches: bool,
 }
 
-/// What is made of a reply.
-pub struct Judged {
+/// Whether and how a result is stored.
+pub struct Retention {
     pub keep: Keep,
+    /// Whether the result says "not found".
     pub negative: bool,
+    /// The part of the result that is replaced for each caller, such as its query.
     pub echo: Option<Range<usize>>,
 }
 
 pub const PRE_ACTION: Kind = Kind::Read(ReadMethod::PreAction);
 
+/// The kind of JSON-RPC method that a CSTP tool stands for. `None` for any other tool.
 pub fn kind(tool: &str) -> Option<Kind> {
     Some(match tool {
         "query_decisions" => Kind::Read(ReadMethod::Query),
@@ -69,7 +73,7 @@ pub fn text(method: ReadMethod) -> Option<&'static str> {
     }
 }
 
-/// Arguments that equal an absent one when they have this value.
+/// The tool's defaults. An argument with its default value is keyed as if it were absent.
 pub fn defaults(method: ReadMethod) -> &'static [(&'static str, &'static str)] {
     match method {
         ReadMethod::Query => &[
@@ -93,7 +97,7 @@ pub fn defaults(method: ReadMethod) -> &'static [(&'static str, &'static str)] {
 
 pub fn read_tags(method: ReadMethod, arguments: &Object) -> Vec<Tag> {
     match method {
-        // The one read whose filter is not where the JSON-RPC method has it.
+        // This tool takes its category at the top level, and the JSON-RPC method under `filters`.
         ReadMethod::Calibration => {
             tags::of_subject(method, arguments.string("category").as_deref())
         }
@@ -101,15 +105,17 @@ pub fn read_tags(method: ReadMethod, arguments: &Object) -> Vec<Tag> {
     }
 }
 
-/// Empty if the call changes no cached answer.
+/// What a call of a CSTP tool touches. It is empty if the call changes no cached answer.
 pub fn write_tags(kind: Kind, arguments: &Object, categories: &Categories) -> Vec<Tag> {
-    // The tool ignores `autoRecord`, and takes only a boolean.
+    // Unlike the JSON-RPC method, the tool ignores `autoRecord`, and only `false` stops it
+    // recording.
     let option = arguments.object("options").and_then(|options| options.get("auto_record"));
     let touched = match (kind, arguments.first_truthy(&["decision_id"])) {
         (PRE_ACTION, _) if option.is_some_and(|records| records.raw() == "false") => Vec::new(),
         (PRE_ACTION, _) => tags::of_record(tags::recorded_category(kind, arguments).as_deref()),
         (Kind::Thought, None) => Vec::new(),
-        // Here the id names a stored decision, and a prefix of it will do.
+        // The tool adds the thought to a stored decision. It accepts a prefix of the id, which
+        // could be that of any decision.
         (Kind::Thought, Some(id)) => {
             tags::of_thought(id.string().filter(|id| reply::is_full_id(id)).as_deref())
         }
@@ -121,7 +127,7 @@ pub fn write_tags(kind: Kind, arguments: &Object, categories: &Categories) -> Ve
     }
 }
 
-impl Asked {
+impl CstpQuestion {
     pub fn new(method: ReadMethod, arguments: &Object) -> Self {
         // To the tool, an empty `include` means every section.
         let includes_all = arguments.array("include").is_some_and(|parts| parts.is_empty());
@@ -130,10 +136,12 @@ impl Asked {
         Self { method, id: arguments.string("id").map(Cow::into_owned), searches }
     }
 
-    /// `None` for a failure, which the server reports inside the text and not by `isError`.
-    pub fn judge(&self, result: Json, categories: &Categories) -> Option<Judged> {
+    /// `None` if the result must not be shared. The server reports most failures inside the text,
+    /// and leaves `isError` unset.
+    pub fn judge(&self, result: Json, categories: &Categories) -> Option<Retention> {
         let members = result.object()?;
-        // A second copy of the answer would repeat the first caller's text.
+        // Only the query in the text is replaced on a hit. A structured copy of the answer would
+        // show the first caller's query to others.
         let written = only_text(&members).filter(|_| members.get("structuredContent").is_none())?;
         let text = written.string()?;
         let document = Object::parse(text.as_bytes())?;
@@ -142,7 +150,7 @@ impl Asked {
             let unknown = is_lookup
                 && document.string("error").is_some_and(|error| reply::is_not_found(&error))
                 && self.id.as_deref().is_some_and(reply::is_full_id);
-            return unknown.then_some(Judged { keep: Keep::Store, negative: true, echo: None });
+            return unknown.then_some(Retention { keep: Keep::Store, negative: true, echo: None });
         }
         if is_lookup && reply::returned_id(&document)? != self.id.as_deref()? {
             return None;
@@ -159,7 +167,7 @@ impl Asked {
             None => None,
         };
         let lasts = reply::is_lasting(self.method, self.searches, &document);
-        Some(Judged {
+        Some(Retention {
             keep: if lasts { Keep::Store } else { Keep::FollowersOnly },
             negative: false,
             echo,
@@ -181,7 +189,8 @@ pub fn overlap(a: &[u8], b: &[u8]) -> Option<f32> {
     reply::overlap(document(a)?.as_bytes(), document(b)?.as_bytes())
 }
 
-/// Where in a JSON string, quotes included, the byte at `offset` of its value is written.
+/// Turns an offset in a JSON string's value into one in the string as written, with its opening
+/// quote and its escapes.
 fn written_offset(written: &str, offset: usize) -> Option<usize> {
     let (mut at, mut decoded) = (1, 0);
     while decoded < offset {

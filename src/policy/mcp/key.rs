@@ -11,6 +11,7 @@ use crate::{
 pub struct Comparison<'a> {
     /// The argument that is free text, with dots between the levels.
     pub text: Option<&'a str>,
+    /// The arguments, with their values as JSON, that are keyed as if they were absent.
     pub defaults: &'a [(&'a str, &'a str)],
     /// More members of `_meta` to leave out, in lower case.
     pub unkeyed: &'a [String],
@@ -18,13 +19,14 @@ pub struct Comparison<'a> {
 
 pub struct Keyed<'a> {
     pub key: Key,
-    /// The key without the free text.
+    /// The key without the free text. Only reads with the same bucket can be matched by meaning.
     pub bucket: Key,
-    /// A string that is not blank.
+    /// The free text, if the call has some that is not blank.
     pub text: Option<Json<'a>>,
 }
 
-/// `None` if the parameters cannot be keyed faithfully. `scope` is all else that must be equal.
+/// `None` if two requests that differ could get one key, as with a duplicate member. `scope` is
+/// whatever else must be equal for two calls to share an entry.
 pub fn of<'a>(scope: &[&[u8]], params: &Object<'a>, comparison: Comparison) -> Option<Keyed<'a>> {
     let (mut rest, mut text) = (Vec::with_capacity(256), None);
     for (name, value) in sorted(params) {
@@ -78,7 +80,7 @@ fn write_meta(meta: &Object, unkeyed: &[String], out: &mut Vec<u8>) -> Option<bo
     Some(has_any)
 }
 
-/// Writes an object canonically, and sets the free text at `path` aside.
+/// Writes an object to `out` in canonical form. The free text at `path` goes to `text` instead.
 fn write_members<'n, 'a>(
     members: impl Iterator<Item = (&'n str, Json<'a>)>,
     path: Option<&str>,

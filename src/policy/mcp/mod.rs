@@ -1,5 +1,10 @@
-//! The policy for an MCP server: built in for the CSTP tools, and by marks, names and the policy
-//! file for any other.
+//! Says what an MCP message is: a read, a write or neither.
+//!
+//! MCP does not say which tools may be cached, so each is judged in [`tool`]. The CSTP server's tools
+//! have built-in rules ([`cstp`]). Any other is judged by the user's policy file ([`rules`]), by its
+//! marks, which are its MCP annotations ([`catalog`]), and by its name ([`names`]). A call of a tool
+//! that passes is then judged by its [`arguments`] and its [`paths`]. Whatever is not known to be a
+//! read counts as a write.
 
 mod arguments;
 mod catalog;
@@ -28,7 +33,7 @@ use parking_lot::Mutex;
 use self::{
     catalog::{Catalog, Identity},
     paths::{Dependencies, Local, Reach},
-    reply::Shape,
+    reply::ResultKind,
     tool::Verdict,
 };
 pub use self::{rules::Rules, tool::Treatment};
@@ -44,7 +49,7 @@ use crate::{
     stats::Bypass,
 };
 
-/// The methods whose results carry cache hints.
+/// The methods whose results may say, in `ttlMs`, for how long they can be reused.
 const HINTED: [&str; 6] = [
     "server/discover",
     "tools/list",
@@ -66,7 +71,8 @@ const HARMLESS: [&str; 8] = [
     "subscriptions/listen",
 ];
 
-/// A session whose roots are forgotten has its relative paths forwarded.
+/// How many sessions' roots are remembered. A session whose roots are forgotten has its calls with
+/// relative paths forwarded.
 const MAX_SESSIONS: usize = 1024;
 const MAX_ROOTS: usize = 64;
 
@@ -76,48 +82,49 @@ pub struct Policy {
     catalog: Mutex<Catalog>,
     /// Set if the server runs on this machine.
     local: Option<Arc<Local>>,
-    /// The folders that each session's client has offered to the server.
+    /// The roots of each session: the folders that its client has offered to the server.
     roots: Mutex<LruCache<Option<Key>, Arc<[PathBuf]>>>,
     /// Whether the server is at the address of the JSON-RPC backend.
     is_upstream: bool,
 }
 
-/// All that can change an answer and is not in the message.
+/// Everything outside the message that can change its answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
-    /// The token, and any other header that may say who is asking.
+    /// A hash of the token, and of any other header that may say who is asking.
     pub owner: Key,
     pub session: Option<Key>,
-    /// The protocol's own headers. The server must have accepted these very ones with the body.
+    /// A hash of MCP's own headers, such as the protocol version. They are part of the key, because
+    /// the server may refuse the same body under other ones.
     pub routing: Key,
 }
 
 /// A classified message from a client.
 pub struct Call {
-    /// As written; `null` if absent or unreadable.
+    /// The request's id as it was written, or `null` if it is absent or unreadable.
     pub written_id: String,
-    /// `None` unless one response is due.
+    /// The id of the response that is due. A notification or a batch has none.
     pub id: Option<Id>,
     pub label: Label,
     pub plan: Plan,
     /// Why it is forwarded, unless the plan is a read.
     pub bypass: Bypass,
     pub topic: Topic,
-    /// Hanging up cancels it.
+    /// Whether it is of an MCP revision without sessions, in which a client cancels by hanging up.
     pub stateless: bool,
 }
 
 pub enum Plan {
     Read(Box<McpRead>),
     Write(Vec<Tag>),
-    /// Forwarded, after these tags are dropped.
+    /// The message is forwarded, after the entries with these tags have been dropped.
     Pass(Vec<Tag>),
 }
 
 pub struct McpRead {
     pub read: Read,
-    pub shape: Shape,
-    /// The free text as written, or empty.
+    pub result_kind: ResultKind,
+    /// The free text as a JSON string, exactly as it was written. It is empty if there is none.
     pub text: String,
     /// Set if the answer may depend on files.
     pub files: Option<Arc<Dependencies>>,
@@ -125,14 +132,16 @@ pub struct McpRead {
     pub may_drift: bool,
 }
 
-/// What a call's reply may tell.
+/// What the reply to a call is about, where the policy has something to learn from it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Topic {
+    /// The server's name and version.
     Handshake,
+    /// A page of the tool list.
     Tools,
     /// The state of a task, which may be a write that has now landed.
     Task,
-    /// Notices, for as long as the client listens.
+    /// A stream of notifications, which lasts for as long as the client listens.
     Subscription,
     /// The id of a new decision in this category.
     Record(String),
@@ -152,7 +161,8 @@ impl Policy {
         Self { settings, rules, catalog, local: None, roots, is_upstream }
     }
 
-    /// Says whether the server runs on this machine. It does if the settings name its paths.
+    /// Sets what is known of a server that runs on this machine. A server also counts as local if
+    /// `mcp_paths` is set, and those paths are added.
     pub fn located(self, local: Option<Local>) -> Self {
         let paths = &self.settings.mcp_paths;
         let local = local.or_else(|| (!paths.is_empty()).then(Local::default)).map(|mut local| {
@@ -184,7 +194,8 @@ impl Policy {
         };
         let request = match message {
             Message::Request(request) => request,
-            // What the client tells the server, its roots for one, can change the session's answers.
+            // A client's response, such as its list of roots, can change what the server answers in
+            // this session. An empty one, such as the reply to a ping, cannot.
             Message::Response { payload: Payload::Result(result), .. } if !result.is_truthy() => {
                 return call("response", PASS);
             }
@@ -264,7 +275,8 @@ impl Policy {
         tool_name(request).filter(|tool| may_cache && self.needs_listing(tool, caller))
     }
 
-    /// What a call of the tool without arguments depends on, if that is files.
+    /// The files that a call of the tool with no arguments depends on. `None` unless the server is
+    /// local.
     pub fn own_dependencies(&self, verdict: &Verdict) -> Option<Arc<Dependencies>> {
         self.dependencies(&[], verdict.facts.as_ref()?.reach(), verdict.is_forced(), &Caller::ONLY)
     }
@@ -284,7 +296,8 @@ impl Policy {
         }
     }
 
-    /// `keyable` is the parameters, if the call may be answered from the cache.
+    /// Fills in `call` for a `tools/call`. `keyable` holds the request's parameters, and is `None`
+    /// if the request is of a form that is never answered from the cache.
     fn classify_tool(
         &self,
         call: &mut Call,
@@ -307,7 +320,9 @@ impl Policy {
                 let question = keyable
                     .and_then(|params| self.question(&tool, caching, params, &arguments, caller))
                     .ok_or(Bypass::NotCacheable)
-                    .and_then(|question| self.vet(question, &verdict, &arguments, caller));
+                    .and_then(|question| {
+                        self.check_arguments(question, &verdict, &arguments, caller)
+                    });
                 call.bypass = *question.as_ref().err().unwrap_or(&call.bypass);
                 match question {
                     Ok(question) => Plan::Read(Box::new(question)),
@@ -340,8 +355,9 @@ impl Policy {
         call.label = Label::new(Family::Tool, tool.into_owned());
     }
 
-    /// Adds what the arguments say of a read, which may be that it is not to be cached.
-    fn vet(
+    /// Adds the files that a read depends on. Fails if its arguments show that it must be
+    /// forwarded.
+    fn check_arguments(
         &self,
         question: McpRead,
         verdict: &Verdict,
@@ -359,9 +375,10 @@ impl Policy {
             Some(why) if !is_forced => return Err(why),
             _ => {}
         }
-        let is_timed = verdict.rule.is_some_and(|rule| rule.times(&question.read.label.name));
+        let has_own_ttl =
+            verdict.rule.is_some_and(|rule| rule.sets_ttl_of(&question.read.label.name));
         let files = self.dependencies(&strings, facts.reach(), is_forced, caller);
-        Ok(McpRead { files, may_drift: !is_forced && !is_timed, ..question })
+        Ok(McpRead { files, may_drift: !is_forced && !has_own_ttl, ..question })
     }
 
     /// Whether this server's writes and the JSON-RPC backend's may change each other's answers.

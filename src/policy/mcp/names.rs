@@ -1,4 +1,5 @@
-//! What a tool's name suggests. In doubt it suggests nothing, and the tool is then a write.
+//! Guesses from a tool's name what it does. A name that suggests nothing makes the tool a write, so
+//! these rules need to be sure only where they say "read".
 
 use super::words::{self, among, among_nouns, split};
 
@@ -18,7 +19,7 @@ impl Name {
         Self { words, own }
     }
 
-    /// Its first word, if others follow. A server may start all its tools with its own name.
+    /// The first word, if others follow. It may be a namespace, as `jira` is in `jira_get_issue`.
     pub fn prefix(&self) -> Option<&str> {
         let [first, _, ..] = &self.words[self.own..] else { return None };
         Some(first)
@@ -42,7 +43,7 @@ impl Name {
             }
             [verb, ..] if is_read(verb) || takes_url && verb == "extract" => true,
             [verb, ..] if among(words::MAYBE_VERBS, verb) => false,
-            // One sorts a list, but `issues_list` lists issues.
+            // `issues_list` lists issues, but in `shuffle_list` the last word is a noun.
             [.., things, verb] if verb == "list" && things.ends_with('s') => true,
             own => {
                 own.iter().any(|word| among(words::READS_ANYWHERE, word))
@@ -55,20 +56,22 @@ impl Name {
         let own = &self.words[self.own..];
         let read = own.iter().position(|word| among(words::READS, word)).unwrap_or(own.len());
         let is_verb = |at: usize| at < read || at > 0 && among(words::CONJUNCTIONS, &own[at - 1]);
-        // A tool to think with keeps each thought.
+        // A tool such as `sequentialthinking` stores each thought, so it writes.
         self.words.iter().any(|word| among(words::WRITES, word) || word.ends_with("thinking"))
             || self.has(&["git"]) && self.has(&["fetch"])
             || (0..own.len()).any(|at| among(words::WRITES_OR_NOUNS, &own[at]) && is_verb(at))
     }
 
+    /// Whether it names a clock, a random source or a poll, whose answer is new each time.
     pub fn is_volatile(&self) -> bool {
         self.words.iter().any(|word| among(words::VOLATILE, word))
     }
 
+    /// Whether it names something that changes by itself, such as a job or an inbox.
     pub fn shows_live_state(&self) -> bool {
         let queries_data =
             self.words.get(self.own).is_some_and(|verb| verb == "query") && !self.has(words::TEXTS);
-        // What follows `by` only picks the thing out.
+        // In `get_user_by_email`, what follows `by` only selects the user, and is not what is read.
         let subject = self.words.split(|word| word == "by").next().unwrap_or_default();
         let is_live = |word: &String| {
             let lasts =
@@ -94,7 +97,7 @@ impl Name {
         self.has(&["web"]) && self.has(&["search"])
     }
 
-    /// What it means on a local server.
+    /// Whether, on a local server, the tool would read a whole folder or repository.
     pub fn reads_a_folder(&self) -> bool {
         self.has(words::FOLDERS) || self.has(&["file"]) && self.has(&["list", "search", "find"])
     }

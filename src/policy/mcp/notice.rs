@@ -1,4 +1,4 @@
-//! What the server's own messages show to be stale.
+//! Learns from the server's results and notifications, and says which entries they make stale.
 
 use super::{Caller, Policy, Topic, catalog, cstp, tags};
 use crate::jsonrpc::Message;
@@ -9,7 +9,7 @@ use crate::{
 };
 
 impl Policy {
-    /// What a write that may have changed anything touches.
+    /// The tags of a write that may have changed anything.
     pub fn everything(&self) -> Vec<Tag> {
         let cstp =
             self.may_be_cstp().then(|| cstp_tags::through_backend(vec![cstp_tags::EVERYTHING]));
@@ -39,12 +39,14 @@ impl Policy {
         stale
     }
 
-    /// It changes whenever what was listed before stops being true.
+    /// A number that changes whenever the server's tool list stops being valid.
     pub fn list_epoch(&self) -> u64 {
         self.catalog.lock().epoch
     }
 
-    /// Ends an attempt to learn a tool's marks. `began` is the epoch, if the whole list was read.
+    /// Ends an attempt to learn a tool's marks. If the whole list was read, `began` is the
+    /// [`Self::list_epoch`] from before its first page. A list that failed, or that changed while
+    /// it was read, leaves the tool unknown.
     pub fn learn_end_of_list(&self, tool: &str, caller: &Caller, began: Option<u64>) {
         let mut catalog = self.catalog.lock();
         match began == Some(catalog.epoch) {
@@ -53,11 +55,12 @@ impl Policy {
         }
     }
 
-    /// The tags that a message makes stale, if no call is waiting for it.
+    /// The tags that a server's message makes stale, when it is not the reply to a waiting call.
     pub fn stale_after(&self, message: &Message) -> Vec<Tag> {
         let request = match message {
             Message::Request(request) => request,
-            // A resumed stream, or a late reply: it may end a write that was given up for lost.
+            // A response that no call waits for comes late, or on a resumed stream. It may be that
+            // of a write which has only now landed.
             Message::Response { .. } | Message::Batch(_) => return self.everything(),
             Message::Invalid { .. } | Message::Unreadable => return Vec::new(),
         };
@@ -68,7 +71,7 @@ impl Policy {
             }
             "notifications/prompts/list_changed" => vec![tags::method("prompts/list")],
             "notifications/resources/list_changed" => tags::resources().into(),
-            // The URI may be that of a part of what was read, so it narrows nothing.
+            // The notice may name only a part of a resource that was read, so all resources go.
             "notifications/resources/updated" => vec![tags::method("resources/read")],
             method if method.starts_with("notifications/tasks") => self.everything(),
             _ => Vec::new(),

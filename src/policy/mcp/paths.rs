@@ -1,4 +1,5 @@
-//! The paths that a local server's answer may depend on. Nothing here looks at the disk.
+//! Collects the paths that a local server's answer may depend on: from its command line, its
+//! environment and a call's arguments. Nothing here looks at the disk, so many are only guesses.
 
 use std::{
     env,
@@ -24,7 +25,7 @@ const SHELLS: &[&str] = &["sh", "bash", "dash", "zsh"];
 /// A server on this machine.
 #[derive(Debug, Default)]
 pub struct Local {
-    /// Where it runs, if that is known.
+    /// The folders that a relative path may count from, as far as they are known.
     pub working_folders: Vec<PathBuf>,
     /// Every word of its command line that may be a path, and the paths in `mcp_paths`. Most of
     /// the words name nothing on the disk, and then have no effect.
@@ -42,42 +43,47 @@ pub struct Variable {
     pub is_data: bool,
 }
 
-/// What one call may depend on.
+/// The paths that one call's answer may depend on.
 #[derive(Debug)]
 pub struct Dependencies {
     pub server: Arc<Local>,
+    /// The folders that the client has offered to the server.
     pub roots: Arc<[PathBuf]>,
-    pub named: Vec<Named>,
+    /// The paths in the call's arguments.
+    pub named: Vec<NamedPath>,
     pub reach: Reach,
-    /// The user or the server wants it cached, so what cannot be checked is passed over.
+    /// Set if a rule or the server asks for caching. What cannot be checked is then ignored,
+    /// instead of having the call forwarded.
     pub is_trusted: bool,
 }
 
 #[derive(Debug)]
-pub struct Named {
+pub struct NamedPath {
     pub path: PathBuf,
-    pub kind: Kind,
+    pub certainty: Certainty,
 }
 
 /// How surely a string is a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// If it is not found, the server sees files that the sidecar does not.
+pub enum Certainty {
+    /// It is a path. If it is not found, the server may see files that the sidecar does not, as in
+    /// a container, so the call is forwarded.
     Path,
-    /// A path if it is found.
+    /// It is a path only if it is found.
     Word,
-    /// Free text, which matches a file only by chance.
+    /// It is free text, which names a file or folder only by chance.
     Subject,
 }
 
 /// What a tool reads, beside the files that it is given.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reach {
-    /// Given none, it reads a folder of its own choice.
+    /// The tool has an argument for a path. Given none, it probably reads a folder of its own
+    /// choice.
     pub takes_path: bool,
-    /// It reads what lies around them.
+    /// The tool also reads what lies around a file, as `blame` reads the repository.
     pub beyond_files: bool,
-    /// It has nothing to do with the server's folders.
+    /// The tool reads from the network, and has nothing to do with the server's folders.
     pub remote: bool,
 }
 
@@ -185,13 +191,14 @@ impl Local {
         }
     }
 
+    /// Notes that the command changes to this folder.
     fn enter(&mut self, folder: &str) {
         let from = self.working_folders.last().cloned().unwrap_or_default();
         self.working_folders.extend(path(folder).map(|folder| from.join(folder)));
     }
 }
 
-/// A word of a command, and the paths that may be inside it.
+/// A word of a command, and its parts that may be paths, such as those of `src=/a,dst=/b`.
 fn pieces(word: &str) -> Vec<&str> {
     match word.split_once("://") {
         Some(("file", _)) => vec![word],
@@ -210,22 +217,23 @@ fn pieces(word: &str) -> Vec<&str> {
 }
 
 /// The paths that a call's arguments may name.
-pub fn named(arguments: &[Argument]) -> Vec<Named> {
+pub fn named(arguments: &[Argument]) -> Vec<NamedPath> {
     let mut named = Vec::new();
     for argument in arguments {
         let value = argument.value.trim();
         let is_url = value.contains("://") && !is_file_url(value);
-        let kind = match () {
-            () if is_file_url(value) => Kind::Path,
-            () if is_url => Kind::Subject,
-            () if is_path_name(&argument.name) => Kind::Path,
-            () if argument.is_named(words::SUBJECTS) => Kind::Subject,
-            () if looks_like_a_path(value) => Kind::Path,
-            () => Kind::Word,
+        let certainty = match () {
+            () if is_file_url(value) => Certainty::Path,
+            () if is_url => Certainty::Subject,
+            () if is_path_name(&argument.name) => Certainty::Path,
+            () if argument.is_named(words::SUBJECTS) => Certainty::Subject,
+            () if looks_like_a_path(value) => Certainty::Path,
+            () => Certainty::Word,
         };
-        // What cannot be made a path is never found, and so keeps the call from being cached.
-        let lost = || (kind == Kind::Path).then(PathBuf::new);
-        named.extend(path(&argument.value).or_else(lost).map(|path| Named { path, kind }));
+        // A string that should be a path and cannot be one becomes an empty path. That is never
+        // found as a file, so the call is forwarded.
+        let lost = || (certainty == Certainty::Path).then(PathBuf::new);
+        named.extend(path(&argument.value).or_else(lost).map(|path| NamedPath { path, certainty }));
 
         // A statement, a command or a list in one string can hold paths too.
         let inner: Vec<_> = match is_url && !value.contains(' ') {
@@ -237,7 +245,7 @@ pub fn named(arguments: &[Argument]) -> Vec<Named> {
             *part != argument.value && (rooted || is_file_url(part) || has_extension(part))
         };
         let inner = inner.into_iter().filter(is_path).filter_map(path);
-        named.extend(inner.map(|path| Named { path, kind: Kind::Subject }));
+        named.extend(inner.map(|path| NamedPath { path, certainty: Certainty::Subject }));
     }
     named
 }

@@ -1,4 +1,5 @@
-//! What clients and tracers add to each call, and a key leaves out.
+//! Lists the ids that clients and tracers add to each call. They cannot change an answer, so keys
+//! leave them out. Otherwise no two calls of such a client would share an entry.
 
 use std::borrow::Cow;
 
@@ -16,7 +17,7 @@ const TRACES: &[&str] = &[
     "amz-sdk-invocation-id", "cf-ray", "x-vercel-id", "x-request-start", "x-envoy-attempt-count",
 ];
 
-/// Members of `_meta`.
+/// Other members of `_meta` that are left out.
 const MEMBERS: &[&str] = &[
     "progressToken",
     "io.modelcontextprotocol/clientInfo",
@@ -25,10 +26,11 @@ const MEMBERS: &[&str] = &[
     "callId",
 ];
 
-/// The model's id for a tool call, after any vendor's prefix and in any case style.
+/// How the name of a model's id for a tool call ends, once its case and punctuation are removed.
 const CALL_IDS: &[&str] = &["tooluseid", "toolcallid", "toolcallrequestid"];
 
-/// Members of an object in `_meta` whose other members may say who is asking.
+/// Members that are left out of an object inside `_meta`. The rest of that object stays in the key,
+/// because it may say who is asking.
 const INNER_MEMBERS: &[(&str, &str)] = &[
     ("x-codex-turn-metadata", "turn_id"),
     ("x-codex-turn-metadata", "turn_started_at_unix_ms"),
@@ -42,11 +44,12 @@ const BAGGAGE: &[&str] = &[
     "sentry-transaction",
 ];
 
-/// `name` is in lower case. `more` is the user's own list.
+/// Whether a header is left out. `name` must be in lower case. `more` is the user's own list.
 pub fn is_header(name: &str, more: &[String]) -> bool {
     TRACES.contains(&name) || more.iter().any(|given| given == name)
 }
 
+/// Whether a member of `_meta` is left out.
 pub fn is_member(name: &str, more: &[String]) -> bool {
     MEMBERS.contains(&name) || {
         let name = name.to_lowercase();
@@ -59,7 +62,8 @@ pub fn is_inner_member(outer: &str, name: &str) -> bool {
     INNER_MEMBERS.contains(&(outer, name))
 }
 
-/// What is left of a `baggage` value without its trace. The rest can name a tenant.
+/// A `baggage` value without its trace ids. The rest stays in the key, because it can name a
+/// tenant.
 pub fn lasting_baggage(baggage: &str) -> Cow<'_, str> {
     let is_trace = |member: &str| {
         member.split_once('=').is_some_and(|(name, _)| BAGGAGE.contains(&name.trim()))

@@ -8,7 +8,7 @@ use super::{
     cstp,
     key::{self, Comparison},
     paths::{self, Dependencies, Reach},
-    reply::{self, Shape},
+    reply::{self, ResultKind},
     tags,
     tool::Caching,
 };
@@ -20,6 +20,7 @@ use crate::{
 };
 
 impl Policy {
+    /// The read for a call of a cached tool. `None` if its parameters cannot be keyed faithfully.
     pub(super) fn question(
         &self,
         tool: &str,
@@ -59,18 +60,21 @@ impl Policy {
             negative_ttl: caching.negative_ttl,
             free_text,
         };
-        let (shape, text) = match caching.judged_as {
+        let (result_kind, text) = match caching.judged_as {
             Some(method) => (
-                Shape::Cstp(cstp::Asked::new(method, arguments)),
+                ResultKind::Cstp(cstp::CstpQuestion::new(method, arguments)),
                 cstp::text(method).and_then(|name| arguments.get(name)),
             ),
-            None => (Shape::Tool { keeps_not_found: !caching.negative_ttl.is_zero() }, keyed.text),
+            None => {
+                (ResultKind::Tool { keeps_not_found: !caching.negative_ttl.is_zero() }, keyed.text)
+            }
         };
         let text = text.map_or("", Json::raw).to_owned();
-        Some(McpRead { read, shape, text, files: None, may_drift: false })
+        Some(McpRead { read, result_kind, text, files: None, may_drift: false })
     }
 
-    /// Even a `public` result is kept to its caller, as the scope is not known before the reply.
+    /// The read for a list or a resource. The server may call its result `public`, but the entry is
+    /// still the caller's alone, because the key is needed before that is known.
     pub(super) fn hinted(
         &self,
         method: &'static str,
@@ -80,8 +84,8 @@ impl Policy {
         let (scope, mut tags) = self.scope(caller, false, false);
         tags.push(tags::method(method));
         let Settings { ttl, mcp_list_ttl, .. } = *self.settings;
-        let is_timed = method.ends_with("/list") && !ttl.is_zero() && !mcp_list_ttl.is_zero();
-        let unhinted = is_timed.then_some(mcp_list_ttl);
+        let keeps_lists = method.ends_with("/list") && !ttl.is_zero() && !mcp_list_ttl.is_zero();
+        let unhinted = keeps_lists.then_some(mcp_list_ttl);
         let uri = params.string("uri").map(|value| Argument { name: [].into(), value });
         let files = self.dependencies(uri.as_slice(), Reach::default(), true, caller);
         let read = Read {
@@ -93,11 +97,12 @@ impl Policy {
             negative_ttl: Duration::ZERO,
             free_text: None,
         };
-        let (shape, files) = (Shape::Hinted { unhinted }, files.filter(|_| uri.is_some()));
-        Some(McpRead { read, shape, text: String::new(), files, may_drift: false })
+        let (result_kind, files) =
+            (ResultKind::Hinted { unhinted }, files.filter(|_| uri.is_some()));
+        Some(McpRead { read, result_kind, text: String::new(), files, may_drift: false })
     }
 
-    /// `None` unless the server is local.
+    /// The files that a call with these arguments may depend on. `None` unless the server is local.
     pub(super) fn dependencies(
         &self,
         arguments: &[Argument],
@@ -115,14 +120,17 @@ impl Policy {
         Comparison { unkeyed: &self.settings.mcp_unkeyed, ..Comparison::default() }
     }
 
-    /// Who may have an entry, and the tags that follow from it.
+    /// The part of a key that says who may have the entry, and the tags that every such entry has.
+    /// `built_in` is set for the CSTP tools.
     fn scope(&self, caller: &Caller, share_sessions: bool, built_in: bool) -> (Key, Vec<Tag>) {
         let mut tags = vec![tags::SERVER];
+        // A tool of the CSTP server that has no built-in rule may show any of that server's data.
         let tied_to_cstp = !built_in && self.may_be_cstp();
         tags.extend((!built_in).then_some(tags::GENERIC));
         tags.extend(tied_to_cstp.then(tags::any_cstp_write).into_iter().flatten());
         let session = caller.session.filter(|_| !share_sessions);
-        // Callers without a session have one tag between them, which a shared entry needs too.
+        // An entry that sessions share gets the tag of the callers that have no session, since
+        // those callers can be served it too.
         tags.push(tags::session(session));
         let version = self.outlives_process().then(|| self.catalog.lock().version).flatten();
         let key = Key::of(&[
@@ -135,8 +143,9 @@ impl Policy {
         (key, tags)
     }
 
-    /// Another process cannot tell that a version has changed, so the versions go in the key.
-    /// Without one they stay out, or the first tool list would cost every entry before it.
+    /// Whether entries can be read by another process, or by this one after a restart. Such a
+    /// reader has not seen the server or a tool change, so their versions go into the key.
+    /// Otherwise they stay out of it, or learning them would make every earlier entry miss.
     fn outlives_process(&self) -> bool {
         self.settings.redis_url.is_some() || self.settings.persist.is_some()
     }

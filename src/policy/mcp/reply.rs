@@ -1,9 +1,9 @@
-//! Judges results. Only a complete one that reports no failure is kept.
+//! Says which MCP results may be reused. Only a complete one that reports no failure may.
 
 use std::time::Duration;
 
 use super::{
-    cstp::{Asked, Judged},
+    cstp::{CstpQuestion, Retention},
     document::reports_failure,
 };
 use crate::{
@@ -14,35 +14,35 @@ use crate::{
 };
 
 const NOT_FOUND: [&str; 4] = ["not found", "not_found", "no such", "does not exist"];
-/// An audit compares this many lines of two results.
+/// When a match by meaning is audited, this many lines of the two results are compared.
 const MAX_COMPARED_LINES: usize = 200;
 
 /// The kind of result that a read expects.
 #[derive(Debug)]
-pub enum Shape {
-    /// A list or a resource, which says itself how long it lasts.
+pub enum ResultKind {
+    /// A list or a resource, whose `ttlMs` hint says for how long it may be reused.
     Hinted {
-        /// How long it lasts if it does not say.
+        /// How long it may be reused if it has no hint.
         unhinted: Option<Duration>,
     },
     Tool {
         keeps_not_found: bool,
     },
-    Cstp(Asked),
+    Cstp(CstpQuestion),
 }
 
-/// A result that others may have.
-pub struct Kept {
+/// A result that other callers may be given.
+pub struct Reusable {
     pub keep: Keep,
     pub answer: Answer,
     /// The server's own `ttlMs`.
     pub hint: Option<Duration>,
-    /// The user's choice for a list without one.
+    /// The TTL that the user has set for a list with no hint.
     pub ttl: Option<Duration>,
 }
 
-impl Shape {
-    pub fn judge(&self, result: Json, cost: Duration, categories: &Categories) -> Option<Kept> {
+impl ResultKind {
+    pub fn judge(&self, result: Json, cost: Duration, categories: &Categories) -> Option<Reusable> {
         let members = match result.raw().starts_with('{') {
             true => result.object()?,
             false => Object::default(),
@@ -51,39 +51,41 @@ impl Shape {
             return None;
         }
         let (bytes, mut hint, mut ttl) = (result.raw().as_bytes(), None, None);
-        let judged = match self {
+        let retention = match self {
             Self::Hinted { unhinted } => {
                 let written = members.get("ttlMs");
                 hint = written.and_then(|ttl| milliseconds(ttl.raw().as_bytes()));
                 let echo = written.filter(|_| hint.is_some()).and_then(|ttl| ttl.span(bytes));
                 ttl = unhinted.filter(|_| written.is_none());
                 let keep = if hint.or(ttl).is_some() { Keep::Store } else { Keep::FollowersOnly };
-                Judged { keep, negative: false, echo }
+                Retention { keep, negative: false, echo }
             }
             Self::Tool { keeps_not_found } => {
                 let negative = has_failed(&members);
                 if negative && !(*keeps_not_found && says_not_found(result)) {
                     return None;
                 }
-                Judged { keep: Keep::Store, negative, echo: None }
+                Retention { keep: Keep::Store, negative, echo: None }
             }
             Self::Cstp(_) if is_flagged(&members) => return None,
-            Self::Cstp(asked) => asked.judge(result, categories)?,
+            Self::Cstp(question) => question.judge(result, categories)?,
         };
-        let answer = Answer::new(bytes, cost).negative(judged.negative).echoing(judged.echo);
-        Some(Kept { keep: judged.keep, answer, hint, ttl })
+        let answer = Answer::new(bytes, cost).negative(retention.negative).echoing(retention.echo);
+        Some(Reusable { keep: retention.keep, answer, hint, ttl })
     }
 
-    /// What goes in a stored answer's echo. `text` is the caller's free text, as written.
+    /// What replaces the echo, which is the part of a stored answer that differs for each caller.
+    /// `text` is this caller's free text, as written.
     pub fn echo(&self, answer: &Answer, age: Duration, text: &str) -> String {
         match (self, answer.echo.clone()) {
-            // What is left of the hint, so that the client's own cache does not double the age.
+            // The hint is reduced by the entry's age. Otherwise the client's own cache would keep
+            // the answer for the whole time again.
             (Self::Hinted { .. }, Some(echo)) => {
                 let hint = milliseconds(&answer.body[echo]).unwrap_or_default();
                 hint.saturating_sub(age).as_millis().to_string()
             }
             // The document is itself inside a string, so the text is escaped once more.
-            (Self::Cstp(asked), Some(_)) if asked.method == ReadMethod::Query => {
+            (Self::Cstp(question), Some(_)) if question.method == ReadMethod::Query => {
                 text.replace('\\', "\\\\").replace('"', "\\\"")
             }
             _ => String::new(),
@@ -97,7 +99,7 @@ pub fn is_task(result: &Object) -> bool {
         || result.string("resultType").is_some_and(|kind| kind == "task")
 }
 
-/// A digest of what a result says. Its `_meta` may differ from call to call.
+/// A digest of a result without its `_meta`, which may differ from call to call.
 pub fn digest(result: &Object) -> Key {
     let members = result.iter().filter(|(name, _)| *name != "_meta");
     let parts = members.flat_map(|(name, value)| [name.as_bytes(), value.raw().as_bytes()]);

@@ -65,7 +65,8 @@ impl Rules {
         self.rules.iter()
     }
 
-    /// The tags by which the rules' writes drop this tool's entries.
+    /// The tags that this tool's entries need, so that each rule whose `drops` matches it drops
+    /// them.
     pub fn dropping(&self, tool: &str) -> impl Iterator<Item = Tag> {
         let patterns = self.rules.iter().flat_map(|rule| rule.drops.iter().flatten());
         patterns
@@ -113,8 +114,9 @@ impl Rule {
         self.names.iter().any(|glob| glob.is_match(tool))
     }
 
-    /// Whether it gives this tool a TTL by its whole name, and so accepts answers of that age.
-    pub fn times(&self, tool: &str) -> bool {
+    /// Whether the rule sets a TTL and names this tool in full, not by a glob. The user has then
+    /// accepted answers of that age from this very tool.
+    pub fn sets_ttl_of(&self, tool: &str) -> bool {
         self.ttl.is_some() && self.names.iter().any(|glob| glob.glob().glob() == tool)
     }
 
@@ -124,7 +126,7 @@ impl Rule {
     }
 }
 
-/// A key without its case style.
+/// A key in lower case and without `_` or `-`, so that `negative_ttl` and `negativeTTL` are one.
 fn spelled(key: &str) -> String {
     key.trim().to_lowercase().replace(['_', '-'], "")
 }

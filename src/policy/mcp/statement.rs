@@ -3,6 +3,7 @@
 use super::words::among;
 use crate::stats::Bypass;
 
+/// The words that a statement which reads can start with.
 #[rustfmt::skip]
 const OPENINGS: &[&str] = &[
     "select", "with", "values", "table", "show", "explain", "describe", "from", "match",
@@ -15,7 +16,8 @@ const WRITES: &[&str] = &[
     "commit", "rollback", "use", "nextval", "setval",
 ];
 
-/// Words that bring in the clock, chance or the server's own state, with no parentheses.
+/// Words that make a result depend on the clock, on chance or on the database server's own state,
+/// and that need no parentheses to do so.
 #[rustfmt::skip]
 const LIVE: &[&str] = &[
     "now", "today", "yesterday", "tomorrow", "localtime", "localtimestamp", "sysdate",
@@ -64,6 +66,7 @@ pub fn bypass(text: &str) -> Option<Bypass> {
         among(LIVE, word) || LIVE_PREFIXES.iter().any(|prefix| word.starts_with(prefix))
     };
     let calls = text.rsplit_once('(').into_iter().flat_map(|(before, _)| before.split('('));
+    // A comment could stand between a function's name and its parenthesis.
     let hides_a_call = text.contains("--") && text.contains('(');
     (hides_a_call
         || text.contains("@@")

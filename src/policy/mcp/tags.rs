@@ -10,7 +10,7 @@ use crate::{
 pub const SERVER: Tag = Tag::named("mcp");
 /// Every tool's results.
 pub const TOOLS: Tag = Tag::MCP_TOOLS;
-/// Entries that the CSTP rules know nothing of.
+/// The entries of tools that have no built-in CSTP rule. Every write by a CSTP tool drops them.
 pub const GENERIC: Tag = Tag::named("mcp.generic");
 
 pub fn method(name: &str) -> Tag {
@@ -31,7 +31,7 @@ pub fn resources() -> [Tag; 3] {
     ["resources/read", "resources/list", "resources/templates/list"].map(method)
 }
 
-/// Tags of which every CSTP write touches at least one.
+/// Tags that together make an entry depend on every CSTP write: each write touches at least one.
 pub fn any_cstp_write() -> Vec<Tag> {
     let mut tags = cstp::of_subject(ReadMethod::List, None);
     tags.push(cstp::method(ReadMethod::SessionContext));

@@ -190,8 +190,9 @@ fn versions_are_in_the_key_of_an_entry_that_outlives_the_process() {
 #[test]
 fn the_echo_is_found_however_the_text_before_it_is_escaped() {
     let result = r#"{"content":[{"text":"{\n\"decisions\":[\"é\u00e9\ud83d\ude80\\\\\"],\"query\":\u0022a\"}"}]}"#;
-    let shape = Shape::Cstp(cstp::Asked::new(ReadMethod::Query, &Object::default()));
+    let result_kind =
+        ResultKind::Cstp(cstp::CstpQuestion::new(ReadMethod::Query, &Object::default()));
     let result = Json::parse(result.as_bytes()).unwrap();
-    let answer = shape.judge(result, Duration::ZERO, &Categories::default()).unwrap().answer;
+    let answer = result_kind.judge(result, Duration::ZERO, &Categories::default()).unwrap().answer;
     assert_eq!(answer.body[answer.echo.unwrap()], *br#"\u0022a\""#);
 }

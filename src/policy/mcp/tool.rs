@@ -1,4 +1,7 @@
-//! Decides how a tool is treated: by the CSTP rules, the policy file, its marks and its name.
+//! Decides how a tool is treated, and remembers why for `mcp-tools` to show.
+//!
+//! The built-in CSTP rules come first, then the policy file. Where neither decides, a tool is judged by
+//! its name and its marks, which are its MCP annotations.
 
 use std::{fmt, time::Duration};
 
@@ -15,6 +18,7 @@ use crate::{
     stats::Bypass,
 };
 
+/// How a tool is treated, and why.
 pub struct Verdict<'p> {
     pub treatment: Treatment<'p>,
     pub reason: Reason,
@@ -32,23 +36,26 @@ pub struct Facts {
 
 pub enum Treatment<'p> {
     Cached(Caching<'p>),
-    /// Forwarded. It drops nothing.
+    /// Its calls are forwarded, and drop nothing.
     Live,
     /// A CSTP write, whose arguments say what it drops.
     Selective(Kind),
-    /// Drops the tools that match these patterns, and the resources.
+    /// A write that drops the entries of the tools that match these patterns, and the resources.
     Drops(Vec<&'p str>),
+    /// A write that drops all of the server's entries.
     Sweeping,
 }
 
 pub struct Caching<'p> {
     pub ttl: Duration,
     pub negative_ttl: Duration,
+    /// The argument that is free text, with dots between the levels.
     pub text: Option<&'p str>,
     pub share_sessions: bool,
     /// The CSTP read whose tags and defaults apply.
     pub method: Option<ReadMethod>,
-    /// The CSTP read whose replies it may give.
+    /// The CSTP read whose replies the tool may give, so that a failure in them is recognised. It
+    /// is set without `method` while the server is not yet known to be a CSTP server.
     pub judged_as: Option<ReadMethod>,
 }
 
@@ -78,13 +85,14 @@ impl Policy {
             let treatment = self.built_in(kind, rule);
             return Verdict { treatment, reason: Reason::Cstp, rule, facts: None };
         }
-        // A name too long to be listed suggests nothing.
+        // A name that is too long to be remembered is not trusted to suggest a read.
         let name = catalog.name(if tool.len() <= MAX_NAME { tool } else { "" });
         let facts = Facts { name, listing: catalog.tool(tool), on_live_server: catalog.is_live };
         drop(catalog);
 
         let (mut treatment, mut reason) = self.generic(tool, &facts, rule);
-        // Until the server is known, only what is safe for it and for any other is done.
+        // The tool is named like a CSTP tool, but the server may be any other. Treat it in a way
+        // that is safe in both cases.
         if let (Identity::Unknown, Some(kind)) = (identity, kind) {
             treatment = match (self.built_in(kind, rule), treatment) {
                 (Treatment::Cached(built_in), Treatment::Cached(generic)) => {
@@ -145,7 +153,9 @@ impl Policy {
     ) -> (Treatment<'p>, Reason) {
         let reason = match rule {
             Some(rule) if decides(rule) => Reason::Rule,
-            Some(rule) => self.by_default(facts, rule.times(tool) || rule.cache == Some(false)),
+            Some(rule) => {
+                self.by_default(facts, rule.sets_ttl_of(tool) || rule.cache == Some(false))
+            }
             None => self.by_default(facts, false),
         };
         let treatment = match (rule.and_then(Rule::dropped), reason) {
@@ -168,8 +178,8 @@ impl Policy {
         (treatment, reason)
     }
 
-    /// `is_timed` says that the user has chosen how old this tool's answers may be.
-    fn by_default(&self, facts: &Facts, is_timed: bool) -> Reason {
+    /// `has_own_ttl` says that the user has chosen how old this tool's answers may be.
+    fn by_default(&self, facts: &Facts, has_own_ttl: bool) -> Reason {
         let Facts { name, listing, on_live_server } = facts;
         if name.is_like_a_write() {
             return Reason::NamedWrite;
@@ -182,8 +192,8 @@ impl Policy {
             None if !name.is_like_a_read(listing.takes_url) => Reason::Unknown,
             _ if name.is_volatile() => Reason::Volatile,
             _ if self.local.is_some() && name.reads_a_folder() => Reason::Folder,
-            _ if !is_timed && name.shows_live_state() => Reason::Live,
-            _ if !is_timed && *on_live_server && !name.is_about_publications() => {
+            _ if !has_own_ttl && name.shows_live_state() => Reason::Live,
+            _ if !has_own_ttl && *on_live_server && !name.is_about_publications() => {
                 Reason::LiveServer
             }
             Some(true) => Reason::MarkedRead,
@@ -208,6 +218,7 @@ impl Facts {
 }
 
 impl<'p> Caching<'p> {
+    /// Applies what the rule sets, which may switch caching off.
     fn under(mut self, rule: Option<&Rule>) -> Treatment<'p> {
         if let Some(rule) = rule {
             self.ttl = rule.ttl.unwrap_or(self.ttl);
@@ -258,7 +269,8 @@ impl Verdict<'_> {
         }
     }
 
-    /// Whether the user wants it cached, whatever speaks against that.
+    /// Whether a rule has `cache = true`, which overrides every sign that the tool should be
+    /// forwarded.
     pub fn is_forced(&self) -> bool {
         self.rule.is_some_and(|rule| rule.cache == Some(true))
     }

@@ -34,7 +34,8 @@ pub const WRITES_OR_NOUNS: &[&str] = &[
     "flush", "reply", "notify",
 ];
 
-/// Words that may be verbs. Only a mark makes a read of a name that starts with one.
+/// Words that may be verbs that write. A name that starts with one is a read only if the tool is
+/// marked as read-only.
 #[rustfmt::skip]
 pub const MAYBE_VERBS: &[&str] = &[
     "manage", "configure", "setup", "optimize", "reorder", "sort", "schedule", "share", "index",
@@ -87,7 +88,8 @@ pub const LIVE: &[&str] = &[
     "price", "quote", "ticker", "balance", "orderbook",
 ];
 
-/// Published material, which a live word beside it only describes: `search_browser_docs`.
+/// Published material. A word from `LIVE` or `RUNNING` beside it is only its topic, so
+/// `search_browser_docs` is cached.
 pub const PUBLISHED: &[&str] = &["doc", "documentation", "manual", "wiki", "paper", "article"];
 
 /// A name that ends in one of these asks how something is set up, and not what it is doing.
@@ -97,7 +99,8 @@ pub const SETUP: &[&str] = &[
     "configuration", "setting", "permission", "rule", "policy",
 ];
 
-/// Live words, each with the nouns beside which it names something that lasts.
+/// Exceptions to `LIVE`. Beside one of these nouns the word names something that lasts, as in
+/// `get_current_user`.
 pub const LASTING: &[(&str, &[&str])] = &[
     ("alert", &["security", "scanning", "vulnerability"]),
     ("current", &["user", "account"]),
@@ -105,7 +108,8 @@ pub const LASTING: &[(&str, &[&str])] = &[
     ("latest", &["release", "version"]),
 ];
 
-/// Stored text. A `query` of anything else runs on a database or on telemetry.
+/// Stored text, whose `query_` tools are cached. Any other `query_` tool is taken to read live
+/// data, such as a database or telemetry.
 #[rustfmt::skip]
 pub const TEXTS: &[&str] = &[
     "document", "knowledge", "kb", "note", "memory", "decision", "library", "collection",
@@ -131,7 +135,8 @@ pub const PATHS: &[&str] = &[
     "path", "file", "filename", "filepath", "dir", "directory", "folder", "cwd", "workdir",
 ];
 
-/// An argument with one of these in its name is a subject, even if it reads like a file's name.
+/// An argument with one of these in its name is something to search for. It need not exist as a
+/// file, even if it reads like one, as `next.js` does.
 #[rustfmt::skip]
 pub const SUBJECTS: &[&str] = &[
     "query", "q", "question", "search", "term", "keyword", "topic", "prompt", "library", "package",

@@ -7,7 +7,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use crate::{
     cache::Key,
     policy::mcp::{Caller, per_call},
-    sidecar::mcp::{CallOptions, http::credential},
+    sidecar::mcp::{
+        CallOptions,
+        http::{Sender, credential},
+    },
     upstream::{
         headers::{CacheControl, is_tracing, strip_hop_by_hop},
         mcp::{SESSION, VERSION},
@@ -46,11 +49,7 @@ fn part(name: &HeaderName, value: &HeaderValue, unkeyed: &[String]) -> Part {
 }
 
 /// Who is asking, and how. `query` is that of the request's URL.
-pub fn identify(
-    headers: &HeaderMap,
-    query: Option<&str>,
-    unkeyed: &[String],
-) -> (Caller, CallOptions) {
+pub fn identify(headers: &HeaderMap, query: Option<&str>, unkeyed: &[String]) -> Sender {
     let keyed = |(name, value)| Some((name, part(name, value, unkeyed), lasting(name, value)?));
     let mut sorted: Vec<_> = headers.iter().filter_map(keyed).collect();
     sorted.sort_by_key(|(name, ..)| name.as_str());
@@ -75,7 +74,7 @@ pub fn identify(
         credential: Some(credential(caller.owner, caller.session)),
         control: CacheControl { no_store: control.no_store || !accepts_json(headers), ..control },
     };
-    (caller, options)
+    Sender { caller, options }
 }
 
 /// A value without what is new in each call. `None` if nothing is left.

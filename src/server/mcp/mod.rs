@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     sidecar::{
-        mcp::http::{HttpProxy, Reply},
+        mcp::http::{HttpProxy, Reply, ReplyBody},
         refusal::Refusal,
     },
     stats::{Status, Why},
@@ -56,10 +56,10 @@ impl Door {
         };
         match head.method {
             Method::POST => match self.proxy.post(&body, sender, outgoing).await {
-                (id, Reply::Forwarded(sent, status)) => {
+                Reply { id, body: ReplyBody::Forwarded(sent, status) } => {
                     with_reason(self.forwarded(&head, sent, &id, status), status)
                 }
-                (id, Reply::Hit { hit, echo }) => {
+                Reply { id, body: ReplyBody::Hit { hit, echo } } => {
                     let mut response = reply::answer(&id, false, &hit.answer, &echo);
                     add_hit_headers(&head.headers, response.headers_mut());
                     with_status(response, hit.status)

@@ -1,4 +1,7 @@
-//! The leases that look-aside callers are working on, each under an unguessable id.
+//! Holds the leases that look-aside callers are working on.
+//!
+//! A caller stores its result in a later call than the one that gave it the lease, so each lease is
+//! kept here under an id. The ids made here cannot be guessed, so no caller can end another's lease.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -20,11 +23,12 @@ use crate::{
 /// Past this many, a miss gets no lease.
 const MAX_LEASES: usize = 4096;
 
-/// Dropping a lease takes the engine's lock under this table's. The engine never takes this one.
+/// Dropping a lease takes the engine's lock while this table's is held. That cannot deadlock,
+/// because the engine never takes this table's lock.
 #[derive(Default)]
 pub struct Leases {
     table: Mutex<Table>,
-    /// Keyed with 128 random bits from the system.
+    /// Turns serial numbers into ids. Its key is 128 random bits from the system.
     secret: RandomState,
     issued: AtomicU64,
 }
@@ -32,11 +36,13 @@ pub struct Leases {
 struct Table {
     held: HashMap<String, Granted>,
     by_end: BTreeSet<(Time, String)>,
-    /// Ids that were released while not held. A caller who has given up on a lookup releases its
-    /// id, and that call can pass the lookup, whose lease nobody would then end.
+    /// Ids that were released before they were granted. A caller that gives up on a lookup releases
+    /// its id, and that call can overtake the lookup. A lease granted afterwards would make others
+    /// wait until it timed out.
     released: LruCache<String, ()>,
 }
 
+/// A lease that a caller holds.
 pub struct Granted {
     pub lease: Box<Lease>,
     pub work: Work,
@@ -87,7 +93,7 @@ impl Leases {
         self.live(now).remove(id)
     }
 
-    /// Like [`Self::take`], but an id that is not held yet will not be granted.
+    /// Like [`Self::take`], but if the id is not held yet, it will be refused when it is asked for.
     pub fn release(&self, id: &str, now: Time) -> Option<Granted> {
         let mut table = self.live(now);
         let held = table.remove(id);
@@ -97,6 +103,7 @@ impl Leases {
         held
     }
 
+    /// Locks the table, and first ends the leases that have timed out.
     fn live(&self, now: Time) -> MutexGuard<'_, Table> {
         let mut table = self.table.lock();
         while table.by_end.first().is_some_and(|(ends, _)| *ends <= now) {

@@ -1,4 +1,11 @@
-//! A look-aside call, whose caller does the work: lookups and leases, write notices, invalidation.
+//! Serves look-aside callers, who do the work themselves and leave only the result with the sidecar.
+//!
+//! 1. [`Sidecar::look_aside`] returns a stored result, or a lease: the right to store one.
+//! 2. The caller does the work, while other callers of the same key wait for it.
+//! 3. It ends the lease with [`Sidecar::store`], or with [`Sidecar::release`] if the work failed.
+//!
+//! A result is refused if one of its tags was invalidated during step 2, because the work may have
+//! seen the data as it was before.
 
 mod leases;
 
@@ -15,7 +22,7 @@ use crate::{
     engine::{Lookup, LookupOptions},
     policy::aside::{
         self, AsideRead, Invalid, Plan, StoreRules, Target,
-        cstp::{Verdict, judge},
+        cstp::{Retention, judge},
     },
     stats::{Status, Why},
 };
@@ -24,21 +31,24 @@ use crate::{
 const MAX_VALUE_BYTES: usize = 3 << 20;
 const MAX_REASON_BYTES: usize = 4096;
 const MAX_LEASE: Duration = Duration::from_secs(3600);
-/// Of an id that a caller makes.
+/// The lengths allowed for a lease id that the caller chooses.
 pub const ID_BYTES: RangeInclusive<usize> = 16..=64;
 
-/// The first byte of a negative answer's body says what the rest is.
+/// A negative answer's body starts with one of these bytes. `REASON` is followed by the caller's
+/// reason, and `VALUE` by a value that itself means "not found".
 const REASON: u8 = b'r';
 const VALUE: u8 = b'v';
 
-/// What a caller asks of its lease, and of the wait for another's.
+/// A caller's terms for the lease that it gets on a miss.
 #[derive(Clone, Copy)]
 pub struct LeaseOptions<'a> {
-    /// Empty if the sidecar is to choose it.
+    /// The lease's id. It is empty if the sidecar is to choose one.
     pub id: &'a str,
+    /// How long the caller may take over the work.
     pub lease: Option<Duration>,
+    /// How long it will wait for another caller's work.
     pub wait: Option<Duration>,
-    /// These two are for the entry that ends the lease. See [`Answer`].
+    /// This and `low_priority` apply to the entry that is stored under the lease. See [`Answer`].
     pub idle: Option<Duration>,
     pub low_priority: bool,
 }
@@ -61,7 +71,7 @@ pub enum LookupResult {
 
 pub enum Stored {
     Yes,
-    /// Results of its kind are not kept, for this reason.
+    /// Results of this kind are not kept, for the reason given.
     No(&'static str),
 }
 
@@ -87,7 +97,8 @@ impl Sidecar {
             Plan::Bypass(label) => (label, (self.not_cached(), LookupResult::Bypass)),
             Plan::Read(read, rules) => {
                 let wait = options.wait.unwrap_or(Duration::MAX);
-                // Not counted, as the caller is likely to ask again.
+                // A wait that runs out is not counted as a call, because the caller is likely to
+                // ask again.
                 let Ok(found) = timeout(wait, self.find(&read, rules, options)).await else {
                     return Ok((Status::miss(Why::InFlight), LookupResult::Busy));
                 };
@@ -98,7 +109,7 @@ impl Sidecar {
         Ok((status, found))
     }
 
-    /// Ends a lease with its result.
+    /// Ends a lease with its result. `cost` is what the work took, and defaults to the lease's age.
     pub async fn store(
         &self,
         id: &str,
@@ -123,10 +134,10 @@ impl Sidecar {
         let answer = match &result {
             WorkResult::Negative(reason) => negative(REASON, reason.as_bytes()),
             WorkResult::Value(value) => match judge(&rules, value) {
-                Verdict::Store => Answer::new(value, cost),
-                Verdict::NotFound => negative(VALUE, value),
-                Verdict::Withhold(reason) => return Ok(Stored::No(reason)),
-                Verdict::FollowersOnly(reason) => {
+                Retention::Store => Answer::new(value, cost),
+                Retention::NotFound => negative(VALUE, value),
+                Retention::Withhold(reason) => return Ok(Stored::No(reason)),
+                Retention::FollowersOnly(reason) => {
                     lease.pass_on(Answer::new(value, cost).into());
                     return Ok(Stored::No(reason));
                 }
@@ -141,11 +152,12 @@ impl Sidecar {
         Ok(Stored::Yes)
     }
 
+    /// Ends a lease with no result, which passes the work to a caller that waits for it.
     pub fn release(&self, id: &str) -> Result<(), LeaseError> {
         self.leases.release(id, self.clock.now()).map(drop).ok_or(LeaseError::NoLease)
     }
 
-    /// Drops what a CSTP write made around the sidecar may have changed.
+    /// Drops what a CSTP write may have changed, when that write did not pass through the sidecar.
     pub async fn notify_write(
         &self,
         method: &str,

@@ -1,4 +1,7 @@
-//! Notices a tool whose answer changes with no write, from the fetches that are made anyway.
+//! Notices a tool whose answers change with no write, such as a clock behind an innocent name.
+//!
+//! It makes no call of its own. When a question is fetched again after its TTL, the new answer is
+//! compared with the old. If they differ, the tool is paused: its calls are forwarded for a while.
 
 use std::{sync::Arc, time::Duration};
 
@@ -6,19 +9,20 @@ use lru::LruCache;
 
 use crate::cache::{Key, ReadStamp, Time, lru};
 
-/// How long such a tool is forwarded after the last change that was seen. An answer is compared
-/// for as long after its TTL: given more time, most things change.
+/// How long a tool stays paused after the last change that was seen. It is also how long after its
+/// TTL an answer is still compared, since given more time most answers change.
 const PAUSE: Duration = Duration::from_secs(300);
 const MAX_ANSWERS: usize = 1024;
 const MAX_TOOLS: usize = 4096;
 
 pub struct Drift {
-    answers: LruCache<Key, Fetched>,
+    answers: LruCache<Key, LatestAnswer>,
+    /// When the pause of each tool ends.
     paused: LruCache<Key, Time>,
 }
 
-/// The latest answer to a question.
-pub struct Fetched {
+/// What is remembered of the latest answer to a question.
+pub struct LatestAnswer {
     pub digest: Key,
     pub stamp: Arc<ReadStamp>,
     pub ttl: Duration,
@@ -36,18 +40,19 @@ impl Drift {
     }
 
     /// Notes an answer, and returns whether it differs from the last with no write between them.
-    /// A fetch within the TTL does not count: its caller may know of a write that was not seen.
-    pub fn note(&mut self, question: Key, fetched: Fetched, is_paused: bool) -> bool {
+    /// Unless the tool is paused, a fetch within the TTL does not count. Its caller has asked for a
+    /// refresh, perhaps because it knows of a write that the sidecar did not see.
+    pub fn note(&mut self, question: Key, new: LatestAnswer, is_paused: bool) -> bool {
         let differs = self.answers.peek(&question).is_some_and(|last| {
-            let (asked, expired) = (fetched.stamp.started(), last.stamp.started() + last.ttl);
-            last.digest != fetched.digest
+            let (asked, expired) = (new.stamp.started(), last.stamp.started() + last.ttl);
+            last.digest != new.digest
                 && last.stamp.is_current()
-                && fetched.stamp.is_current()
-                && !fetched.stamp.versions().contradicts(last.stamp.versions())
+                && new.stamp.is_current()
+                && !new.stamp.versions().contradicts(last.stamp.versions())
                 && (is_paused || asked >= expired)
                 && asked < expired + PAUSE
         });
-        self.answers.put(question, fetched);
+        self.answers.put(question, new);
         differs
     }
 

@@ -1,4 +1,7 @@
-//! Relays an event stream as it arrives, and acts on each message before the client has it whole.
+//! Relays a server's event stream as it arrives.
+//!
+//! Each message is acted on before its last bytes are passed on. So by the time that a client has
+//! the result of a write, the entries which the write changed have been dropped.
 
 use std::{pin::pin, sync::Arc};
 
@@ -20,28 +23,32 @@ use crate::{
     },
 };
 
-pub struct Events {
+pub struct EventRelay {
     mcp: Arc<Mcp>,
     source: StreamedBody,
     parser: Parser,
     /// The call that waits for its response on this stream.
     exchange: Option<Exchange>,
-    /// Something went by that may have been the response.
+    /// Whether a message went by that could not be read or paired, and so may have been the
+    /// response.
     maybe_answered: bool,
 }
 
-/// When the server's stream is let go, if it does not end first.
+/// When the sidecar stops reading the server's stream, if that does not end first.
 pub enum Until {
+    /// When the client hangs up.
     HangUp,
-    /// For a stream that never ends by itself.
+    /// Also at a shutdown. This is for a stream that never ends by itself.
     HangUpOrStop(CancellationToken),
-    /// For a write, whose result is awaited even if its caller has left.
+    /// Not before the response, even if the client has left. This is for a write, whose entries
+    /// stay uncached for longer if its end is not seen.
     Answered,
 }
 
 type Chunk = Result<Bytes, BoxError>;
 
-impl Events {
+impl EventRelay {
+    /// Starts a task that reads `source`, and returns the body to send to the client.
     pub fn relay(
         mcp: &Arc<Mcp>,
         source: StreamedBody,
@@ -77,7 +84,8 @@ impl Events {
             }
         }
 
-        // A server may refuse to resume a stream that is still open, so such a one is let go.
+        // If the stream's events have ids, the client may come back to resume it. A server can
+        // refuse that while the first stream is open, so such a stream is not read on.
         if matches!(until, Until::Answered) && !self.parser.resumable {
             let _ = timeout(self.mcp.sidecar.settings.timeout, async {
                 while self.exchange.is_some() {

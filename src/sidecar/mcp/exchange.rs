@@ -1,4 +1,4 @@
-//! A message on its way to the server, and what is done when its reply comes.
+//! Follows a forwarded message until its reply comes, and then stores the answer or ends the write.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,11 +12,12 @@ use crate::{
     upstream::Circuit,
 };
 
-/// Dropping it stores nothing, and counts a write as one whose effect is unknown.
+/// A message that is forwarded to the server. End it with [`Self::answered`] or [`Self::ended`]. If
+/// it is dropped instead, nothing is stored, and a write counts as one of unknown effect.
 #[must_use]
 pub struct Exchange {
     pub(super) mcp: Arc<Mcp>,
-    /// `None` unless one response is due.
+    /// The id of the response that is due. A notification or a batch has none.
     pub id: Option<Id>,
     pub status: Status,
     pub(super) topic: Topic,
@@ -44,7 +45,7 @@ impl Exchange {
         self.topic != Topic::Subscription
     }
 
-    /// Whether it may be sent twice.
+    /// Whether the message may be sent again after a failure.
     pub fn is_idempotent(&self) -> bool {
         matches!(&self.role, Role::Read(fetch) if fetch.is_idempotent())
     }
@@ -53,13 +54,15 @@ impl Exchange {
         self.credential.map(|credential| Circuit::new(credential, &self.label.name))
     }
 
-    /// Keeps the reply from anyone else. The reads that wait for it go on by themselves.
+    /// Keeps the reply from being stored or shared. Equal reads that wait for it then ask the
+    /// server themselves.
     pub fn keep_private(&mut self) {
         if matches!(self.role, Role::Read(..)) {
             self.role = Role::Pass;
         }
     }
 
+    /// Ends the exchange with the server's response.
     pub async fn answered(mut self, payload: Payload<'_>) {
         let Payload::Result(result) = payload else {
             if let Some(credential) = self.credential.filter(|_| payload.may_refuse_token()) {
@@ -83,12 +86,13 @@ impl Exchange {
                 let cost = sidecar.clock.now().since(self.asked);
                 fetch.settle(&mcp, result, cost, self.max_age).await;
             }
+            // The server has only started a task, so the write may land at any time.
             Role::Write(guard) if reply::is_task(&members) => guard.finish(Effect::Unknown).await,
             role => Self { role, ..self }.ended(Effect::Done).await,
         }
     }
 
-    /// Ends it without a result that could be read.
+    /// Ends the exchange without storing anything. `effect` is what a write is known to have done.
     pub async fn ended(self, effect: Effect) {
         match self.role {
             Role::Write(guard) => {
@@ -97,6 +101,7 @@ impl Exchange {
                 let may_go_on = effect == Effect::Done && cancelled.is_some();
                 guard.finish(if may_go_on { Effect::Unknown } else { effect }).await;
             }
+            // The client has asked about a task, and may just have learnt that a write has landed.
             _ if self.topic == Topic::Task && effect == Effect::Done => {
                 self.mcp.drop_everything().await
             }

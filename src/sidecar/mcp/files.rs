@@ -1,7 +1,11 @@
 //! Checks the files that a local server's answer depends on.
 //!
-//! Their state goes into the entry's key, so an entry is found only while they are as they were.
-//! It is taken again when the answer comes, as the server may have read them in between.
+//! 1. Before a lookup, the files' metadata and contents are hashed into a [`FileState`].
+//! 2. That goes into the entry's key, so the entry is found only while the files are unchanged.
+//! 3. When the answer comes, the state is taken again. If it differs, the answer is not stored,
+//!    because the server may have read the files before or after the edit.
+//!
+//! A folder is never hashed. A call that may read one is forwarded.
 
 use std::{
     collections::HashSet,
@@ -19,38 +23,44 @@ use tokio::sync::Semaphore;
 use crate::{
     cache::{Clock, Deadline, Key},
     config::Settings,
-    policy::mcp::paths::{Dependencies, Kind, Named, Variable},
+    policy::mcp::paths::{Certainty, Dependencies, NamedPath, Variable},
     stats::Bypass,
 };
 
-/// Two edits within one tick of the file system's clock leave equal times, so contents are read
-/// too, up to this many bytes for a call.
+/// How many bytes of contents are hashed for one call. Metadata alone is not enough, because two
+/// edits within one tick of the file system's clock leave equal times.
 const MAX_READ: u64 = 1 << 20;
-/// A file that is not read must be older than the coarsest tick, which is FAT's two seconds.
+/// A file whose contents are not hashed must be this old, so that its next edit is sure to change
+/// its times. The coarsest tick is FAT's two seconds.
 const SETTLED: Duration = Duration::from_secs(3);
+/// The most paths that are checked for one call's arguments.
 const MAX_NAMED: usize = 256;
-/// A mount that hangs holds at most this many threads, and no call for longer than this.
+/// The most checks that run at once, so that a mount that hangs cannot hold more threads.
 const MAX_CHECKS: usize = 16;
+/// A call whose check takes longer is forwarded.
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// Where databases keep commits that have not reached the file itself.
+/// The endings of the files in which a database keeps commits that have not reached its main file.
 const JOURNALS: [&str; 3] = ["-wal", "-journal", ".wal"];
 /// What follows the name of the sidecar's own database in the names of its files.
 const OWN_ENDINGS: [&str; 6] = ["", "-wal", "-shm", "-journal", ".lock", ".pending"];
 
 pub struct Files {
     threads: Arc<Semaphore>,
-    /// The sidecar's own database. Closing any handle on it would release SQLite's locks.
+    /// The sidecar's own database, which is never opened here. Closing any handle on it would
+    /// release the locks that SQLite holds.
     own: Option<Arc<Path>>,
 }
 
-/// The state of a call's files. `None` if it has none.
-pub type State = Option<Key>;
+/// A hash of the state of a call's files. `None` if none of its paths is a file.
+pub type FileState = Option<Key>;
 
-/// One look at the disk.
+/// One pass over the files of one call.
 struct Check<'a> {
     own: Option<&'a Path>,
     state: Option<blake3::Hasher>,
+    /// The files that are in `state` already.
     seen: HashSet<PathBuf>,
+    /// How many more bytes of contents may be hashed.
     may_read: u64,
 }
 
@@ -61,7 +71,7 @@ enum Found {
     Folder,
     /// A device, a pipe, or what the sidecar may not look at.
     Other,
-    /// A file whose next edit could go unseen.
+    /// A file that is too large to hash and was changed just now, so its next edit could go unseen.
     Unsettled,
 }
 
@@ -71,8 +81,9 @@ impl Files {
         Self { threads: Arc::new(Semaphore::new(MAX_CHECKS)), own: own.map(Arc::from) }
     }
 
-    /// Fails if the answer may depend on more than can be checked.
-    pub async fn state(&self, of: &Arc<Dependencies>) -> Result<State, Bypass> {
+    /// The present state of the files. If the answer may depend on more than can be checked, the
+    /// error says why the call is to be forwarded.
+    pub async fn state(&self, of: &Arc<Dependencies>) -> Result<FileState, Bypass> {
         if of.named.is_empty() && of.roots.is_empty() && !of.server.names_paths() {
             return Check::new(None).run(of);
         }
@@ -92,13 +103,13 @@ impl<'a> Check<'a> {
         Self { own, state: None, seen: HashSet::new(), may_read: MAX_READ }
     }
 
-    fn run(mut self, of: &Dependencies) -> Result<State, Bypass> {
-        let doubt = |why| if of.is_trusted { Ok(()) } else { Err(why) };
+    fn run(mut self, of: &Dependencies) -> Result<FileState, Bypass> {
+        let unless_trusted = |why| if of.is_trusted { Ok(()) } else { Err(why) };
         let mut folders = of.roots.to_vec();
         for path in of.server.paths.iter().flat_map(|it| places(it, &of.server.working_folders)) {
             match self.visit(&path) {
                 Found::Folder => folders.push(path),
-                Found::Unsettled => doubt(Bypass::UncheckedFile)?,
+                Found::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
                 // A pipe or a socket on the command line carries calls, not data.
                 Found::Nothing | Found::File | Found::Other => {}
             }
@@ -110,49 +121,52 @@ impl<'a> Check<'a> {
                 is_found |= found != Found::Nothing;
                 match found {
                     Found::Folder if *is_data => folders.push(place),
-                    Found::Unsettled => doubt(Bypass::UncheckedFile)?,
+                    Found::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
                     Found::Nothing | Found::File | Found::Folder | Found::Other => {}
                 }
             }
             // Some servers count a relative path from their own code, where it cannot be checked.
             if *is_data && path.is_relative() && !is_found {
-                doubt(Bypass::UncheckedFile)?;
+                unless_trusted(Bypass::UncheckedFile)?;
             }
         }
+        // A server that was given a folder is taken to answer from it, unless a call names a file.
         let serves_folders = !folders.is_empty() && !of.reach.remote;
         folders.extend_from_slice(&of.server.working_folders);
 
         if of.named.len() > MAX_NAMED {
-            doubt(Bypass::UncheckedFile)?;
+            unless_trusted(Bypass::UncheckedFile)?;
         }
         let mut names_a_file = false;
-        for Named { path, kind } in of.named.iter().take(MAX_NAMED) {
-            let (by_chance, mut is_found) = (*kind == Kind::Subject && path.is_relative(), false);
+        for NamedPath { path, certainty } in of.named.iter().take(MAX_NAMED) {
+            // A search for "src" is not about the folder that happens to have that name.
+            let (by_chance, mut is_found) =
+                (*certainty == Certainty::Subject && path.is_relative(), false);
             for place in places(path, &folders) {
                 match self.visit(&place) {
                     Found::Nothing => {}
                     Found::File => is_found = true,
                     Found::Folder | Found::Other if by_chance => {}
-                    Found::Folder => doubt(Bypass::Folder)?,
-                    Found::Other | Found::Unsettled => doubt(Bypass::UncheckedFile)?,
+                    Found::Folder => unless_trusted(Bypass::Folder)?,
+                    Found::Other | Found::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
                 }
             }
-            if *kind == Kind::Path && !is_found {
-                doubt(Bypass::UncheckedFile)?;
+            if *certainty == Certainty::Path && !is_found {
+                unless_trusted(Bypass::UncheckedFile)?;
             }
-            names_a_file |= is_found && *kind != Kind::Subject;
+            names_a_file |= is_found && *certainty != Certainty::Subject;
         }
         let reads_a_folder = match names_a_file {
             true => of.reach.beyond_files && (serves_folders || of.reach.takes_path),
             false => serves_folders || of.reach.takes_path,
         };
         if reads_a_folder {
-            doubt(Bypass::Folder)?;
+            unless_trusted(Bypass::Folder)?;
         }
         Ok(self.state.map(|state| Key::of(&[state.finalize().as_bytes()])))
     }
 
-    /// Adds a file to the state, with its journals. Links are followed.
+    /// Says what is at a path, following links. A file is added to the state, with its journals.
     fn visit(&mut self, path: &Path) -> Found {
         let found = match fs::metadata(path) {
             Ok(metadata) if metadata.is_dir() => return Found::Folder,
@@ -170,12 +184,13 @@ impl<'a> Check<'a> {
             return Found::Other;
         }
 
-        // No program can set the ctime back, as it can the mtime.
+        // The ctime is used because a program can set the mtime back, and cannot do so with this.
         let mut is_settled = self.add(&path, &metadata, [metadata.ctime(), metadata.ctime_nsec()]);
         for ending in JOURNALS {
             let mut journal = path.clone();
             journal.as_mut_os_string().push(ending);
-            // Even a reader makes an empty one, and moves its ctime by setting its owner.
+            // Merely reading a database creates an empty journal and moves its ctime. So an empty
+            // journal is left out, and a journal goes by its mtime.
             if let Some(metadata) = fs::metadata(&journal).ok().filter(|it| it.len() > 0) {
                 is_settled &=
                     self.add(&journal, &metadata, [metadata.mtime(), metadata.mtime_nsec()]);
@@ -184,10 +199,11 @@ impl<'a> Check<'a> {
         if is_settled { Found::File } else { Found::Unsettled }
     }
 
-    /// Returns whether any later edit is sure to give another state.
+    /// Adds one file to the state. Returns whether any later edit is sure to give another state.
     fn add(&mut self, path: &Path, metadata: &Metadata, changed: [i64; 2]) -> bool {
         let state = self.state.get_or_insert_default();
-        // Twice if it is named twice, or a link could be turned between two files unseen.
+        // The path is hashed each time it is met. Otherwise, turning a link from one named file to
+        // another would leave the state as it was.
         state.update(path.as_os_str().as_encoded_bytes()).update(&[0]);
         if self.seen.contains(path) {
             return true;
@@ -230,7 +246,7 @@ fn is_absence(error: &io::Error) -> bool {
     )
 }
 
-/// It does not wait if a pipe has just taken the file's place.
+/// Opens a file without blocking, in case a pipe has taken its place since it was looked at.
 fn open(path: &Path) -> io::Result<File> {
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
     Ok(rustix::fs::open(path, flags, Mode::empty())?.into())

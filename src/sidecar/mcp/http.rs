@@ -1,4 +1,7 @@
-//! The way of an MCP request to a server that speaks streamable HTTP.
+//! Answers an MCP request from the cache, or forwards it to a server that speaks streamable HTTP.
+//!
+//! The server replies with either one JSON body, which is read here, or an event stream, which
+//! [`EventRelay`] passes on as it arrives.
 
 use std::sync::Arc;
 
@@ -7,9 +10,9 @@ use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Uri, header};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Begun, CallOptions, Exchange, Mcp,
-    events::{Events, Until},
-    tool_list::NoPage,
+    CallOptions, Exchange, Mcp, Route,
+    events::{EventRelay, Until},
+    tool_list::ListError,
 };
 use crate::{
     BoxError,
@@ -34,10 +37,20 @@ pub struct HttpProxy {
 }
 
 /// Who sends a request, and how.
-pub type Sender = (Caller, CallOptions);
+#[derive(Clone, Copy)]
+pub struct Sender {
+    pub caller: Caller,
+    pub options: CallOptions,
+}
 
-pub enum Reply {
-    /// The `result` to answer with. `echo` goes in its echo.
+pub struct Reply {
+    /// The request's id as it was written, or `null`.
+    pub id: String,
+    pub body: ReplyBody,
+}
+
+pub enum ReplyBody {
+    /// A stored `result`. `echo` replaces the part of it that differs from caller to caller.
     Hit {
         hit: Hit,
         echo: String,
@@ -46,7 +59,7 @@ pub enum Reply {
 }
 
 impl HttpProxy {
-    /// Streams that never end by themselves end on `stop`.
+    /// `stop` ends the streams that never end by themselves, such as subscriptions, at a shutdown.
     pub fn new(sidecar: &Arc<Sidecar>, stop: &CancellationToken) -> Result<Arc<Self>, BoxError> {
         let settings = &sidecar.settings;
         let endpoint = Endpoint::new(settings)?;
@@ -60,28 +73,29 @@ impl HttpProxy {
         Ok(Arc::new(Self { mcp, endpoint, upstream, stop: stop.clone() }))
     }
 
-    /// Answers or forwards a message, and returns its id as written too. `outgoing` makes the
-    /// caller's request with a given body, which a hit never needs.
+    /// Answers or forwards a message. `outgoing` builds the caller's request around a given body.
+    /// It is a closure so that a hit does not pay for that.
     pub async fn post(
         self: &Arc<Self>,
         body: &Bytes,
         sender: Sender,
         outgoing: impl Fn(Bytes) -> Outgoing,
-    ) -> (String, Reply) {
+    ) -> Reply {
         let (message, deadline) = (Message::parse(body), self.upstream.deadline());
         if let Some(id) = message.cancels() {
-            self.mcp.cancelled.lock().put((sender.1.credential, id), ());
+            self.mcp.cancelled.lock().put((sender.options.credential, id), ());
         }
         let ask = |request: String| self.ask_for_tools(outgoing(request.into()));
-        self.mcp.learn_marks(&message, &sender.0, ask).await;
-        let checked = self.mcp.classify(&message, body, &sender.0).await;
-        let (id, stateless) = (checked.call.written_id.clone(), checked.call.stateless);
-        let exchange = match self.mcp.begin(checked, sender.1).await {
-            Begun::Forward(exchange) => exchange,
-            Begun::Hit { hit, echo } => return (id, Reply::Hit { hit, echo }),
+        self.mcp.learn_marks(&message, &sender.caller, ask).await;
+        let classified = self.mcp.classify(&message, body, &sender.caller).await;
+        let (id, stateless) = (classified.call.written_id.clone(), classified.call.stateless);
+        let exchange = match self.mcp.begin(classified, sender.options).await {
+            Route::Forward(exchange) => exchange,
+            Route::Hit { hit, echo } => return Reply { id, body: ReplyBody::Hit { hit, echo } },
         };
 
-        // Without sessions, hanging up is how a client cancels, so the server has to see it.
+        // A write goes on if its caller hangs up, so that its end is known. But in the revisions
+        // without sessions, hanging up is how a client cancels, so the server has to see it.
         let (status, outlives) = (exchange.status, exchange.is_write() && !stateless);
         let until = match exchange.ends_by_itself() {
             false => Until::HangUpOrStop(self.stop.clone()),
@@ -96,15 +110,16 @@ impl HttpProxy {
             deadline,
         ));
         let sent = if outlives { self.mcp.sidecar.detached(call).await } else { call.await };
-        // A caller that the server turns away must not learn which files exist.
+        // The reason for a bypass can tell whether a file exists. A caller that the server turns
+        // away must not learn that, so it is given another reason.
         let tells_of_files = matches!(status.why, Why::Mcp(Bypass::Folder | Bypass::UncheckedFile));
         let is_taken = sent.as_ref().is_ok_and(|response| response.status().is_success());
         let status =
             if tells_of_files && !is_taken { Status::miss(Why::TokenUnverified) } else { status };
-        (id, Reply::Forwarded(sent, status))
+        Reply { id, body: ReplyBody::Forwarded(sent, status) }
     }
 
-    /// Forwards a request that carries no message.
+    /// Forwards a request that carries no message, such as the GET that opens a stream.
     pub async fn pass(self: &Arc<Self>, outgoing: Outgoing, sender: Sender) -> UpstreamResult {
         let until = Until::HangUpOrStop(self.stop.clone());
         self.clone().forward(outgoing, sender, None, until, self.upstream.deadline()).await
@@ -133,25 +148,31 @@ impl HttpProxy {
         self.note_status(sender, method, head.status).await;
         if let Some(exchange) = &mut exchange {
             let mut control = CacheControl::of_reply(&head.headers);
-            // The SDKs mark every event stream `no-cache`, to keep proxies from holding it back.
+            // The MCP SDKs mark every event stream `no-cache`, only to keep proxies from buffering
+            // it. On a stream, it does not forbid storing the answer.
             control.max_age.take_if(|most| most.is_zero() && is_event_stream(&head.headers));
             exchange.max_age = control.max_age;
-            // A handshake's result accepts the token in the session that it opens.
+            // Later calls carry the id of the session that this handshake opens. So its result must
+            // accept the token with that id, and not without one.
             if let (Topic::Handshake, Some(id)) = (&exchange.topic, head.headers.get(SESSION)) {
                 let session = Key::of(&[SESSION.as_bytes(), id.as_bytes()]);
-                exchange.credential = Some(credential(sender.0.owner, Some(session)));
+                exchange.credential = Some(credential(sender.caller.owner, Some(session)));
             }
             if head.status != StatusCode::OK || control.no_store || control.no_cache() {
                 exchange.keep_private();
             }
         }
 
-        // Some servers send a subscription under another type, and it has no end to wait for.
+        // Some servers send an endless stream under another content type. It must be relayed as it
+        // arrives, because there is no end to wait for.
         let endless = matches!(until, Until::HangUpOrStop(_))
             && !head.headers.contains_key(header::CONTENT_LENGTH);
         if is_event_stream(&head.headers) || endless && head.status == StatusCode::OK {
             head.headers.remove(header::CONTENT_LENGTH);
-            return Ok(Response::from_parts(head, Events::relay(&self.mcp, body, exchange, until)));
+            return Ok(Response::from_parts(
+                head,
+                EventRelay::relay(&self.mcp, body, exchange, until),
+            ));
         }
         let content = match self.endpoint.read(upstream, body, deadline).await {
             Ok(content) => content,
@@ -164,7 +185,7 @@ impl HttpProxy {
                 {
                     exchange.answered(payload).await;
                 }
-                // It was taken and not answered, and so may still be running.
+                // The server took the write and sent no response, so it may still be running.
                 _ if head.status.is_success()
                     && exchange.is_write()
                     && content.whole().is_some_and(Bytes::is_empty) =>
@@ -179,7 +200,7 @@ impl HttpProxy {
 
     /// Notes that the server refuses the caller's token, or has ended its session.
     async fn note_status(&self, sender: Sender, method: Method, status: StatusCode) {
-        let (Caller { session, .. }, CallOptions { credential, .. }) = sender;
+        let (session, credential) = (sender.caller.session, sender.options.credential);
         let (engine, succeeded) = (&self.mcp.sidecar.engine, status.is_success());
         let session_ended = session.is_some()
             && (status == StatusCode::NOT_FOUND || method == Method::DELETE && succeeded);
@@ -193,11 +214,12 @@ impl HttpProxy {
     }
 
     /// Sends a request for a page of the tool list, with the headers of the caller's own request.
-    async fn ask_for_tools(&self, mut call: Outgoing) -> Result<Bytes, NoPage> {
+    async fn ask_for_tools(&self, mut call: Outgoing) -> Result<Bytes, ListError> {
         let headers = &mut call.headers;
-        let is_the_calls =
+        // These headers repeat the name and arguments of the tool call, and would contradict the list.
+        let is_about_the_tool =
             |name: &&HeaderName| *name == "mcp-name" || name.as_str().starts_with("mcp-param-");
-        for name in headers.keys().filter(is_the_calls).cloned().collect::<Vec<_>>() {
+        for name in headers.keys().filter(is_about_the_tool).cloned().collect::<Vec<_>>() {
             headers.remove(name);
         }
         if let Some(method) = headers.get_mut("mcp-method") {
@@ -205,13 +227,14 @@ impl HttpProxy {
         }
         match self.endpoint.ask(&self.upstream, call, self.upstream.deadline()).await {
             Ok(response) if response.status().is_success() => Ok(response.into_body()),
-            Ok(response) if response.status().is_client_error() => Err(NoPage::Refused),
-            _ => Err(NoPage::Failed),
+            Ok(response) if response.status().is_client_error() => Err(ListError::Refused),
+            _ => Err(ListError::Failed),
         }
     }
 }
 
-/// With the session in it, one that the server does not know gets nothing that others share.
+/// Names a caller for the engine's token check. The session is part of it, so that a made-up or
+/// ended session gets no hits, even on the entries that sessions share.
 pub fn credential(owner: Key, session: Option<Key>) -> Credential {
     Credential::new(
         "mcp",
@@ -219,6 +242,7 @@ pub fn credential(owner: Key, session: Option<Key>) -> Credential {
     )
 }
 
+/// Ends the exchange of a call that got no reply, and hands the failure back.
 async fn give_up(
     exchange: Option<Exchange>,
     effect: Effect,

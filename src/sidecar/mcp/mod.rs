@@ -1,9 +1,16 @@
-//! The way of an MCP message through the engine, whichever transport carries it.
+//! Carries an MCP message through the engine, whichever transport it came by.
 //!
-//! A transport takes each message from a client through [`Mcp::learn_marks`], [`Mcp::classify`] and
-//! [`Mcp::begin`], and gets an answer or an [`Exchange`], to which it reports how the server
-//! replied. It shows every other message from the server to [`Mcp::observe`]. All of that comes
-//! before the message is relayed.
+//! A transport ([`http`] or [`stdio`]) takes each message from a client through these steps:
+//!
+//! 1. [`Mcp::learn_marks`] fetches the tool list if the message calls a tool that is not known yet.
+//!    A tool's marks are its MCP annotations, which say whether it only reads.
+//! 2. [`Mcp::classify`] says whether the message is a read, a write or neither.
+//! 3. [`Mcp::begin`] returns a stored answer, or an [`Exchange`] to forward the message with.
+//! 4. The transport tells the exchange how the server replied, and shows every other message from
+//!    the server to [`Mcp::observe`].
+//!
+//! Step 4 comes before the reply is relayed. Otherwise a client could learn of a write and read
+//! again before the entries that it changed were dropped.
 
 mod drift;
 mod events;
@@ -24,8 +31,8 @@ use self::{
     drift::Drift,
     exchange::Role,
     files::Files,
-    read::{Checked, Looked},
-    tool_list::Attempts,
+    read::{CallWithFiles, ReadRoute},
+    tool_list::NextAttempt,
 };
 use super::Sidecar;
 use crate::{
@@ -46,12 +53,13 @@ pub struct Mcp {
     pub policy: Policy,
     files: Files,
     drift: Mutex<Drift>,
-    attempts: Attempts,
-    /// The latest calls that their clients cancelled. A server may finish such a write unseen.
+    next_list_attempt: NextAttempt,
+    /// The latest calls that their clients cancelled. A server may answer such a write and still go
+    /// on with it, so its effect counts as unknown.
     cancelled: Mutex<LruCache<(Option<Credential>, Id), ()>>,
 }
 
-/// What a transport adds to a call.
+/// What the transport knows about a call, beside the message itself.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CallOptions {
     /// `None` if the transport has only one caller.
@@ -59,8 +67,9 @@ pub struct CallOptions {
     pub control: CacheControl,
 }
 
-pub enum Begun {
-    /// The `result` to answer with. `echo` goes in its echo.
+/// Where the reply to a message comes from.
+pub enum Route {
+    /// A stored `result`. `echo` replaces the part of it that differs from caller to caller.
     Hit {
         hit: Hit,
         echo: String,
@@ -80,21 +89,33 @@ impl Mcp {
         Arc::new(Self {
             files: Files::new(&sidecar.settings),
             drift: Mutex::default(),
-            attempts: Attempts::default(),
+            next_list_attempt: NextAttempt::default(),
             cancelled: Mutex::new(lru(MAX_CANCELLED)),
             sidecar,
             policy,
         })
     }
 
-    pub async fn classify(&self, message: &Message<'_>, bytes: &[u8], caller: &Caller) -> Checked {
-        self.check(self.policy.classify(message, bytes, caller, &self.sidecar.cstp.categories))
-            .await
+    /// `message` must have been parsed from `bytes`.
+    pub async fn classify(
+        &self,
+        message: &Message<'_>,
+        bytes: &[u8],
+        caller: &Caller,
+    ) -> CallWithFiles {
+        self.tie_to_files(self.policy.classify(
+            message,
+            bytes,
+            caller,
+            &self.sidecar.cstp.categories,
+        ))
+        .await
     }
 
-    /// Only a read can wait here, for an equal read or for the model.
-    pub async fn begin(self: &Arc<Self>, checked: Checked, options: CallOptions) -> Begun {
-        let Checked { call, files } = checked;
+    /// Looks a read up, or announces a write to the engine. Only a read can have a long wait here:
+    /// for an equal read in flight, or for the embedding model.
+    pub async fn begin(self: &Arc<Self>, classified: CallWithFiles, options: CallOptions) -> Route {
+        let CallWithFiles { call, files } = classified;
         let Sidecar { engine, stats, clock, .. } = &*self.sidecar;
         let count = |status, text: &str| {
             stats.call(&call.label, status, text.trim_matches('"'), clock.now());
@@ -102,7 +123,7 @@ impl Mcp {
         };
         let bypass = || count(Status::bypass(Why::Mcp(call.bypass)), "");
         let (status, role) = match call.plan {
-            // Even with the cache off, other replicas must hear of a write.
+            // A write is announced even with the cache off, as other replicas may hold entries.
             Plan::Write(tags) => (bypass(), Role::Write(engine.begin_write(&tags).await)),
             Plan::Pass(stale) => {
                 self.invalidate(&stale).await;
@@ -111,18 +132,18 @@ impl Mcp {
             Plan::Read(question) => {
                 let text = question.text.clone();
                 match self.look_up(question, files, options).await {
-                    Looked::Hit { hit, echo } => {
+                    ReadRoute::Hit { hit, echo } => {
                         count(hit.status, &text);
-                        return Begun::Hit { hit, echo };
+                        return Route::Hit { hit, echo };
                     }
-                    Looked::Forward(status, fetch) => {
+                    ReadRoute::Forward(status, fetch) => {
                         let text = if fetch.is_some() { &text } else { "" };
                         (count(status, text), fetch.map_or(Role::Pass, Role::Read))
                     }
                 }
             }
         };
-        Begun::Forward(Exchange {
+        Route::Forward(Exchange {
             mcp: self.clone(),
             id: call.id,
             status,
@@ -135,12 +156,13 @@ impl Mcp {
         })
     }
 
-    /// Acts on a message from the server that is no exchange's reply.
+    /// Drops what a server's message shows to be stale. Call it for each message that is not the
+    /// reply to an exchange.
     pub async fn observe(&self, message: &Message<'_>) {
         self.invalidate(&self.policy.stale_after(message)).await;
     }
 
-    /// For when a write may have landed unseen.
+    /// Drops all entries of this server, for when a write may have landed unseen.
     pub async fn drop_everything(&self) {
         self.invalidate(&self.policy.everything()).await;
     }

@@ -1,4 +1,8 @@
-//! Stands between a client on this process's standard streams and a local server's.
+//! Relays lines between an MCP client, on this process's standard streams, and a local server.
+//!
+//! Each line is one JSON-RPC message. One task reads the client, and answers or forwards what it
+//! sends. Another reads the server, and pairs each response with its request by the id. A line too
+//! long to hold is relayed in pieces, and counts as a message that could not be read.
 
 use std::{collections::HashMap, io, sync::Arc};
 
@@ -14,8 +18,8 @@ use tokio::{
 use tokio_util::task::TaskTracker;
 
 use super::{
-    Begun, CallOptions, Exchange, Mcp,
-    tool_list::{self, NoPage},
+    CallOptions, Exchange, Mcp, Route,
+    tool_list::{self, ListError},
 };
 use crate::{
     cache::Effect,
@@ -26,15 +30,18 @@ use crate::{
     upstream::mcp::stdio::{continues, read_piece},
 };
 
-/// Further calls are relayed, but not followed: a read is not stored, and a write is never done.
+/// How many calls are followed until their response. Further calls are still relayed, but a read's
+/// answer is not stored, and a write counts as one of unknown effect.
 const MAX_PENDING: usize = 4096;
 
 pub struct Wrapper {
     mcp: Arc<Mcp>,
-    /// Each is held for a whole line. The server's is `None` once it is closed.
+    /// Each of these locks is held for a whole line, so that lines never mix. The pipe to the
+    /// server is `None` once it is closed.
     to_client: AsyncMutex<Stdout>,
     to_server: AsyncMutex<Option<ChildStdin>>,
     pending: Mutex<HashMap<Id, Exchange>>,
+    /// Wakes [`Self::serve_client`], which waits for the last replies.
     answered: Notify,
     /// The sidecar's own latest request, and who waits for its response.
     own: Mutex<Option<(Id, oneshot::Sender<Bytes>)>>,
@@ -111,16 +118,17 @@ impl Wrapper {
                 exchange.ended(Effect::Unknown).await;
             }
             self.mcp.learn_marks(&message, &Caller::ONLY, |request| self.ask(request)).await;
-            let checked = self.mcp.classify(&message, &line, &Caller::ONLY).await;
-            let may_wait = matches!(checked.call.plan, Plan::Read(_));
-            let (id, mcp) = (checked.call.written_id.clone(), self.mcp.clone());
+            let classified = self.mcp.classify(&message, &line, &Caller::ONLY).await;
+            let may_wait = matches!(classified.call.plan, Plan::Read(_));
+            let (id, mcp) = (classified.call.written_id.clone(), self.mcp.clone());
             let mut options = CallOptions::default();
             options.control.no_store = self.waiting.len() >= MAX_PENDING;
-            let mut beginning = Box::pin(async move { mcp.begin(checked, options).await });
+            let mut beginning = Box::pin(async move { mcp.begin(classified, options).await });
 
-            // Messages keep their order, but for a read that has to wait.
+            // Messages are sent on in their order. Only a read that has to wait is moved to a task,
+            // so that it does not hold up the rest.
             match (&mut beginning).now_or_never() {
-                Some(begun) => self.proceed(begun, &id, line, &mut input).await?,
+                Some(route) => self.proceed(route, &id, line, &mut input).await?,
                 None if !may_wait => self.proceed(beginning.await, &id, line, &mut input).await?,
                 None => {
                     let wrapper = self.clone();
@@ -135,14 +143,14 @@ impl Wrapper {
     /// Answers a message or sends it on. `rest` has the rest of a line too long to read.
     async fn proceed(
         &self,
-        begun: Begun,
+        route: Route,
         id: &str,
         line: Vec<u8>,
         rest: &mut (impl AsyncBufRead + Unpin),
     ) -> io::Result<()> {
-        let exchange = match begun {
-            Begun::Forward(exchange) => exchange,
-            Begun::Hit { hit, echo } => {
+        let exchange = match route {
+            Route::Forward(exchange) => exchange,
+            Route::Hit { hit, echo } => {
                 let mut reply = jsonrpc::response(id, false, hit.answer.parts(echo.as_bytes()));
                 reply.push(b'\n');
                 let mut client = self.to_client.lock().await;
@@ -152,7 +160,7 @@ impl Wrapper {
         };
         if let Some(id) = exchange.id {
             let mut pending = self.pending.lock();
-            // Two calls with one id cannot be told apart by their replies, so both are let go.
+            // The replies to two calls with one id cannot be told apart, so neither is followed.
             if pending.remove(&id).is_none() && pending.len() < MAX_PENDING {
                 pending.insert(id, exchange);
             }
@@ -165,20 +173,21 @@ impl Wrapper {
     }
 
     /// Sends a request of the sidecar's own, and waits for its response.
-    async fn ask(self: &Arc<Self>, request: String) -> Result<Bytes, NoPage> {
+    async fn ask(self: &Arc<Self>, request: String) -> Result<Bytes, ListError> {
         let (sender, response) = oneshot::channel();
         let id = Object::parse(request.as_bytes()).and_then(|request| request.get("id"));
         *self.own.lock() = id.map(|id| (Id::of(id), sender));
-        // A task, so that a time-out cannot leave half a line in the pipe.
+        // A task writes the line, so that a time-out cannot leave half of it in the pipe.
         let wrapper = self.clone();
         tokio::spawn(async move {
             let (line, mut server) = (format!("{request}\n"), wrapper.to_server.lock().await);
             let server = server.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
             write_line(line.into(), &mut tokio::io::empty(), server).await
         });
-        response.await.map_err(|_| NoPage::Failed)
+        response.await.map_err(|_| ListError::Failed)
     }
 
+    /// Acts on a line from the server, before the client sees it.
     async fn receive(&self, line: &[u8]) -> Addressee {
         if !continues(line) && jsonrpc::is_foreign(line) {
             return Addressee::Client;
@@ -187,7 +196,7 @@ impl Wrapper {
         if let Message::Response { id, payload } = message {
             if tool_list::is_own(id) {
                 let waiting = self.own.lock().take_if(|(asked, _)| *asked == Id::of(id));
-                // One that comes too late for its call still serves the next.
+                // The call that asked for this page has stopped waiting, but the next can use it.
                 if waiting.is_none_or(|(_, asker)| asker.send(line.to_vec().into()).is_err()) {
                     let _ = self.mcp.learn_page(line).await;
                 }
@@ -199,10 +208,12 @@ impl Wrapper {
                 return Addressee::Client;
             }
         }
-        // One pipe carries every call, so there is no telling which of them a message belongs to.
+        // An answer that depends on the client's input must not be shared. The server does not say
+        // for which call it asks, so that goes for all calls in progress.
         if message.asks_for_input() {
             self.pending.lock().values_mut().for_each(Exchange::keep_private);
         }
+        // A line that cannot be read may be the reply to any call, a write included.
         if matches!(message, Message::Invalid { .. } | Message::Unreadable)
             && line.starts_with(b"{")
         {

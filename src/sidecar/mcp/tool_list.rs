@@ -1,4 +1,7 @@
-//! Asks the server for its tool list, when a tool is called whose marks the sidecar has not seen.
+//! Asks the server for its tool list when a tool is called that the sidecar has not seen listed.
+//!
+//! The list holds each tool's marks (its MCP annotations), which say whether it only reads. A client
+//! need not ask for the list, or may have got it before the sidecar started.
 
 use std::time::Duration;
 
@@ -21,13 +24,14 @@ const BACKOFF: Duration = Duration::from_secs(10);
 const MAX_PAGES: usize = 100;
 const ID_PREFIX: &str = "cstp-cache-tools-";
 
-/// The earliest time of the next attempt. It is held during one, so that calls share it.
+/// The earliest time at which the list may be asked for again. The lock is held during an attempt,
+/// so that calls which come together wait for one attempt.
 #[derive(Default)]
-pub struct Attempts(Mutex<Time>);
+pub struct NextAttempt(Mutex<Time>);
 
-/// Why a request for a page has no response.
-pub enum NoPage {
-    /// This caller was turned away. Another may not be.
+/// Why a page of the list could not be had.
+pub enum ListError {
+    /// The server turned this caller away. It may accept another, so there is no back-off.
     Refused,
     Failed,
 }
@@ -38,21 +42,21 @@ pub fn is_own(id: Json) -> bool {
 }
 
 impl Mcp {
-    /// Reads the list if `message` calls a tool that needs it. `ask` sends a request as the same
-    /// caller, and returns the response.
+    /// Fetches the list if `message` calls a tool whose marks are needed. `ask` must send a request
+    /// in the same caller's name, and return the response.
     pub async fn learn_marks<F>(
         &self,
         message: &Message<'_>,
         caller: &Caller,
         ask: impl Fn(String) -> F,
     ) where
-        F: Future<Output = Result<Bytes, NoPage>>,
+        F: Future<Output = Result<Bytes, ListError>>,
     {
         let Message::Request(request) = message else { return };
         let Some(tool) = self.policy.unlisted_tool(request, caller) else { return };
         let attempt = async {
             let deadline = Deadline::after(self.sidecar.settings.timeout.min(TIMEOUT));
-            let mut next = deadline.run(self.attempts.0.lock()).await;
+            let mut next = deadline.run(self.next_list_attempt.0.lock()).await;
             if self.policy.unlisted_tool(request, caller).is_none() {
                 return;
             }
@@ -61,8 +65,8 @@ impl Mcp {
                 let epoch = self.policy.list_epoch();
                 match deadline.run(self.list_tools(request, ask)).await {
                     Some(Ok(())) => began = Some(epoch),
-                    Some(Err(NoPage::Refused)) => {}
-                    Some(Err(NoPage::Failed)) | None => *next = clock.now() + BACKOFF,
+                    Some(Err(ListError::Refused)) => {}
+                    Some(Err(ListError::Failed)) | None => *next = clock.now() + BACKOFF,
                 }
             }
             self.policy.learn_end_of_list(&tool, caller, began);
@@ -71,12 +75,13 @@ impl Mcp {
     }
 
     /// Learns from a response to `tools/list`, and returns the next page's cursor.
-    pub async fn learn_page(&self, response: &[u8]) -> Result<Option<String>, NoPage> {
-        let page = match Payload::parse(response).ok_or(NoPage::Failed)? {
-            Payload::Result(page) => page.object().ok_or(NoPage::Failed)?,
-            // A server with no list marks nothing.
+    pub async fn learn_page(&self, response: &[u8]) -> Result<Option<String>, ListError> {
+        let page = match Payload::parse(response).ok_or(ListError::Failed)? {
+            Payload::Result(page) => page.object().ok_or(ListError::Failed)?,
+            // A server that has no tool list has no marks either, which is as good as an empty
+            // list.
             error if error.error_code() == Some(METHOD_NOT_FOUND) => return Ok(None),
-            Payload::Error(_) => return Err(NoPage::Refused),
+            Payload::Error(_) => return Err(ListError::Refused),
         };
         let stale = self.policy.learn(&Topic::Tools, &page, &self.sidecar.cstp.categories);
         self.invalidate(&stale).await;
@@ -87,14 +92,15 @@ impl Mcp {
         &self,
         call: &Request<'_>,
         ask: impl Fn(String) -> F,
-    ) -> Result<(), NoPage>
+    ) -> Result<(), ListError>
     where
-        F: Future<Output = Result<Bytes, NoPage>>,
+        F: Future<Output = Result<Bytes, ListError>>,
     {
         let mut params = json!({});
-        // Without a session, each request says for itself what the client speaks.
+        // In the revisions without sessions, every request states the client's version and
+        // capabilities. Copy them from the call, or the server would refuse the request.
         if call.is_stateless() {
-            params["_meta"] = protocol_meta(call).ok_or(NoPage::Refused)?.into();
+            params["_meta"] = protocol_meta(call).ok_or(ListError::Refused)?.into();
         }
         for _ in 0..MAX_PAGES {
             let id = json!(format!("{ID_PREFIX}{:016x}", fastrand::u64(..)));
@@ -104,7 +110,7 @@ impl Mcp {
                 None => return Ok(()),
             }
         }
-        Err(NoPage::Failed)
+        Err(ListError::Failed)
     }
 }
 
