@@ -360,9 +360,6 @@ async fn entries_can_be_dropped_by_method_by_decision_and_all() {
 async fn health_and_reflection_answer() {
     let world = World::start().await;
     let mut health = HealthClient::new(world.alice.channel());
-    let check =
-        health.check(HealthCheckRequest { service: "cstp.cache.v1.Decisions".into() }).await;
-    assert_eq!(check.unwrap().into_inner().status(), ServingStatus::Serving);
 
     let list = ServerReflectionRequest {
         host: String::new(),
@@ -377,6 +374,10 @@ async fn health_and_reflection_answer() {
     };
     for name in ["cstp.cache.v1.Decisions", "cstp.cache.v1.Cache", "grpc.health.v1.Health"] {
         assert!(listed.service.iter().any(|service| service.name == name), "{name}");
+    }
+    for service in listed.service.into_iter().filter(|service| service.name.starts_with("cstp.")) {
+        let check = health.check(HealthCheckRequest { service: service.name.clone() }).await;
+        assert_eq!(check.expect(&service.name).into_inner().status(), ServingStatus::Serving);
     }
 
     let mut watch = health.watch(HealthCheckRequest::default()).await.unwrap().into_inner();

@@ -13,7 +13,7 @@ use tonic_health::pb::{
 };
 
 use crate::{
-    proto::{cache_server, decisions_server},
+    proto::{cache_server, decisions_server, vectors_server},
     sidecar::Sidecar,
 };
 
@@ -32,7 +32,10 @@ impl Health {
 
     fn status(&self, service: &str) -> ServingStatus {
         match service {
-            "" | decisions_server::SERVICE_NAME | cache_server::SERVICE_NAME => {
+            ""
+            | decisions_server::SERVICE_NAME
+            | cache_server::SERVICE_NAME
+            | vectors_server::SERVICE_NAME => {
                 let serving = self.sidecar.is_ready() && !self.stop.is_cancelled();
                 if serving { ServingStatus::Serving } else { ServingStatus::NotServing }
             }
