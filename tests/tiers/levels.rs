@@ -3,7 +3,7 @@
 use cstp_cache::internal::Clock;
 
 use crate::{
-    server::{Redis, stop},
+    server::{Redis, model_in_time, stop},
     support::*,
 };
 
@@ -13,6 +13,11 @@ const ON: [(&str, &str); 2] = [("semantic", "on"), ("audit_rate", "0")];
 
 #[tokio::test]
 async fn a_file_saved_at_any_level_is_scanned_after_a_restart() {
+    until(async || scan_after_a_restart().await.is_some()).await;
+}
+
+/// Returns `None` if the machine was too busy for the model to answer in time.
+async fn scan_after_a_restart() -> Option<()> {
     let (backend, clock) = (Backend::start().await, Clock::manual());
     // The saved embedding serves only if it is of the text as written.
     for (before, after, embeddings) in [("strict", "loose", 2), ("loose", "off", 1)] {
@@ -21,7 +26,8 @@ async fn a_file_saved_at_any_level_is_scanned_after_a_restart() {
         for (level, query, expected) in [(before, STORED, MISS), (after, PARAPHRASE, SEMANTIC)] {
             let own = [("guard", level), ("persist", path.to_str().unwrap())];
             let server = sidecar(&backend.url, &[ON, own].concat(), &clock).await;
-            let reply = Client::new(&server.url(), Some(token(0))).search(query).await;
+            let client = Client::new(&server.url(), Some(token(0)));
+            let reply = model_in_time(client.search(query)).await?;
             assert_eq!(reply.cache(), expected, "{before}, then {after}");
             if expected == SEMANTIC {
                 assert_eq!(server.sidecar.snapshot().to_json()["embeddings"], embeddings);
@@ -29,6 +35,7 @@ async fn a_file_saved_at_any_level_is_scanned_after_a_restart() {
             stop(server).await;
         }
     }
+    Some(())
 }
 
 #[tokio::test]
