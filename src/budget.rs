@@ -29,7 +29,7 @@ pub struct Reservation {
 }
 
 /// Some bytes, and a value that must stay alive for as long as they do.
-struct Tied<T>(Bytes, T);
+struct BytesWithGuard<T>(Bytes, T);
 
 impl Default for Reservation {
     fn default() -> Self {
@@ -78,7 +78,7 @@ impl Reservation {
     /// Like [`Self::tie_to`], for bytes that the reservation covers already.
     pub fn keep_with(self, bytes: Bytes) -> Bytes {
         match self.permit {
-            Some(permit) => Bytes::from_owner(Tied(bytes, permit)),
+            Some(permit) => Bytes::from_owner(BytesWithGuard(bytes, permit)),
             None => bytes,
         }
     }
@@ -91,10 +91,10 @@ impl Reservation {
 /// Makes `made`, which was built from `from`, keep `from` and its reservation alive. So a
 /// re-encoded body still counts against the budget.
 pub fn inherit(made: Bytes, from: &Bytes) -> Bytes {
-    if from.len() > FREE { Bytes::from_owner(Tied(made, from.clone())) } else { made }
+    if from.len() > FREE { Bytes::from_owner(BytesWithGuard(made, from.clone())) } else { made }
 }
 
-impl<T> AsRef<[u8]> for Tied<T> {
+impl<T> AsRef<[u8]> for BytesWithGuard<T> {
     fn as_ref(&self) -> &[u8] {
         &self.0
     }

@@ -145,15 +145,16 @@ async fn send(
                 task_description: Some(task.into()),
                 ..Default::default()
             };
-            let reply = client.get_session_context(by(token, request)?).await?;
+            let reply = client.get_session_context(with_token(token, request)?).await?;
             (format!("getSessionContext {task:?}"), reply.into_inner().cache)
         }
         Search(text) => {
-            let reply = client.query_decisions(by(token, search(text, None))?).await?;
+            let reply = client.query_decisions(with_token(token, search(text, None))?).await?;
             (format!("queryDecisions {text:?}"), reply.into_inner().cache)
         }
         SearchSecurity(text) => {
-            let reply = client.query_decisions(by(token, search(text, Some("security")))?).await?;
+            let reply =
+                client.query_decisions(with_token(token, search(text, Some("security")))?).await?;
             (format!("queryDecisions {text:?} in security"), reply.into_inner().cache)
         }
         Check(text) => {
@@ -164,7 +165,7 @@ async fn send(
             };
             (
                 format!("preAction {text:?}"),
-                client.pre_action(by(token, request)?).await?.into_inner().cache,
+                client.pre_action(with_token(token, request)?).await?.into_inner().cache,
             )
         }
         Record(text) => {
@@ -173,14 +174,16 @@ async fn send(
                 category: Some("process".into()),
                 ..Default::default()
             };
-            let reply =
-                client.record_decision(by(token, request)?).await.map(Response::into_inner)?;
+            let reply = client
+                .record_decision(with_token(token, request)?)
+                .await
+                .map(Response::into_inner)?;
             (format!("recordDecision {text:?}"), reply.cache)
         }
     })
 }
 
-fn by<T>(token: &str, message: T) -> Result<Request<T>, Status> {
+fn with_token<T>(token: &str, message: T) -> Result<Request<T>, Status> {
     let mut request = Request::new(message);
     let bearer =
         format!("Bearer {token}").parse().map_err(|_| Status::invalid_argument("bad token"))?;

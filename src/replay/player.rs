@@ -23,13 +23,20 @@ pub struct Player<'a> {
 }
 
 /// What happened in one call.
-pub struct Played {
+pub struct CallRecord {
     pub took: Duration,
     pub failed: bool,
-    /// For a cacheable read: its key, and a digest of its answer without the timing fields.
-    pub read: Option<(Key, Key)>,
+    /// Set if the call is a cacheable read.
+    pub read: Option<ReadRecord>,
     /// If the call records a decision, the id that it got.
     recorded: Option<String>,
+}
+
+/// Hashes of a read's question and answer, by which repeats are found.
+#[derive(Clone, Copy)]
+pub struct ReadRecord {
+    pub question: Key,
+    pub answer: Key,
 }
 
 impl Player<'_> {
@@ -48,7 +55,7 @@ impl Player<'_> {
         base_url: &str,
         clock: &Clock,
         mut progress: impl FnMut(usize),
-    ) -> Result<Vec<Played>, BoxError> {
+    ) -> Result<Vec<CallRecord>, BoxError> {
         let uri: Uri = format!("{base_url}/cstp").parse()?;
         let (mut played, mut recorded, mut now) = (Vec::new(), Vec::new(), Duration::ZERO);
         let together = steps.chunk_by(|a, b| a.at.is_some() && a.at == b.at);
@@ -72,7 +79,12 @@ impl Player<'_> {
         Ok(played)
     }
 
-    async fn call(&self, step: &Step, uri: &Uri, recorded: &[String]) -> Result<Played, BoxError> {
+    async fn call(
+        &self,
+        step: &Step,
+        uri: &Uri,
+        recorded: &[String],
+    ) -> Result<CallRecord, BoxError> {
         let token =
             self.tokens.get(&step.agent).map(|token| (header::AUTHORIZATION, token.clone()));
         let headers = headers::forwarded(&token.into_iter().collect::<HeaderMap>());
@@ -100,7 +112,12 @@ impl Player<'_> {
         };
         let (mut read, mut recorded) = (None, None);
         match self.policy.classify(&call.body, &caller(step)).plan {
-            Plan::Read(question) => read = Some((question.read.key, digest(result.as_ref()))),
+            Plan::Read(question) => {
+                read = Some(ReadRecord {
+                    question: question.read.key,
+                    answer: digest(result.as_ref()),
+                });
+            }
             // A record that failed gets an empty id. Leaving it out would shift the positions by
             // which later steps, with ids such as "$3", refer to recorded decisions.
             Plan::Write(write) if write.records.is_some() => {
@@ -111,7 +128,7 @@ impl Player<'_> {
             }
             _ => {}
         }
-        Ok(Played { took, failed: result.is_none(), read, recorded })
+        Ok(CallRecord { took, failed: result.is_none(), read, recorded })
     }
 }
 

@@ -4,7 +4,7 @@ use std::{collections::HashMap, fmt, time::Duration};
 
 use serde::Serialize;
 
-use super::player::Played;
+use super::player::CallRecord;
 use crate::stats::{Counter, Outcome, Snapshot};
 
 #[derive(Debug, Serialize)]
@@ -41,11 +41,11 @@ struct Latency {
 }
 
 impl Report {
-    pub fn new(direct: &[Played], cached: &[Played], metrics: &Snapshot) -> Self {
+    pub fn new(direct: &[CallRecord], cached: &[CallRecord], metrics: &Snapshot) -> Self {
         let (mut last, reads) = (HashMap::new(), direct.iter().filter_map(|call| call.read));
         let repeats = reads
             .clone()
-            .filter(|(key, answer)| last.insert(*key, *answer) == Some(*answer))
+            .filter(|read| last.insert(read.question, read.answer) == Some(read.answer))
             .count();
         let reads = reads.count();
         let fraction = |count: f64| count / reads.max(1) as f64;
@@ -66,7 +66,7 @@ impl Report {
 }
 
 impl Run {
-    fn new(calls: &[Played], backend_calls: u64) -> Self {
+    fn new(calls: &[CallRecord], backend_calls: u64) -> Self {
         let latency =
             |reads: bool| Latency::of(calls.iter().filter(|call| call.read.is_some() == reads));
         Self {
@@ -80,7 +80,7 @@ impl Run {
 }
 
 impl Latency {
-    fn of<'a>(calls: impl Iterator<Item = &'a Played>) -> Self {
+    fn of<'a>(calls: impl Iterator<Item = &'a CallRecord>) -> Self {
         let mut times: Vec<Duration> = calls.map(|call| call.took).collect();
         times.sort_unstable();
         let percentile =

@@ -28,7 +28,7 @@ use super::{
     body::Incoming,
     limits::{self, OverLimit, TURN_AWAY_TIME},
     routes::Routes,
-    watchdog::{Activity, Stall, Timeouts, Watched},
+    watchdog::{Activity, Stall, Timeouts, WatchedStream},
 };
 use crate::{BoxError, config::Settings};
 
@@ -120,7 +120,7 @@ impl Acceptor {
         // The future is boxed because HTTP/2 moves it several times before it runs, and moving a
         // large future is slow.
         let service = service_fn(move |request| Box::pin(peer.clone().answer(request)));
-        let stream = TokioIo::new(Watched::new(stream, activity.clone()));
+        let stream = TokioIo::new(WatchedStream::new(stream, activity.clone()));
         let mut connection = pin!(self.protocols.serve_connection(stream, service));
 
         let Settings { client_timeout, keep_alive, .. } = *self.settings;

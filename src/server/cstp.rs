@@ -32,7 +32,7 @@ pub async fn call(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Respons
 }
 
 pub async fn health(State(sidecar): State<Arc<Sidecar>>, uri: Uri, headers: HeaderMap) -> Response {
-    respond(probe(&sidecar, Method::GET, &uri, &headers).await)
+    respond(forward_without_body(&sidecar, Method::GET, &uri, &headers).await)
 }
 
 /// Forwards a CORS preflight, because the backend decides which web pages may call it.
@@ -41,7 +41,7 @@ pub async fn preflight(
     uri: Uri,
     headers: HeaderMap,
 ) -> Response {
-    respond(probe(&sidecar, Method::OPTIONS, &uri, &headers).await)
+    respond(forward_without_body(&sidecar, Method::OPTIONS, &uri, &headers).await)
 }
 
 /// Returns the server's agent card with the sidecar's URL in place of the server's. Otherwise a
@@ -51,7 +51,7 @@ pub async fn agent_card(
     uri: Uri,
     headers: HeaderMap,
 ) -> Response {
-    let mut reply = probe(&sidecar, Method::GET, &uri, &headers).await;
+    let mut reply = forward_without_body(&sidecar, Method::GET, &uri, &headers).await;
     if let ReplyBody::Forwarded(response) = &mut reply.body
         && let Some(card) = response.body().whole()
         && let Some(url) = Object::parse(card).and_then(|members| members.get("url")?.span(card))
@@ -80,7 +80,7 @@ fn respond(Reply { id, status, body }: Reply) -> Response {
 }
 
 /// Forwards a request with no body to one of the fixed routes.
-async fn probe(
+async fn forward_without_body(
     sidecar: &Sidecar,
     method: Method,
     uri: &Uri,

@@ -54,19 +54,19 @@ struct Notice {
 
 struct Problem(StatusCode, String);
 
-type Answered = Result<Json<Value>, Problem>;
+type HookResult = Result<Json<Value>, Problem>;
 
 pub fn routes() -> Router<Arc<Sidecar>> {
     Router::new().route("/v1/invalidate", post(invalidate)).route("/v1/notify-write", post(notify))
 }
 
-async fn invalidate(State(sidecar): State<Arc<Sidecar>>, request: Request) -> Answered {
+async fn invalidate(State(sidecar): State<Arc<Sidecar>>, request: Request) -> HookResult {
     let given: Invalidation = authorized(&sidecar, request).await?;
     let dropped = sidecar.invalidate(given.target()?, &given.tenant).await?;
     Ok(Json(json!({"dropped": dropped})))
 }
 
-async fn notify(State(sidecar): State<Arc<Sidecar>>, request: Request) -> Answered {
+async fn notify(State(sidecar): State<Arc<Sidecar>>, request: Request) -> HookResult {
     let notice: Notice = authorized(&sidecar, request).await?;
     sidecar.notify_write(&notice.method, bytes(notice.params.as_deref()), &notice.tenant).await?;
     Ok(Json(json!({})))

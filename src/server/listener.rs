@@ -14,7 +14,8 @@ use super::{
 };
 use crate::config::{Listen, Settings};
 
-/// Connections that wait to be accepted. Past it, a client's connect stalls for a second.
+/// How many connections may wait to be accepted. Past that, the kernel drops a new one, and its
+/// client tries again only after a second.
 const BACKLOG: u32 = 4096;
 
 pub struct Listener {
@@ -62,7 +63,8 @@ impl Listener {
         Self { socket, address, max_connections: settings.max_connections }
     }
 
-    /// With the port that was picked, if 0 was asked for.
+    /// The address that is listened on. If port 0 was asked for, this has the port that the system
+    /// chose.
     pub fn address(&self) -> &Listen {
         &self.address
     }
@@ -81,7 +83,8 @@ impl Listener {
             let stream = match accepted {
                 Ok(stream) => stream,
                 Err(error) => {
-                    // Most often it is out of file descriptors, which takes a moment to pass.
+                    // The usual cause is a lack of file descriptors. Pause, so that some can be
+                    // freed.
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
@@ -93,7 +96,8 @@ impl Listener {
                 continue;
             }
             refused += 1;
-            // Ever more rarely, so that a flood of connections is not one of log lines too.
+            // Log only the 1st, 2nd, 4th, 8th and so on, so that a flood does not flood the log
+            // too.
             if refused.is_power_of_two() {
                 tracing::warn!(refused, "{}", OverLimit::Connections);
             }
@@ -110,7 +114,7 @@ impl Listener {
         Ok(match &self.socket {
             Socket::Tcp(tcp) => {
                 let (stream, _) = tcp.accept().await?;
-                // It fails only if the peer has gone already.
+                // This fails only if the client has already disconnected.
                 let _ = stream.set_nodelay(true);
                 Either::Left(stream)
             }
@@ -141,13 +145,15 @@ pub fn is_own_user(stream: &UnixStream) -> bool {
 fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
-    // Connections inherit it. Nothing else ends a quiet event stream whose client has vanished.
+    // Accepted connections inherit TCP keep-alive from this socket. Without it, a quiet event
+    // stream whose client has vanished would stay open for ever.
     socket.set_keepalive(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }
 
-/// Removes a socket file that a killed process left behind, and nothing else.
+/// Removes the file at `path` if it is a socket that nothing listens on, as a killed process leaves
+/// behind. Any other file is left alone.
 async fn remove_if_abandoned(path: &Path) -> io::Result<()> {
     let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
     let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;

@@ -1,4 +1,5 @@
-//! The front doors, all on one listener. They translate, and hold no cache logic.
+//! The network server. One listener serves JSON-RPC, MCP and gRPC, and the code for each protocol
+//! is called a door. A door translates requests and replies, and holds no cache logic.
 
 mod access;
 mod body;
@@ -31,7 +32,8 @@ use crate::{
     sidecar::{Sidecar, refusal::Refusal},
 };
 
-/// Beyond the backend's deadline, for the last replies to be written.
+/// At shutdown, calls in flight get the backend's time-out plus this margin, in which their last
+/// replies are written.
 const DRAIN_MARGIN: Duration = Duration::from_secs(1);
 
 /// A running sidecar. Dropping it starts a shutdown.
@@ -108,7 +110,9 @@ async fn run(
     }
 }
 
-/// Catches the plain case at the start. A longer loop shows in a request's `Via` header.
+/// Whether `upstream` is the sidecar's own address, which would make it forward calls to itself.
+/// This finds the obvious case at the start. A loop through other names or proxies is found later,
+/// by each request's `Via` header.
 pub fn is_own_address(upstream: &str, listen: &Listen) -> bool {
     let (Listen::Tcp(own), Ok(upstream)) = (listen, upstream.parse::<http::Uri>()) else {
         return false;

@@ -22,7 +22,7 @@ use tokio::{
 
 /// How many times the counters are checked within the shortest time-out. A time-out can be overrun
 /// by about that fraction of it.
-const LOOKS: u32 = 20;
+const CHECKS_PER_TIMEOUT: u32 = 20;
 /// The bytes with which every HTTP/2 connection starts.
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -33,7 +33,7 @@ pub struct Activity {
     working: AtomicUsize,
     /// How many times a call has started or resumed work. A change shows that the connection is in
     /// use.
-    moves: AtomicUsize,
+    starts: AtomicUsize,
     /// Set if bytes came while no call was being worked on, and they have not yet made a request's
     /// head.
     in_head: AtomicBool,
@@ -49,8 +49,8 @@ pub struct Activity {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Working,
-    Head { moves: usize },
-    Idle { moves: usize },
+    Head { starts: usize },
+    Idle { starts: usize },
     Blocked { writes: usize },
 }
 
@@ -76,7 +76,7 @@ pub enum Stall {
 }
 
 /// Wraps a stream, and records its reads and writes in an [`Activity`].
-pub struct Watched<S> {
+pub struct WatchedStream<S> {
     stream: S,
     activity: Arc<Activity>,
     /// How many of the stream's first bytes have been compared with [`PREFACE`].
@@ -86,7 +86,7 @@ pub struct Watched<S> {
 impl Activity {
     pub fn start_work(&self) {
         self.working.fetch_add(1, Relaxed);
-        self.moves.fetch_add(1, Relaxed);
+        self.starts.fetch_add(1, Relaxed);
         self.in_head.store(false, Relaxed);
     }
 
@@ -96,7 +96,7 @@ impl Activity {
 
     /// Returns once the client has kept the connection waiting for longer than a time-out allows.
     pub async fn stalled(&self, timeouts: Timeouts) -> Stall {
-        let step = timeouts.head.min(timeouts.idle).min(timeouts.blocked) / LOOKS;
+        let step = timeouts.head.min(timeouts.idle).min(timeouts.blocked) / CHECKS_PER_TIMEOUT;
         let step = step.max(Duration::from_millis(10));
         let (mut last, mut waited) = (self.phase(), Duration::ZERO);
         loop {
@@ -114,17 +114,17 @@ impl Activity {
     }
 
     fn phase(&self) -> Phase {
-        let moves = self.moves.load(Relaxed);
+        let starts = self.starts.load(Relaxed);
         // An HTTP/2 connection never counts as being in a request's head. Its clients send pings,
         // and connect long before their first call, and neither is a slow request.
-        let in_head = !self.http2.load(Relaxed) && (moves == 0 || self.in_head.load(Relaxed));
+        let in_head = !self.http2.load(Relaxed) && (starts == 0 || self.in_head.load(Relaxed));
         match () {
             () if self.blocked.load(Relaxed) => {
                 Phase::Blocked { writes: self.writes.load(Relaxed) }
             }
             () if self.working.load(Relaxed) > 0 => Phase::Working,
-            () if in_head => Phase::Head { moves },
-            () => Phase::Idle { moves },
+            () if in_head => Phase::Head { starts },
+            () => Phase::Idle { starts },
         }
     }
 
@@ -138,13 +138,13 @@ impl Activity {
     }
 }
 
-impl<S> Watched<S> {
+impl<S> WatchedStream<S> {
     pub fn new(stream: S, activity: Arc<Activity>) -> Self {
         Self { stream, activity, read: 0 }
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for WatchedStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -165,7 +165,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for WatchedStream<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,4 +1,5 @@
-//! What the sidecar has done. Every report is made from one [`Snapshot`], so they all agree.
+//! Counts what the sidecar does. Every form of the metrics is made from a [`Snapshot`], so they all
+//! agree.
 
 mod bypass;
 mod counter;
@@ -23,7 +24,8 @@ pub use self::{
 };
 use crate::cache::{Label, Time};
 
-/// Callers choose tool and namespace names, so further ones are counted as "other".
+/// How many methods, how many tools and how many namespaces are counted by name. Callers choose
+/// those names, so the table needs a limit. Any further names are counted together as "other".
 const MAX_LABELS_PER_FAMILY: usize = 100;
 const MAX_RECENT: usize = 50;
 const MAX_RECENT_TEXT: usize = 200;
@@ -47,17 +49,26 @@ pub struct Stats {
 #[derive(Default)]
 struct Calls {
     tallies: BTreeMap<Label, Tally>,
+    /// The sum of the overlaps that [`Stats::audited`] was given.
     overlap_sum: f64,
     recent: VecDeque<Recent>,
 }
 
-/// One of the latest calls.
+/// The sums over all calls since the start.
+pub struct Totals {
+    pub hits: u64,
+    pub misses: u64,
+    /// The backend time that the hits have saved.
+    pub saved: Duration,
+}
+
+/// One of the latest calls, for the status page.
 #[derive(Clone, Debug)]
 pub struct Recent {
     pub at: Time,
     pub label: Label,
     pub status: Status,
-    /// The start of its free text.
+    /// The start of the call's free text, such as a search's query.
     pub text: String,
 }
 
@@ -82,7 +93,8 @@ impl Stats {
         calls.recent.push_back(Recent { at: now, label: label.clone(), status, text: kept });
     }
 
-    /// Counts a semantic match that was compared with the backend's answer.
+    /// Counts a semantic match that was compared with the backend's answer. `overlap` is how much
+    /// the two had in common, from 0 to 1.
     pub fn audited(&self, overlap: f32) {
         let mut calls = self.calls.lock();
         calls.overlap_sum += f64::from(overlap);
@@ -98,11 +110,11 @@ impl Stats {
         self.calls.lock().recent.iter().rev().cloned().collect()
     }
 
-    /// Hits, misses and time saved. Unlike a snapshot, it visits no entry.
-    pub fn totals(&self) -> (u64, u64, Duration) {
+    /// This is cheaper than a snapshot, whose gauges may need a sweep of the store.
+    pub fn totals(&self) -> Totals {
         let calls = self.calls.lock();
         let sum = |part: fn(&Tally) -> u64| calls.tallies.values().map(part).sum();
-        (sum(Tally::hits), sum(Tally::misses), calls.saved())
+        Totals { hits: sum(Tally::hits), misses: sum(Tally::misses), saved: calls.saved() }
     }
 
     pub fn snapshot(&self, gauges: Gauges) -> Snapshot {

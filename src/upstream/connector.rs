@@ -105,7 +105,7 @@ impl Connector {
             None => ConnectError::Network(cause),
         };
         let connector = self.clone();
-        let carrier = service_fn(move |server| connector.clone().carry(server));
+        let carrier = service_fn(move |server| connector.clone().open_stream(server));
         match timeout(self.0.timeout, self.secure(carrier, server.clone())).await {
             Ok(Ok(stream)) => {
                 Ok(Link { stream, proxied: self.forwarding_proxy(&server).is_some() })
@@ -120,7 +120,7 @@ impl Connector {
 
     /// Opens a stream that leads to the server, directly or through its proxy. The server's own TLS
     /// is not yet added.
-    fn carry(self, server: Uri) -> BoxFuture<'static, Result<Plain, BoxError>> {
+    fn open_stream(self, server: Uri) -> BoxFuture<'static, Result<Plain, BoxError>> {
         Box::pin(async move {
             let Some(Proxy { intercept, .. }) = self.proxy(&server) else {
                 return Ok(MaybeHttpsStream::Http(self.0.tcp.clone().oneshot(server).await?));

@@ -41,7 +41,7 @@ impl BodyError {
 
     /// Finds the `BodyError` among an error's causes. Any other error means that the body broke
     /// off.
-    pub(super) fn behind(error: BoxError) -> Self {
+    pub(super) fn from_cause(error: BoxError) -> Self {
         let error: &(dyn Error + 'static) = &*error;
         let mut causes = iter::successors(Some(error), |&error| error.source());
         causes.find_map(|cause| cause.downcast_ref().copied()).unwrap_or(Self::Broken)

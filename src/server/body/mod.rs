@@ -137,7 +137,7 @@ where
     while !body.is_end_stream() {
         let data = match body.frame().await {
             Some(Ok(frame)) => frame.into_data().unwrap_or_default(),
-            Some(Err(error)) => return Err(BodyError::behind(error.into())),
+            Some(Err(error)) => return Err(BodyError::from_cause(error.into())),
             None => break,
         };
         let size = first.len() + joined.len() + data.len();

@@ -22,7 +22,7 @@ use super::access::{self, Denied};
 use crate::{
     cache::{Family, Time},
     sidecar::Sidecar,
-    stats::Recent,
+    stats::{Recent, Totals},
 };
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -100,7 +100,7 @@ impl Page {
 }
 
 fn sample(sidecar: &Sidecar) -> Point {
-    let (hits, misses, saved) = sidecar.stats.totals();
+    let Totals { hits, misses, saved } = sidecar.stats.totals();
     Point { at: sidecar.clock.now(), hits, misses, saved }
 }
 

@@ -86,11 +86,13 @@ impl Endpoint {
                 // could send a write twice.
                 (307 | 308, Some(target)) if redirects < MAX_REDIRECTS => call.uri = target,
                 (307 | 308, _) => {
-                    return Err(
-                        self.error(Failure::Unreachable(ConnectError::Network(astray(location))))
-                    );
+                    return Err(self.error(Failure::Unreachable(ConnectError::Network(
+                        unfollowed_redirect(location),
+                    ))));
                 }
-                (301..=303, _) => return Err(self.error(Failure::Broken(astray(location)))),
+                (301..=303, _) => {
+                    return Err(self.error(Failure::Broken(unfollowed_redirect(location))));
+                }
                 _ => break response,
             }
             redirects += 1;
@@ -100,8 +102,8 @@ impl Endpoint {
         let (own, used) = (self.uri.path(), call.uri.path());
         let found = response.status() != StatusCode::NOT_FOUND;
         self.other_slash.store(found && own != used && same_but_slash(own, used), Relaxed);
-        match old_sse::is_possible(&call) {
-            true => Box::pin(old_sse::screen(upstream, &call, response))
+        match old_sse::needs_check(&call) {
+            true => Box::pin(old_sse::unless_old_server(upstream, &call, response))
                 .await
                 .ok_or_else(|| self.error(Failure::Unreachable(ConnectError::OldTransport))),
             false => Ok(response),
@@ -186,7 +188,7 @@ fn same_but_slash(a: &str, b: &str) -> bool {
     a.strip_suffix('/').unwrap_or(a) == b.strip_suffix('/').unwrap_or(b)
 }
 
-fn astray(location: &str) -> String {
+fn unfollowed_redirect(location: &str) -> String {
     // Leave the query out of the message, because it may hold an API key.
     let location = location.split('?').next().unwrap_or_default();
     format!(

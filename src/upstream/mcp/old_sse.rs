@@ -33,14 +33,14 @@ const MAX_PEEKED: usize = 4 << 10;
 
 /// Whether the check is needed for this call. It is not if the call's headers show that its client
 /// has already completed a handshake on the newer transport.
-pub fn is_possible(call: &Outgoing) -> bool {
+pub fn needs_check(call: &Outgoing) -> bool {
     let has = |name| call.headers.contains_key(name);
     !has(SESSION) && (call.method == Method::POST || call.method == Method::GET && !has(VERSION))
 }
 
 /// Returns `None` if the server speaks the old transport, and otherwise the reply, unchanged. If a
 /// POST was not answered properly, it makes a GET of its own to find out.
-pub async fn screen(
+pub async fn unless_old_server(
     upstream: &Upstream,
     call: &Outgoing,
     response: Response<StreamedBody>,

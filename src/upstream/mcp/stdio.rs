@@ -23,7 +23,7 @@ const MAX_LINE: usize = 16 << 20;
 /// How long a server gets to exit after its input is closed, and again after SIGTERM.
 const GRACE: Duration = Duration::from_secs(2);
 /// After the server exits, how long its helpers get to pass on its last output before SIGTERM.
-const LAST_WORDS: Duration = Duration::from_millis(250);
+const LAST_OUTPUT_WAIT: Duration = Duration::from_millis(250);
 
 /// A server and the helpers that it starts. Dropping it kills them all.
 pub struct Process {
@@ -68,7 +68,7 @@ impl Process {
     /// Waits for the server to exit, and ends the helpers that it leaves.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         self.server.wait().await?;
-        let _ = timeout(LAST_WORDS, self.wait_for_all()).await;
+        let _ = timeout(LAST_OUTPUT_WAIT, self.wait_for_all()).await;
         self.terminate().await
     }
 
