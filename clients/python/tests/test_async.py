@@ -1,6 +1,7 @@
 """The async client."""
 
 import asyncio
+import contextvars
 import os
 import socket
 import threading
@@ -61,3 +62,73 @@ def test_a_peer_that_is_no_sidecar_costs_one_warning(caplog, answer):
         assert not asyncio.run(client.lookup("things")).hit
         assert len(warnings(caplog)) == 1
     asyncio.run(client.close())
+
+
+def test_200_calls_cancelled_at_once_make_no_other_call_fail(async_client, client, caplog):
+    lease = client.lookup("slow", lease_time=600).lease
+
+    async def main():
+        calls = [asyncio.create_task(async_client.lookup("slow")) for _ in range(210)]
+        while client.metrics()["waits"] < 2 * len(calls):  # Each has begun its second, long wait.
+            await asyncio.sleep(0.005)
+        for call in calls[:200]:
+            call.cancel()
+        await asyncio.wait(calls[:200])
+        assert await round_trip(async_client, b"other") == b"other"
+        assert await async_client.store(lease, b"value")
+        return [found.value for found in await asyncio.gather(*calls[200:])]
+
+    assert asyncio.run(main()) == [b"value"] * 10
+    assert warnings(caplog) == []
+
+
+def test_more_waiters_than_a_connection_carries_let_the_holder_store(async_client, client, caplog):
+    async def main():
+        lease = (await async_client.lookup("slow", lease_time=600)).lease
+        calls = [asyncio.create_task(async_client.lookup("slow")) for _ in range(300)]
+        while client.metrics()["waits"] < 300 + 256:
+            await asyncio.sleep(0.005)
+        assert await async_client.store(lease, b"value")
+        return {found.value for found in await asyncio.gather(*calls)}
+
+    assert asyncio.run(main()) == {b"value"}
+    assert warnings(caplog) == []
+
+
+def test_under_an_unknown_event_loop_a_call_is_cached_and_never_waits_long(async_client):
+    class Pause:
+        def __await__(self):
+            yield
+
+    @async_client.cached("things", lease_time=600)
+    async def work():
+        await Pause()
+        return "value"
+
+    first, second, third = (contextvars.copy_context().run for _ in range(3))
+    holder, other = work(), work()
+    first(holder.send, None)
+    second(other.send, None)
+    for run, call in [(first, holder), (second, other), (third, work())]:
+        with pytest.raises(StopIteration, match="value"):
+            run(call.send, None)
+
+
+def test_a_task_that_outlives_the_call_that_started_it_is_cached(async_client):
+    tasks, gate = [], asyncio.Event()
+
+    async def later():
+        await gate.wait()
+        return await work()
+
+    @async_client.cached("things")
+    async def work():
+        tasks.append(asyncio.create_task(later()))
+        return len(tasks)
+
+    async def main():
+        await work()
+        gate.set()
+        return await tasks[0]
+
+    assert asyncio.run(main()) == 1

@@ -274,3 +274,74 @@ def test_a_rewording_hits_by_the_callers_own_embedding(serve, tmp_path):
 
         assert echo("deploy config change") == echo("deploying config changes")
         assert echo("do not deploy config change") == "do not deploy config change"
+
+
+def test_invalidate_drops_one_calls_entry(client):
+    calls = []
+
+    @client.cached("things", text="query", ignore="link", tenant=lambda given: given["org"])
+    def search(query, org="a", link=None, **filters):
+        calls.append((query, org))
+        return query
+
+    def ask_all():
+        calls.clear()
+        for query, org in [("shoes", "a"), ("shoes", "b"), ("hats", "a")]:
+            search(query, org, size=1, colour=2)
+        return calls
+
+    ask_all()
+    assert search.invalidate("Shoes", link=object(), colour=2, size=1) == 1
+    assert ask_all() == [("shoes", "a")]
+    assert search.invalidate("shoes", size=object()) == 0
+    with pytest.raises(TypeError, match="query"):
+        search.invalidate()
+
+
+def test_invalidate_during_the_run_keeps_its_result_from_being_stored(client):
+    run, calls = counted(client, lambda n: run.invalidate(n))
+    assert (run(1), run(1), len(calls)) == (0, 0, 2)
+
+
+def test_invalidate_exists_when_the_cache_is_off():
+    assert Client(enabled=False).cached("things")(lambda self: 1).invalidate(self=1) is None
+
+
+def test_static_methods_class_methods_and_builtins_can_be_decorated(client):
+    class Shop:
+        @client.cached("things")
+        @staticmethod
+        def double(n):
+            return 2 * n
+
+        @client.cached("things")
+        @classmethod
+        def label(cls, n):
+            return f"{cls.__name__} {n}"
+
+    largest = client.cached("things")(max)
+    for _ in range(2):
+        assert (Shop().double(1), Shop.label(1), largest(1, 2)) == (2, "Shop 1", 2)
+    assert client.metrics()["hits"] == 3
+
+
+def test_a_wrappers_own_defaults_are_the_ones_that_count(client):
+    def scale(n, by=1):
+        return n * by
+
+    @client.cached("things")
+    @functools.wraps(scale)
+    def tenfold(n, by=10):
+        return scale(n, by)
+
+    assert (tenfold(1), tenfold(1, by=1)) == (10, 1)
+
+
+def test_a_wrapper_that_adds_an_argument_runs_and_is_warned_of(client, caplog):
+    def read(link, n):
+        return n
+
+    run = client.cached("things")(functools.wraps(read)(lambda *args: read("link", *args)))
+    assert (run(1), run(1)) == (1, 1)
+    [warning] = warnings(caplog)
+    assert "do not fit the signature" in warning

@@ -1,6 +1,7 @@
 """Arguments beyond JSON's types, and methods."""
 
 import dataclasses
+import runpy
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
 from fractions import Fraction
@@ -114,3 +115,40 @@ def test_what_cannot_be_keyed_is_told_how_to_be(client, caplog):
     assert len(calls) == 4
     [warning] = warnings(caplog)
     assert "__cache_key__" in warning
+
+
+def test_the_order_of_a_dict_counts_at_any_depth(client):
+    def values():
+        orders = [{"a": 1, "b": 2}, {"b": 2, "a": 1}, {1: 0, 2: 0}, {2: 0, 1: 0}]
+        places = [lambda d: d, lambda d: [{"in": (d,)}], lambda d: Order(item=d)]
+        return [place(d) for d in orders for place in places] + [Order(a=1, b=2), Order(b=2, a=1)]
+
+    assert_each_is_cached_apart(client, values)
+    names = client.cached("things")(lambda **given: list(given))
+    assert [names(a=1, b=2), names(b=2, a=1)] == [["a", "b"], ["b", "a"]]
+
+
+def test_classes_that_are_made_at_run_time_under_one_name_stay_apart(client):
+    classes = [pydantic.create_model("Answer", x=(kind, 1)) for kind in (int, float)]
+    classes += [dataclasses.make_dataclass("Answer", [("x", int, 1)]) for _ in range(2)]
+    assert_each_is_cached_apart(client, lambda: [kind() for kind in classes] + classes)
+
+
+def test_a_dataclass_that_is_also_a_list_is_not_keyed_by_its_fields_alone(client):
+    @dataclasses.dataclass
+    class Rows(list):
+        pass
+
+    size, rows = client.cached("things")(lambda rows: len(rows)), Rows()
+    assert size(rows) == 0
+    rows.append(1)
+    assert size(rows) == 1
+
+
+def test_files_that_are_run_under_one_name_stay_apart(client, tmp_path):
+    for n in (1, 2):
+        path = tmp_path / f"{n}.py"
+        path.write_text(f"N = {n}\n@cache.cached('things')\ndef get(): return N\nfound = get()")
+        assert runpy.run_path(str(path), {"cache": client})["found"] == n
+        exec(path.read_text(), namespace := {"cache": client})  # noqa: S102
+        assert namespace["found"] == n

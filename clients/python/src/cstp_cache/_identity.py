@@ -77,8 +77,11 @@ class Identity:
 
     def _mark(self, kind: type) -> str:
         """What tells a class from others of its name, or "" if the name is enough."""
-        # Pydantic makes a class such as `Page[int]` on demand, but its name says what it is.
-        if not (_keys.is_importable(kind) or kind.__qualname__.endswith("]")):
+        # Pydantic makes a class such as `Page[int]` on demand, from others that must be told apart.
+        if (generic := vars(kind).get("__pydantic_generic_metadata__")) and generic["origin"]:
+            parts = [generic["origin"], *generic["args"]]
+            return "".join(self._mark(part) for part in parts if isinstance(part, type))
+        if kind.__module__ != "builtins" and not _keys.is_importable(kind):
             return self._senders_marks.get(_keys.name_of(kind), _keys.random_id(kind))
         if self._is_named or not _keys.is_in_main(kind):
             return ""

@@ -81,6 +81,8 @@ class _Attempt:
 class LocalTransport(Transport):
     #: Other processes may have started a sidecar that this client has not found yet.
     tries_notices_twice = True
+    #: No proxy stands in between, and `call` itself sends again if the sidecar has died.
+    max_tries = 1
 
     def __init__(self, runtime_dir: str, timeout: float) -> None:
         super().__init__(runtime_dir or "the default runtime folder", None, False)

@@ -85,10 +85,10 @@ async def in_thread(work: Callable[[], T]) -> T:
 
 def run_blocking(work: Callable[[], T], *, long: bool = False) -> T:
     """Runs a function that blocks in native code, while gevent's other greenlets go on."""
-    if threads_are_greenlets() or _in_gevent_greenlet():
-        result: T = NativeCall(work, long=long).result()
-        return result
-    return work()
+    if not _can_yield_to_gevent():
+        return work()
+    result: T = NativeCall(work, long=long).result()
+    return result
 
 
 def threads_are_greenlets() -> bool:
@@ -99,12 +99,11 @@ def threads_are_greenlets() -> bool:
 
 def wait_would_freeze(*, is_async: bool) -> bool:
     """Whether a wait would stop other tasks, because their scheduler is none that we know."""
-    if is_async and waker() is not None:
-        return False
-    if threads_are_greenlets() or _in_gevent_greenlet():
-        return is_async
+    if is_async:
+        return waker() is None
     greenlet = sys.modules.get("greenlet")
-    return is_async or (greenlet is not None and greenlet.getcurrent().parent is not None)
+    is_in_greenlet = greenlet is not None and greenlet.getcurrent().parent is not None
+    return is_in_greenlet and not _can_yield_to_gevent()
 
 
 class NativeCall:
@@ -149,9 +148,11 @@ class NativeCall:
             return None
 
 
-def _in_gevent_greenlet() -> bool:
-    """Whether this thread takes part in gevent's scheduling, even with nothing patched."""
-    gevent = sys.modules.get("gevent")
-    if gevent is None or not hasattr(gevent, "Greenlet"):
-        return False
-    return isinstance(gevent.getcurrent(), gevent.Greenlet)
+def _can_yield_to_gevent() -> bool:
+    """Whether gevent is at work in this thread, and this greenlet is not its hub."""
+    # gevent's public `get_hub` would make a hub in a thread that has no use for one.
+    find = getattr(sys.modules.get("gevent._hub_local"), "get_hub_if_exists", None)
+    hub = find() if find else None
+    if hub is None:
+        return threads_are_greenlets()
+    return hub is not sys.modules["greenlet"].getcurrent()

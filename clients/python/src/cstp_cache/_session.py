@@ -11,8 +11,10 @@ A release or an invalidation that gets no answer is handed to `Health`, which de
 """
 
 import contextlib
+import dataclasses
 import json
 import os
+import time
 import weakref
 from collections import deque
 from collections.abc import Iterable
@@ -223,8 +225,8 @@ class Session:
         """
         lost = True
         try:
-            reply = yield rpc
-            lost = False
+            reply = yield from self._send_until_taken(rpc, has_lease=isinstance(if_lost, str))
+            lost = reply is None
         except CacheError as failure:
             if _api.is_refusal(failure) or _api.is_too_new(rpc.method, failure):
                 lost = False
@@ -236,6 +238,28 @@ class Session:
                 self.health.enqueue(self._release(if_lost) if isinstance(if_lost, str) else if_lost)
         self.health.succeeded()
         return reply
+
+    def _send_until_taken(self, rpc: Rpc, *, has_lease: bool) -> Steps[Any]:
+        """Repeats a call that a connection's end cut off. All calls but `Call` bear repeating.
+
+        A proxy such as nginx retires each connection after a number of requests. gRPC then sends
+        the calls that were turned away again, but only once, and a burst can use up the next
+        connection too. A sidecar that is down refuses all of the tries within milliseconds.
+        """
+        deadline, tries = time.monotonic() + rpc.timeout, 1
+        while True:
+            try:
+                return (yield rpc)
+            except CacheError as failure:
+                if tries > 1 and has_lease and _api.is_refusal(failure):
+                    return (
+                        None  # An earlier try may have got through, and taken or ended the lease.
+                    )
+                left = deadline - time.monotonic()
+                is_last = tries == self.transport.max_tries or left <= 0
+                if failure.code != "UNAVAILABLE" or is_last:
+                    raise
+            rpc, tries = dataclasses.replace(rpc, timeout=left), tries + 1
 
 
 def _unpickle(id: str, transport: Transport, options: dict[str, Any]) -> Session:

@@ -1,4 +1,4 @@
-"""The connections to the sidecar, and the two ways to run an operation over them.
+"""Calls to the sidecar, and the two ways to run an operation that is made of them.
 
 An operation is a generator that yields calls and is sent their replies, so the plain and the
 async client share every line of logic. A call that fails is thrown into it as a `CacheError`.
@@ -6,7 +6,6 @@ If its caller is cancelled, the generator is closed, and cleans up in its `final
 """
 
 import functools
-import os
 from collections.abc import Generator
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ import grpc
 
 from . import _api, _scheduling
 from ._api import Rpc
+from ._channels import Channels
 from ._environment import variable
 from ._fork import FORK_LOCK
 from ._types import CacheError
@@ -21,39 +21,17 @@ from ._types import CacheError
 T = TypeVar("T")
 Steps = Generator[Rpc, Any, T]
 
-_OPTIONS = (
-    # gRPC's shared pool of connections would hand a forked child its parent's.
-    ("grpc.use_local_subchannel_pool", 1),
-    ("grpc.enable_http_proxy", 0),
-    # With no retry policy, gRPC repeats only a call that the peer says it never began, as a proxy
-    # does when it retires a connection with GOAWAY. So a write is still made at most once. The
-    # second option keeps DNS from supplying a policy, and the third covers our largest request.
-    ("grpc.enable_retries", 1),
-    ("grpc.service_config_disable_resolution", 1),
-    ("grpc.per_rpc_retry_buffer_size", 8 << 20),
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 500),
-    ("grpc.max_receive_message_length", 64 << 20),
-)
+#: Seconds that we wait past a call's deadline. gRPC misses the deadline if its thread stalls, as it
+#: can after a fork.
+_GRACE = 1.0
 _NO_CREDENTIALS = "TLS credentials are not pickled; make the client in a module that workers import"
-
-
-class _Connection:
-    def __init__(self, channel: grpc.Channel) -> None:
-        self.channel = channel
-        self._stubs: dict[str, Any] = {}
-
-    def stub(self, method: _api.Method) -> Any:
-        if method.path not in self._stubs:
-            self._stubs[method.path] = self.channel.unary_unary(
-                method.path, method.request.SerializeToString, method.response.FromString
-            )
-        return self._stubs[method.path]
 
 
 class Transport:
     #: Whether a write notice that has been queued is also tried on a new connection at once.
     tries_notices_twice = False
+    #: How often a call that was cut off is sent, before the sidecar counts as down.
+    max_tries = 8
 
     def __init__(
         self, address: str, admin_token: str | None, tls: bool | grpc.ChannelCredentials | None
@@ -63,9 +41,7 @@ class Transport:
         self._admin = bearer(admin_token)
         #: What every call fails with, once this transport can make none.
         self._unusable: str | None = None
-        # The key is a process id and `Rpc.is_long_wait`. A forked child keeps its parent's
-        # connections without using them, because closing them would disturb the parent.
-        self._connections: dict[tuple[int, bool], _Connection] = {}
+        self._channels = Channels(address, tls)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle may be stored or sent anywhere, so it holds no token and no TLS key."""
@@ -114,9 +90,7 @@ class Transport:
 
     def close(self) -> None:
         self._unusable = "the client is closed"
-        for is_long_wait in (False, True):
-            if own := self._connections.pop((os.getpid(), is_long_wait), None):
-                _scheduling.run_blocking(own.channel.close)
+        self._channels.close()
 
     def _call_on_this_thread(self, rpc: Rpc) -> Any:
         call_id = object()
@@ -137,8 +111,7 @@ class Transport:
         call = self._start_in_background(rpc)
         try:
             call.add_done_callback(lambda _: waker.wake())
-            # gRPC's own deadline is lost if its thread stalls, as it can after a fork.
-            await waker.wait(rpc.timeout + 1)
+            await waker.wait(rpc.timeout + _GRACE)
             if not call.done():
                 raise CacheError("DEADLINE_EXCEEDED", "gRPC did not report the end of the call")
             return call.result()
@@ -166,34 +139,17 @@ class Transport:
     def _start(self, rpc: Rpc, *, wait: bool) -> Any:
         if self._unusable:
             raise CacheError("CANCELLED", self._unusable)
-        # A connection carries a limited number of calls at once. If callers who wait for a lease
-        # filled it, the holder could not store the result that they wait for.
-        key = (os.getpid(), rpc.is_long_wait)
-        if rpc.reconnect:
-            connection = self._connect()  # It closes with the last reference to it.
-        else:
-            known = self._connections
-            connection = known.get(key) or known.setdefault(key, self._connect())
         metadata = self._admin if rpc.metadata is None else rpc.metadata
+        channel = self._channels.take(rpc)
         try:
-            stub = connection.stub(rpc.method)
+            stub = channel.stub(rpc.method)
             return (stub if wait else stub.future)(rpc.request, rpc.timeout, metadata)
         except ValueError as failure:  # Another thread, or a fork, has closed the channel.
             raise CacheError("CANCELLED", str(failure)) from None
         except RuntimeError as failure:  # gRPC could not start its thread, as at Python's exit.
             raise CacheError("UNAVAILABLE", str(failure)) from None
-
-    def _connect(self) -> _Connection:
-        options: list[tuple[str, Any]] = [*_OPTIONS]
-        if self.address.startswith(("unix:", "unix-abstract:")):
-            # gRPC would send the escaped path, which is no valid authority.
-            options.append(("grpc.default_authority", "localhost"))
-        if self._tls:
-            credentials = grpc.ssl_channel_credentials() if self._tls is True else self._tls
-            channel = grpc.secure_channel(self.address, credentials, options)
-        else:
-            channel = grpc.insecure_channel(self.address, options)
-        return _Connection(channel)
+        finally:
+            channel.give_back()
 
 
 def _unpickle(address: str, tls: bool, needs_credentials: bool) -> Transport:
