@@ -159,6 +159,27 @@ def test_more_greenlets_than_threads_share_one_run(programs, first):
     assert (programs.run("main.py"), programs.runs()) == ("True", ["slow"])
 
 
+def test_under_gevent_a_command_is_not_held_up_by_those_who_wait_for_it(programs, monkeypatch):
+    source = """
+        import gevent, subprocess
+        from cstp_cache import _fork
+
+        _fork.FORK_TIMEOUT = 3600
+
+        @cache.cached("things", lease_time=600)
+        def run():
+            ran("run")
+            while cache.metrics()["waits"] < 2:
+                gevent.sleep(0.01)
+            return subprocess.check_output(["echo", "done"], text=True).strip()
+
+        print([each.get() for each in [gevent.spawn(run), gevent.spawn(run)]])
+    """
+    monkeypatch.setenv("GRPC_VERBOSITY", "error")  # gRPC notes that it was busy at the fork.
+    programs.write("main.py", source, PATCH)
+    assert (programs.run("main.py"), programs.runs()) == ("['done', 'done']", ["run"])
+
+
 TASKS = """
     import anyio
     from cstp_cache import AsyncClient

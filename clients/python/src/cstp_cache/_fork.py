@@ -9,7 +9,9 @@ under gevent the two sides are a greenlet and a native thread, and no lock suits
 """
 
 import os
+import sys
 import time
+import traceback
 
 from ._types import CacheError
 
@@ -20,31 +22,36 @@ _POLL_SECONDS = 0.001
 
 class ForkLock:
     def __init__(self) -> None:
-        self._calls: set[object] = set()
+        #: For each call in flight, whether it is a long wait for another caller's work.
+        self._calls: dict[object, bool] = {}
         #: One item for each pending fork. Unlike `+=`, `append` and `pop` are atomic.
         self._forks: list[None] = []
         self._forked_in_mid_call = False
-        self._timed_out = False
+        self._left_calls_running = False
 
-    def enter(self, call: object) -> None:
+    def enter(self, call: object, *, is_long_wait: bool) -> None:
         if self._forked_in_mid_call:
             raise CacheError("UNAVAILABLE", "this process was forked during a long gRPC call")
-        self._calls.add(call)
+        self._calls[call] = is_long_wait
         while self._forks:
-            self._calls.discard(call)
+            self.leave(call)
             time.sleep(_POLL_SECONDS)
-            self._calls.add(call)
+            self._calls[call] = is_long_wait
 
     def leave(self, call: object) -> None:
-        self._calls.discard(call)
+        self._calls.pop(call, None)
 
     def before_fork(self) -> None:
         self._forks.append(None)
         deadline = time.monotonic() + FORK_TIMEOUT
-        while (busy := bool(self._calls)) and time.monotonic() < deadline:
+        runs_a_command = _is_gevent_subprocess()
+        while (calls := self._calls.copy()) and time.monotonic() < deadline:
+            # Such a child has no use for gRPC, and a long wait may be for this very command.
+            if runs_a_command and all(calls.values()):
+                break
             time.sleep(_POLL_SECONDS)
         # The child cannot look at the calls itself: it might see one that was stepping back.
-        self._timed_out = busy
+        self._left_calls_running = bool(calls)
 
     def in_parent(self) -> None:
         # The list is empty if this module was imported while the fork was under way.
@@ -52,8 +59,14 @@ class ForkLock:
             self._forks.pop()
 
     def in_child(self) -> None:
-        self._forked_in_mid_call |= self._timed_out
-        self._calls, self._forks = set(), []
+        self._forked_in_mid_call |= self._left_calls_running
+        self._calls, self._forks = {}, []
+
+
+def _is_gevent_subprocess() -> bool:
+    """Whether gevent is starting a command. Unlike Python's `subprocess`, it calls `os.fork`."""
+    frames = traceback.walk_stack(sys._getframe())
+    return any(frame.f_globals.get("__name__") == "gevent.subprocess" for frame, _ in frames)
 
 
 FORK_LOCK = ForkLock()

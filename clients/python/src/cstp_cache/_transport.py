@@ -95,7 +95,7 @@ class Transport:
     def _call_on_this_thread(self, rpc: Rpc) -> Any:
         call_id = object()
         try:
-            FORK_LOCK.enter(call_id)
+            FORK_LOCK.enter(call_id, is_long_wait=rpc.is_long_wait)
             return self._start(rpc, wait=True)
         except grpc.RpcError as failure:
             raise _api.error(failure) from None
@@ -128,7 +128,7 @@ class Transport:
             return _scheduling.NativeCall(work, long=rpc.is_long_wait)
         call_id = object()
         try:
-            FORK_LOCK.enter(call_id)
+            FORK_LOCK.enter(call_id, is_long_wait=rpc.is_long_wait)
             call = self._start(rpc, wait=False)
             call.add_done_callback(lambda _: FORK_LOCK.leave(call_id))
         except BaseException:
