@@ -20,7 +20,10 @@ pub use self::{
 };
 use crate::method::ReadMethod;
 
-/// Declares each setting once: `name: Type = get or optional(parser, default), help;`.
+/// Declares each setting once, as `name: Type = get(parser, default), help;`. A setting that may be
+/// unset has `optional` in place of `get`. From that come its field in [`Settings`] and its row in
+/// [`SETTINGS`], and from the row its flag, its variable and its key in the file. A new setting also
+/// needs a row in `docs/settings.md`, which a test checks.
 macro_rules! settings {
     ($($(#[$doc:meta])* $name:ident: $type:ty = $get:ident($parse:expr, $default:literal), $help:literal;)*) => {
         /// The settings in force.
@@ -60,7 +63,7 @@ macro_rules! settings {
 
 settings! {
     enabled: bool = get(value::switch, "true"), "Cache at all; false forwards everything";
-    /// With no final slash.
+    /// It has no final slash.
     upstream: String = get(value::base_url, "http://127.0.0.1:8100"), "Base URL of the server behind the sidecar";
     listen: Listen = get(value::listen, "127.0.0.1:8101"), "HOST:PORT or unix:PATH to serve on";
     ttl: Duration = get(value::duration, "30"), "Life of an entry: seconds, or a duration such as 5m";
@@ -90,7 +93,7 @@ settings! {
     mcp_policy: Option<PathBuf> = optional(value::path, ""), "TOML file of caching rules for MCP tools";
     mcp_list_ttl: Duration = get(value::duration, "0"), "Life of a tool, prompt or resource list that has no hint";
     mcp_paths: Vec<PathBuf> = get(value::paths, ""), "Files and folders, comma-separated, that a local MCP server reads";
-    /// In lower case.
+    /// The names are in lower case.
     mcp_unkeyed: Vec<String> = get(unkeyed, ""), "More headers and _meta keys, comma-separated, that are new in each MCP call";
     redis_url: Option<Secret> = optional(value::redis_url, ""), "Redis or Valkey to share entries and writes between replicas";
     redis_prefix: String = get(|text| Ok(text.to_owned()), "cstp-cache"), "Start of every Redis key";
@@ -129,7 +132,7 @@ pub enum SemanticMode {
 pub enum GuardLevel {
     /// The texts differ only in ways known to keep the meaning.
     Strict,
-    /// That, or they have no conflict.
+    /// The texts pass `Strict`, or at least have no known conflict, such as a negation.
     Loose,
     Off,
 }
@@ -165,7 +168,8 @@ impl Settings {
         Self::new(&Sources::gather(flags, [])?)
     }
 
-    /// For a throw-away sidecar on a free loopback port, which must not touch the stores of a real one.
+    /// These settings for a throw-away sidecar, as `demo` and `replay` start. It listens on a free
+    /// loopback port, and must not touch the Redis or the SQLite file of a real one.
     pub fn scratch(&self) -> Self {
         let listen = Listen::Tcp(([127, 0, 0, 1], 0).into());
         Self {
@@ -220,6 +224,8 @@ fn method_ttl((method, ttl): &(String, String)) -> Result<(ReadMethod, Duration)
     ))
 }
 
+/// Refuses the names that say who is asking, as leaving those out of a key would let one caller
+/// get another's answers.
 fn unkeyed(text: &str) -> value::Parsed<Vec<String>> {
     let names = value::list(text)?;
     let identifies = |name: &String| {

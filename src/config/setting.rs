@@ -13,7 +13,7 @@ pub const CLIENT_VARIABLES: [&str; 2] = [ADDRESS_VARIABLE, "CSTP_QUERY_CACHE_LIS
 pub struct Setting {
     /// The key in the config file.
     pub name: &'static str,
-    /// Empty means unset.
+    /// An empty default means that the setting is unset.
     pub default: &'static str,
     pub help: &'static str,
 }
@@ -45,8 +45,13 @@ impl Setting {
     }
 }
 
+/// Hides a URL's user, password and query. It need not be valid, as errors quote it too.
 fn mask_url(url: &str) -> String {
     let (scheme, rest) = url.split_at(url.find("://").map_or(0, |at| at + 3));
+    // Either the password holds the `?` or the query holds the `@`, so no part is safe to show.
+    if rest.split_once('?').is_some_and(|(_, after)| after.contains('@')) {
+        return format!("{scheme}****");
+    }
     let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("****@", rest));
     let (rest, query) = rest.split_once('?').map_or((rest, ""), |(rest, _)| (rest, "?****"));
     format!("{scheme}{user}{rest}{query}")

@@ -32,7 +32,7 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// `flags` are by setting name. A flag beats a variable, which beats the file.
+    /// A flag beats a variable, which beats the file.
     pub fn gather(
         flags: impl IntoIterator<Item = (&'static Setting, String)>,
         variables: impl IntoIterator<Item = (String, String)>,
@@ -161,6 +161,10 @@ impl Sources {
                                 "{key:?} is not a setting; `cstp-cache config` lists them"
                             ))
                         })?;
+                    // A table, as `[persist]` makes, would otherwise be taken for a path or a token.
+                    if holds_table(&value) {
+                        return Err(fault(format!("{name} must be a value, as in `{name} = ...`")));
+                    }
                     self.offer(setting, &plain(value), Source::File(path.into()));
                 }
             }
@@ -192,6 +196,10 @@ pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, Confi
             problem: format!("line {line}: {}", error.message()),
         }
     })
+}
+
+fn holds_table(value: &toml::Value) -> bool {
+    value.is_table() || value.as_array().is_some_and(|items| items.iter().any(holds_table))
 }
 
 /// A TOML value as it would be written in a variable.

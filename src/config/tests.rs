@@ -95,6 +95,8 @@ fn errors_never_quote_a_secret() {
         Settings::with(&[("redis_url", "rediz://:hunter2@127.0.0.1")]).unwrap_err(),
         Settings::with(&[("upstream", "http://me:hunter2@127.0.0.1")]).unwrap_err(),
         Settings::with(&[("admin_token", "hunter2 hunter2")]).unwrap_err(),
+        Settings::with(&[("upstream", "http://127.0.0.1/?key=one@hunter2")]).unwrap_err(),
+        Settings::with(&[("upstream", "http://me:hunter2?@127.0.0.1")]).unwrap_err(),
         from_file(b"admin_token = \"hunter2").unwrap_err(),
     ] {
         assert!(!error.to_string().contains("hunter2"), "{error}");
@@ -124,6 +126,8 @@ fn a_file_fault_names_its_line_or_key() {
     let message = |bytes| from_file(bytes).unwrap_err().to_string();
     assert!(message(b"ttl = 5\n# caf\xe9").contains("line 2: not valid UTF-8"));
     assert!(message(b"ttl = 5\nmax = = 3").contains("line 2"));
+    assert!(message(b"[persist]\npath = 'cache.db'").contains("persist must be a value"));
+    assert!(message(b"[[mcp_paths]]\npath = 'notes'").contains("mcp_paths must be a value"));
     assert!(message(b"tll = 5").contains("\"tll\" is not a setting"));
     assert!(message(b"[method_ttl]\nrecordDecision = 5").contains("recordDecision"));
 }

@@ -33,7 +33,8 @@ pub fn read_spreadsheet(path: &Path) -> Result<(String, Option<&'static str>), T
         Ok(text) => return Ok((text, None)),
         Err(fault) => fault,
     };
-    // Windows-1252 is valid UTF-8 only by rare chance, so a file that mostly is has been damaged.
+    // Letters beyond ASCII in Windows-1252 seldom form valid UTF-8. So if most of this file's do,
+    // it is damaged UTF-8, and reading it as Windows-1252 would garble them all.
     let (valid, invalid) = bytes.utf8_chunks().fold((0, 0), |(valid, invalid), chunk| {
         let beyond_ascii = chunk.valid().chars().filter(|c| !c.is_ascii()).count();
         (valid + beyond_ascii, invalid + usize::from(!chunk.invalid().is_empty()))
@@ -57,7 +58,7 @@ fn read(path: &Path) -> Result<Vec<u8>, TextError> {
 }
 
 fn decode(path: &Path, bytes: &[u8]) -> Result<String, TextError> {
-    // Text holds no NUL, so one in the first two bytes is half of a UTF-16 unit.
+    // UTF-8 text holds no NUL, so one in the first two bytes means UTF-16 with no byte-order mark.
     let unmarked = match bytes[..] {
         [0, 1..=255, ..] => UTF_16BE,
         [1..=255, 0, ..] => UTF_16LE,

@@ -11,7 +11,7 @@ use http::Uri;
 
 pub type Parsed<T> = Result<T, &'static str>;
 
-/// Keeps sums of times far from overflow.
+/// A longer time is refused, so that adding one to the clock cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Where the sidecar listens.
@@ -172,7 +172,7 @@ pub fn token(value: &str) -> Parsed<Secret> {
 }
 
 pub fn path(value: &str) -> Parsed<PathBuf> {
-    // No shell has expanded a value that came from a file.
+    // `~/` is expanded here, because no shell does that for a value in a file.
     Ok(match (value.strip_prefix("~/"), dirs::home_dir()) {
         (Some(rest), Some(home)) => home.join(rest),
         _ => value.into(),
@@ -183,6 +183,7 @@ pub fn paths(value: &str) -> Parsed<Vec<PathBuf>> {
     value.split(',').map(tidy).filter(|item| !item.is_empty()).map(path).collect()
 }
 
+/// The comma-separated items, in lower case.
 pub fn list(value: &str) -> Parsed<Vec<String>> {
     let items = value.split(',').map(|item| tidy(item).to_lowercase());
     Ok(items.filter(|item| !item.is_empty()).collect())
