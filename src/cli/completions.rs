@@ -18,10 +18,11 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, mut command: Command) -> CommandResult {
-    // Into memory first, as the generator panics on a closed pipe.
+    // The script is made in memory first, as the generator panics on a closed pipe.
     let (name, mut script) = (command.get_name().to_owned(), Vec::new());
     clap_complete::generate(args.shell, &mut command, name, &mut script);
-    // For bash it spells the hyphen of our name in two ways, and then finds no command's flags.
+    // The generator spells the hyphen in `cstp-cache` in two ways in one bash script, which would
+    // then complete no command's flags.
     let script = String::from_utf8(script)?.replace("cstp__subcmd__cache", "cstp__cache");
     io::stdout().write_all(script.as_bytes())?;
     Ok(ExitCode::SUCCESS)

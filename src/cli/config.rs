@@ -17,7 +17,7 @@ pub fn run(sources: &Sources, settings: &Settings) -> CommandResult {
         rows.push([setting.name.to_owned(), value, source.to_string()]);
     }
 
-    // These two are set in the file only.
+    // `method_ttl` and `synonyms` are not in `SETTINGS`, as only the file can set them.
     let file = Setting::named("config").map_or("", |config| sources.text(config).0);
     let mut ttls: Vec<_> =
         settings.method_ttls.iter().map(|(method, ttl)| (method.name(), *ttl)).collect();

@@ -46,7 +46,8 @@ pub struct Args {
     #[arg(conflicts_with_all = ["all", "method", "decision", "tool", "tag"])]
     text: Option<String>,
     /// The look-aside entries of this tenant and those below it; narrows another target
-    // Empty means every tenant to the sidecar, which an unset shell variable must not ask for.
+    // The sidecar takes an empty tenant for every tenant. It is refused here, so that
+    // `--tenant "$UNSET"` does not drop them all.
     #[arg(long, value_name = "PATH", value_parser = NonEmptyStringValueParser::new())]
     #[arg(conflicts_with_all = ["all", "tool"])]
     tenant: Option<String>,

@@ -26,6 +26,7 @@ use crate::{
     },
 };
 
+/// The last revision of MCP that starts with `initialize`, and the first that does not.
 const WITH_SESSIONS: &str = "2025-11-25";
 const STATELESS: &str = "2026-07-28";
 
@@ -107,7 +108,7 @@ impl Client {
         }
     }
 
-    /// Ends the session or the process. What was listed stands even if that fails.
+    /// Ends the session or the process. A failure is ignored, as the caller has its answers.
     pub async fn close(self) {
         match self.transport {
             Transport::Http { upstream, endpoint, headers } if headers.contains_key(SESSION) => {

@@ -1,4 +1,5 @@
-//! The command line: one file a command.
+//! The command line. Each command has a module of its own. `settings` gives them their flags,
+//! `remote` is how they reach a running sidecar, and `terminal` prints other people's text safely.
 
 mod completions;
 mod config;
@@ -84,11 +85,11 @@ pub fn run() -> ExitCode {
     crate::semantic::embedder::disable_telemetry();
     let matches = settings::with_flags(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    // An error means that a provider is in place already.
+    // This fails only if the program that calls `run` has chosen a TLS provider already.
     let _ = crate::upstream::crypto().install_default();
 
     dispatch(cli.command, settings::load(&matches)).unwrap_or_else(|error| {
-        // The reader has seen enough, as `head` has.
+        // A reader such as `head` has closed the pipe, which is no failure of the command.
         if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
             return ExitCode::SUCCESS;
         }
@@ -126,7 +127,7 @@ fn dispatch(command: Command, loaded: Result<(Sources, Settings), ConfigError>) 
 }
 
 fn block_on(command: impl Future<Output = CommandResult>) -> CommandResult {
-    // On one core, a scheduler that can share work only adds to each call's cost.
+    // On one core, the multi-threaded scheduler has no work to spread, and only slows each call.
     let mut builder = match std::thread::available_parallelism().map(usize::from) {
         Ok(1) => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),

@@ -11,7 +11,7 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use crate::config::{ConfigError, LogFormat, SETTINGS, Setting, Settings, Sources};
 
-/// How many rows of the table `-h` shows; `--help` shows all.
+/// `-h` shows this many of the first [`SETTINGS`], and `--help` shows all.
 const MAIN_SETTINGS: usize = 9;
 
 /// Every command takes every setting, before or after its name, but lists only those it uses.
@@ -24,7 +24,7 @@ pub fn with_flags(command: Command) -> Command {
     command.args(flags(Some(&[]))).after_help(pointer)
 }
 
-/// `None` for a command that runs, checks or prints the whole sidecar.
+/// The settings that a command's help lists, or `None` if it lists all of them.
 fn used_by(command: &str) -> Option<&'static [&'static str]> {
     Some(match command {
         "stats" => &["config", "listen", "runtime_dir", "tls_cert"],
@@ -52,6 +52,7 @@ fn flags(listed: Option<&[&str]>) -> impl Iterator<Item = Arg> {
     })
 }
 
+/// Reads the settings, starts logging by them, and warns of variables that are no settings.
 pub fn load(matches: &ArgMatches) -> Result<(Sources, Settings), ConfigError> {
     let flags = SETTINGS.iter().filter_map(|setting| match setting.name {
         "enabled" if matches.get_flag("no_cache") => Some((setting, "false".to_owned())),

@@ -10,7 +10,8 @@ pub fn line(text: &str) -> String {
     text.chars().map(shown).collect()
 }
 
-/// JSON text of equal meaning. JSON itself escapes only the first 32 control characters.
+/// The same JSON, with the characters that could steer a terminal escaped. JSON itself requires
+/// that only of the first 32 control characters.
 pub fn json(text: &str) -> String {
     let shown = |c: char| match c {
         '\r' | '\t' => " ".to_owned(),
@@ -28,7 +29,7 @@ pub fn table<const N: usize>(
 ) -> io::Result<()> {
     let rows: Vec<_> = rows.iter().map(|row| row.each_ref().map(|cell| line(cell))).collect();
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-    // A longer cell pushes its own row aside, not all of them.
+    // The width has a limit, so that one long cell shifts only its own row.
     let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0).min(48));
     for row in &rows {
         let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {

@@ -19,7 +19,7 @@ use crate::{
 
 const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
 
-/// Also returns the way to the backend, if it answers.
+/// Checks the backend's `/health`, and returns a client for the later checks if it answers.
 pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {
     if is_own_address(&settings.upstream, &settings.listen) {
         return (Finding::fault(Refusal::Loop, MEND), None);
@@ -70,8 +70,8 @@ pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding 
     }
 }
 
-/// Only whether something answers, and by which transport: a handshake would leave a session
-/// behind. Also returns the way to the endpoint.
+/// Checks only that the MCP endpoint answers, and by which transport, because a handshake would
+/// leave a session behind. Returns a client for the later checks if it does.
 pub async fn mcp(settings: &Settings) -> (Finding, Option<Upstream>) {
     let Some(url) = &settings.mcp_upstream else {
         return (Finding::skipped("no endpoint of its own is set"), None);
@@ -103,6 +103,7 @@ pub async fn mcp(settings: &Settings) -> (Finding, Option<Upstream>) {
     (finding, Some(upstream))
 }
 
+/// A client with a short time-out, so that a silent server does not hold up the report.
 fn impatient(settings: &Settings) -> Result<Upstream, BoxError> {
     let brief = Settings { timeout: settings.timeout.min(TIMEOUT), ..settings.clone() };
     Ok(Upstream::new(&brief, Clock::default(), Arc::default())?)

@@ -22,7 +22,7 @@ pub fn tls(settings: &Settings) -> Finding {
     }
 }
 
-/// Also returns the sidecar, if it runs.
+/// Checks that a sidecar answers or could start, and returns the connection to it if it runs.
 pub async fn check(
     address: &Address,
     sources: &Sources,
@@ -67,7 +67,8 @@ pub async fn admin(remote: Option<&Remote>, settings: &Settings) -> Finding {
     let request = ExplainRequest { method: "cstp.getCalibration".to_owned(), ..Default::default() };
     match remote.admin(request, async |cache, request| cache.explain(request).await).await {
         Ok(_) => Finding::fine("the admin calls answer"),
-        // The sidecar has no token either, which may be on purpose.
+        // The sidecar has no admin token either, so it refuses these calls off loopback. That may
+        // be on purpose.
         Err(RemoteError::Refused(why)) if settings.admin_token.is_none() => {
             Finding::warning(why, mend)
         }
