@@ -39,7 +39,11 @@ pub enum LocalError {
         .0.display()
     )]
     OtherOwner(PathBuf),
-    #[error("other users can write to {}; `chmod go-w` mends that", .0.display())]
+    #[error(
+        "other users can write to {}; set CSTP_QUERY_CACHE_RUNTIME_DIR to a folder that only you \
+         can write",
+        .0.display()
+    )]
     OthersCanWrite(PathBuf),
     #[error("another user is listening at {0}; set CSTP_QUERY_CACHE_RUNTIME_DIR to another folder")]
     OtherListener(String),

@@ -29,6 +29,7 @@ use crate::{
 const CONTROL_SOCKET: &str = "control";
 const DATA_SOCKET: &str = "socket";
 const LOG: &str = "sidecar.log";
+const PERSIST_RECORD: &str = "persist-path";
 /// The longest path of a socket on macOS. Linux allows four bytes more.
 const MAX_SOCKET_PATH: usize = 103;
 const HAS_ABSTRACT_SOCKETS: bool = cfg!(target_os = "linux");
@@ -74,6 +75,11 @@ impl Place {
 
     pub fn log_path(&self) -> PathBuf {
         self.folder.join(LOG)
+    }
+
+    /// The file that names the last sidecar's SQLite file.
+    pub fn persist_record_path(&self) -> PathBuf {
+        self.folder.join(PERSIST_RECORD)
     }
 
     /// Connects to the control socket. `None` if no sidecar of this user listens.

@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     BoxError,
-    cache::{Clock, Tag},
+    cache::Clock,
     config::{Listen, Settings, Sources},
     engine::StartError,
     server::{Server, is_own_user},
@@ -69,12 +69,12 @@ impl LocalSidecar {
         let place = Place::new(&settings.values)?;
         let Some(sockets) = place.bind().await? else { return Ok(None) };
         let server = serve_data(&sockets, &settings.values).await?;
-        if let Some(persist) = &server.sidecar.settings.persist {
-            let marks = missed::marks(persist);
-            if !marks.is_empty() {
-                tracing::warn!("dropping the saved entries, as a client could not report a write");
-                server.sidecar.engine.invalidate(&[Tag::ALL]).await;
-                missed::clear(&marks);
+        missed::drop_if_marked(&server.sidecar).await;
+        // With abstract sockets there may be no folder for the record. Clients then leave the mark.
+        if !sockets.are_abstract() {
+            let persist = server.sidecar.settings.persist.as_deref();
+            if let Err(error) = missed::mark_last_file(&place.persist_record_path(), persist) {
+                tracing::warn!("cannot note which SQLite file is in use: {error}");
             }
         }
         let shared = Shared {

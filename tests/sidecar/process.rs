@@ -65,6 +65,21 @@ async fn a_unix_socket_serves_even_after_a_kill_left_its_file() {
 }
 
 #[tokio::test]
+async fn a_supervised_sidecar_ends_with_its_input_and_removes_its_folder() {
+    let parent = tempfile::tempdir().unwrap();
+    let folder = parent.path().join("private");
+    std::fs::create_dir(&folder).unwrap();
+    let socket = folder.join("socket");
+    let mut serve = command();
+    serve.args(["serve", "--supervised", &format!("--listen=unix:{}", socket.display())]);
+    let mut child = serve.stdin(std::process::Stdio::piped()).spawn().unwrap();
+    until(async || UnixStream::connect(&socket).await.is_ok()).await;
+    drop(child.stdin.take());
+    assert!(soon(child.wait()).await.unwrap().success());
+    assert!(!folder.exists());
+}
+
+#[tokio::test]
 async fn without_the_model_it_says_how_to_get_it_and_matches_exactly() {
     let (backend, empty) = (Backend::start().await, tempfile::tempdir().unwrap());
     let process = Process::serve(

@@ -46,7 +46,7 @@ struct Report {
     faults: usize,
 }
 
-/// The whole report, when the settings cannot be read.
+/// Prints the report for settings that cannot be read, which allow no other check.
 pub fn unusable(error: &ConfigError) -> ExitCode {
     let mut report = Report::default();
     let mend = "correct it, then run this again: the other checks need the settings";
@@ -63,7 +63,8 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     report.add("local", local::check(sources, settings).await);
     report.add("admin", listener::admin(remote.as_ref(), settings).await);
     report.add("proxy", network::proxy(settings));
-    let is_local = remote.is_some_and(|remote| remote.local.is_some());
+    let is_local =
+        args.address.names_local(sources) || remote.is_some_and(|remote| remote.local.is_some());
     let (finding, reached) = match sources.is_given("upstream") {
         // In front of some other MCP server, there need be no CSTP server at all.
         false if settings.mcp_upstream.is_some() => {
@@ -76,9 +77,14 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     };
     report.add("backend", finding);
     report.add("token", backend::token(reached.as_ref(), settings).await);
-    report.add("model", parts::model(settings));
-    report.add("redis", parts::redis(settings).await);
-    report.add("persist", parts::persist(settings));
+    // The local sidecar has its first client's settings, which this command's need not match.
+    let unset = |name| {
+        let why = "not set here; the `local` line gives the local sidecar's settings";
+        (is_local && !sources.is_given(name)).then(|| Finding::skipped(why))
+    };
+    report.add("model", unset("semantic").unwrap_or_else(|| parts::model(settings)));
+    report.add("redis", unset("redis_url").unwrap_or(parts::redis(settings).await));
+    report.add("persist", unset("persist").unwrap_or_else(|| parts::persist(settings)));
     let (finding, mcp) = backend::mcp(settings).await;
     report.add("mcp", finding);
     report.add("oauth", network::oauth(mcp.as_ref(), settings).await);
@@ -147,6 +153,6 @@ impl Report {
 }
 
 fn say(line: &str) {
-    // The exit code must tell of a fault even if nobody reads this.
+    // A closed pipe is ignored, so that the checks go on and the exit code still tells of a fault.
     let _ = writeln!(io::stdout(), "{}", terminal::line(line));
 }

@@ -29,6 +29,8 @@ use crate::{
 
 /// The limit on connecting, and on calls that the sidecar answers without the backend.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
+/// The address that stands for the local sidecar.
+const LOCAL: &str = "local";
 const MAX_REPLY: usize = 256 << 20;
 
 #[derive(Debug, clap::Args)]
@@ -100,6 +102,10 @@ impl Address {
         self.given(sources).map(|given| given.source)
     }
 
+    pub fn names_local(&self, sources: &Sources) -> bool {
+        self.given(sources).is_some_and(|given| given.text == LOCAL)
+    }
+
     pub async fn connect(
         &self,
         sources: &Sources,
@@ -107,7 +113,7 @@ impl Address {
     ) -> Result<Remote, RemoteError> {
         let scheme = if settings.tls_cert.is_some() { "https" } else { "http" };
         if let Some(Given { source, text }) = self.given(sources) {
-            if text == "local" {
+            if text == LOCAL {
                 return Remote::local(sources, settings).await;
             }
             let location = Location::parse(&text, scheme).ok_or(RemoteError::Address(source))?;
@@ -278,6 +284,7 @@ pub fn failure(status: StatusCode, body: &[u8]) -> String {
     }
 }
 
+/// `None` if a header cannot hold the token.
 fn bearer(token: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::try_from(format!("Bearer {token}")).ok()?;
     value.set_sensitive(true);
@@ -317,6 +324,7 @@ async fn handshake(
     Ok(sender)
 }
 
+/// Runs `work` under a time limit, and words its failure for the user. `name` is the address.
 async fn within<T>(
     name: &str,
     limit: Duration,

@@ -5,13 +5,15 @@ starts the next, and callers wait for that in their own way. A call that was in 
 sidecar died is sent again. So a write is reported to the new sidecar before it is answered, and
 nothing that the old one saved can be served after it.
 
-If the report cannot be delivered, a mark is left beside the SQLite file until it has been. A
-sidecar that starts and finds a mark drops what was saved.
+If the report cannot be delivered, a mark is left beside the SQLite file until it has been. One is
+also left if the new sidecar runs without that file. A sidecar that starts and finds a mark drops
+what was saved.
 
 Callers wait by polling. They seldom wait, and no lock or event suits threads, greenlets, event
 loops and forks alike.
 """
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -105,10 +107,10 @@ class LocalTransport(Transport):
 
     def attach(self) -> None:
         """Finds or starts the sidecar. Inside an event loop, it leaves the wait to the first call."""
-        if _scheduling.waker() is None:
-            self.status()
-        else:
+        if _in_event_loop():
             self._attempt()
+        else:
+            self.status()
 
     def status(self) -> Status:
         try:
@@ -128,13 +130,11 @@ class LocalTransport(Transport):
 
     def set_owes_notices(self, owes: bool) -> None:
         pid = os.getpid()
-        persist = self._link.attachment.persist if self._link else self._launcher.persist
-        with contextlib.suppress(OSError):
-            if owes and persist:
-                # It is made anew for each notice, as a starting sidecar removes the marks.
-                mark = self._marks.setdefault(pid, f"{persist}.missed-{self._id}-{pid}")
-                os.close(os.open(mark, os.O_CREAT | os.O_WRONLY, 0o600))
-            elif not owes and pid in self._marks:
+        if owes and (persist := self._persist()):
+            # It is made anew for each notice, as a starting sidecar removes the marks.
+            _touch(self._marks.setdefault(pid, f"{persist}.missed-{self._id}-{pid}"))
+        elif not owes and pid in self._marks:
+            with contextlib.suppress(OSError):
                 os.unlink(self._marks.pop(pid))
 
     def close(self) -> None:
@@ -153,6 +153,10 @@ class LocalTransport(Transport):
         link = await _finish_async(self._link_for(rpc))
         return await link.transport._call_async(rpc)
 
+    def _persist(self) -> str | None:
+        """The SQLite file that the next sidecar is likely to load."""
+        return self._link.attachment.persist if self._link else self._launcher.persist
+
     def _link_for(self, rpc: Rpc) -> Wait[_Link]:
         link = yield from self._live_link(min(rpc.timeout, self._timeout))
         calls_backend = rpc.method is _api.CALL and rpc.request.method != "cstp.getMetrics"
@@ -165,7 +169,7 @@ class LocalTransport(Transport):
         if self._unusable:
             raise CacheError("CANCELLED", self._unusable)
         known = self._link
-        if known and known.attachment.is_alive():
+        if known and known.attachment.is_current():
             return known
         attempt = self._attempt()
         deadline = max(attempt.awaited_until, time.monotonic() + timeout)
@@ -191,7 +195,7 @@ class LocalTransport(Transport):
 
     def _run(self, attempt: _Attempt) -> None:
         try:
-            if not (self._link and self._link.attachment.is_alive()):
+            if not (self._link and self._link.attachment.is_current()):
                 self._adopt(self._launcher.find() or self._start_sidecar())
         except Exception as problem:  # noqa: BLE001 - whatever it is, calls must go on uncached
             self._problem = str(problem)
@@ -214,6 +218,9 @@ class LocalTransport(Transport):
             if note not in _TOLD:
                 _TOLD.add(note)
                 log.warning("cstp-cache: %s", note)
+        last, current = self._persist(), attachment.persist
+        if last and not (current and os.path.realpath(current) == os.path.realpath(last)):
+            _touch(f"{last}.missed-run")
         if self._link and self._link.owner != os.getpid():
             self._inherited.append(self._link)
         self._problem, self._next_start, self._backoff = None, 0.0, FIRST_BACKOFF
@@ -243,9 +250,9 @@ def _may_resend(rpc: Rpc, link: _Link, failure: CacheError) -> Wait[bool]:
     if rpc.method is _api.CALL or _api.is_refusal(failure):
         return False
     deadline = time.monotonic() + (DEATH_WAIT if failure.code == "UNAVAILABLE" else 0)
-    while (is_alive := link.attachment.is_alive()) and time.monotonic() < deadline:
+    while (is_current := link.attachment.is_current()) and time.monotonic() < deadline:
         yield
-    return not is_alive
+    return not is_current
 
 
 def _finish(wait: Wait[T]) -> T:
@@ -269,6 +276,20 @@ async def _finish_async(wait: Wait[T]) -> T:
     except StopIteration as end:
         result: T = end.value
         return result
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return _scheduling.waker() is not None
+    return True
+
+
+def _touch(mark: str) -> None:
+    # Where no mark can be made, no sidecar can save to the file either.
+    with contextlib.suppress(OSError):
+        os.close(os.open(mark, os.O_CREAT | os.O_WRONLY, 0o600))
 
 
 def _pause() -> None:

@@ -37,6 +37,7 @@ ANSWER_TIMEOUT = 10.0
 START_TIMEOUT = 40.0
 MAX_ANSWER_BYTES = 256 << 10
 _PREFIX = "CSTP_QUERY_CACHE"
+_NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
 
 
 class LocalError(Exception):
@@ -46,8 +47,10 @@ class LocalError(Exception):
 class Attachment:
     """An open connection to the control socket, and what the sidecar said on it."""
 
-    def __init__(self, control: socket.socket) -> None:
+    def __init__(self, control: socket.socket, path: str) -> None:
         self._control = control
+        self._path = path
+        self._identity = self._identify()
         #: An abstract sidecar sends its listening socket. While a client holds that, no other user
         #: can bind its name and answer gRPC, which reconnects without checking who listens.
         self._listeners: list[socket.socket] = []
@@ -57,11 +60,12 @@ class Attachment:
         self.notes: tuple[str, ...] = ()
         self.other_upstream = False
 
-    def is_alive(self) -> bool:
+    def is_current(self) -> bool:
+        """Whether this sidecar still runs, and is the one that a new client would find."""
         try:
             return bool(self._control.recv(1, socket.MSG_PEEK))
         except BlockingIOError:
-            return True
+            return self._identify() == self._identity
         except OSError:
             return False
 
@@ -75,7 +79,7 @@ class Attachment:
     def greet(self, request: dict[str, Any]) -> bool:
         """False if the sidecar ended before it answered."""
         try:
-            self._control.sendall(json.dumps(request).encode() + b"\n")
+            self._control.sendall(json.dumps(request).encode() + b"\n", _NO_SIGPIPE)
             line = self._receive_line()
         except ConnectionError:
             return False
@@ -93,6 +97,13 @@ class Attachment:
         self.other_upstream = answer.get("other_upstream", False)
         self._control.setblocking(False)
         return True
+
+    def _identify(self) -> tuple[int, int | None]:
+        """Changes when the socket's file is removed, or when a worker drops its privileges."""
+        try:
+            return os.geteuid(), None if self._path[0] == "\0" else os.stat(self._path).st_ino
+        except OSError:
+            return os.geteuid(), None
 
     def _receive_line(self) -> bytes:
         line = b""
@@ -135,7 +146,7 @@ class Launcher:
             control = _connect(path)
         if control is None:
             return None
-        attachment = Attachment(control)
+        attachment = Attachment(control, path)
         if _peer_uid(control) == os.geteuid():
             return attachment if attachment.greet(self._request()) else None
         # Another user who takes the abstract name must not keep one from starting in the folder.
@@ -182,7 +193,8 @@ class Launcher:
                 advice = f"set {_PREFIX}_RUNTIME_DIR to a folder of your own"
                 raise LocalError(f"{path} belongs to another user; {advice}")
             if not is_link and found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-                raise LocalError(f"other users can write to {path}; `chmod go-w` mends that")
+                advice = f"set {_PREFIX}_RUNTIME_DIR to a folder that only you can write"
+                raise LocalError(f"other users can write to {path}; {advice}")
         return folder
 
     def _request(self) -> dict[str, Any]:
