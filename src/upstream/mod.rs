@@ -1,4 +1,9 @@
-//! The way to the backend: pooled HTTP behind a limit, a breaker and retries.
+//! The HTTP client for the backend. Each call takes these steps, all within one deadline:
+//!
+//! 1. It waits for a place under the concurrency limit.
+//! 2. It is refused if the circuit breaker is open for its caller and method.
+//! 3. It is sent. If it has no effect on the backend, a failure or a gateway's error is retried
+//!    after a short pause.
 
 mod body;
 mod breaker;
@@ -46,19 +51,21 @@ pub struct Upstream {
     breaker: Breaker,
     timeout: Duration,
     retries: usize,
-    /// This process's name in `Via` headers.
+    /// This process's random name, which is added to each request's `Via` header. If a request
+    /// arrives with it, the sidecar has been pointed at itself.
     via: String,
     stats: Arc<Stats>,
 }
 
-/// A request that can be sent more than once.
+/// A request to send. Its body is in memory, so that it can be sent again.
 #[derive(Clone)]
 pub struct Outgoing {
     pub method: Method,
     pub uri: Uri,
     pub headers: HeaderMap,
     pub body: Bytes,
-    /// With `None` the call goes past the breaker, as a health check must.
+    /// If this is `None`, the breaker neither blocks nor counts the call. A health check needs
+    /// that, as it must always show the backend's true state.
     pub circuit: Option<Circuit>,
 }
 
@@ -71,11 +78,11 @@ pub struct Circuit {
     method: Key,
 }
 
-/// How a call may be sent.
+/// Whether a call may be sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RetryPolicy {
     Never,
-    /// It has no effect, so it is sent again if no answer comes.
+    /// The call has no effect on the backend, so it is retried if it gets no answer.
     Idempotent,
 }
 
@@ -118,7 +125,8 @@ impl Upstream {
         })
     }
 
-    /// A client with a limit and a breaker of its own, so that one server's outage spares another.
+    /// Makes a client with its own limit and breaker, so that an outage of one server does not hold
+    /// up calls to another.
     pub fn for_another_server(&self, settings: &Settings, clock: Clock) -> Result<Self, TlsError> {
         Ok(Self { via: self.via.clone(), ..Self::new(settings, clock, self.stats.clone())? })
     }
@@ -138,12 +146,13 @@ impl Upstream {
         self.breaker.is_open()
     }
 
-    /// The error of a call that was not sent, as its time was over.
+    /// The error for a call that was never sent, because its deadline had already passed.
     pub fn timed_out(&self, call: &Outgoing) -> UpstreamError {
         UpstreamError::new(&call.uri, Failure::TimedOut(self.timeout))
     }
 
-    /// Whether most places are free, so that work nobody waits for would hold up no caller.
+    /// Whether most places under the concurrency limit are free, so that background work would not
+    /// delay any caller.
     pub fn is_quiet(&self) -> bool {
         self.limit.is_mostly_free()
     }
@@ -158,7 +167,8 @@ impl Upstream {
         self.guarded(call, retry, deadline, body::read).await
     }
 
-    /// Makes a call and returns at the reply's head. The limit and the deadline end there too.
+    /// Makes a call, and returns once the reply's headers have come. The body is then read outside
+    /// the concurrency limit and the deadline, as an event stream needs.
     pub async fn open(
         &self,
         call: &Outgoing,
@@ -205,7 +215,7 @@ impl Upstream {
         };
 
         if let Some(circuit) = call.circuit {
-            // A 500 is an answer: one bad input gets it from a healthy server.
+            // A 500 counts as an answer, because a healthy server also sends it for one bad input.
             let health = match &outcome {
                 Ok(reply) if !is_gateway_failure(reply.status()) => Health::Answered,
                 Err(Failure::Unreachable(_)) => Health::Unreachable,
@@ -251,7 +261,7 @@ impl UpstreamError {
         Self { backend: uri.authority().map(ToString::to_string).unwrap_or_default(), failure }
     }
 
-    /// The HTTP status that reports it.
+    /// The HTTP status with which the sidecar reports this error to its caller.
     pub fn status(&self) -> StatusCode {
         match self.failure {
             Failure::Unreachable(_) | Failure::Broken(_) => StatusCode::BAD_GATEWAY,
@@ -261,11 +271,14 @@ impl UpstreamError {
     }
 }
 
-/// What a write did, going by how its call ended and not by the reply's body.
+/// Works out from a write's HTTP status, or its lack of one, whether the backend ran it. The
+/// reply's body is not considered.
 pub fn effect<B>(outcome: &Result<Response<B>, UpstreamError>) -> Effect {
     match outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(|error| &error.failure) {
         Ok(401) => Effect::None,
-        // It is still running, or a gateway gave up on a server that may be at work.
+        // With 202, the server is still working on the write. The other statuses may come from a
+        // gateway that gave up on a server which is still working; gateways use the unassigned
+        // codes from 432 to 499 for that.
         Ok(202 | 408 | 432..=499 | 500..) | Err(Failure::TimedOut(_) | Failure::Broken(_)) => {
             Effect::Unknown
         }
@@ -278,7 +291,7 @@ fn is_gateway_failure(status: StatusCode) -> bool {
     matches!(status.as_u16(), 502..=504)
 }
 
-/// The innermost error's message: the outer ones say only which layer failed.
+/// Returns the message of the innermost error, because the outer ones say only which layer failed.
 pub fn root_cause(mut error: &dyn Error) -> String {
     while let Some(source) = error.source() {
         error = source;

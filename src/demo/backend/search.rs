@@ -17,14 +17,7 @@ type Ranked<'a> = (&'a Decision, f64);
 
 pub fn query_decisions(store: &mut Store, caller: &Caller, params: &Value) -> Answer {
     let result = search(store, params)?;
-    track(
-        store,
-        caller,
-        text(&result["query"]),
-        text(&result["retrievalMode"]),
-        &result["decisions"],
-        100,
-    );
+    track_result(store, caller, &result);
     Ok(result)
 }
 
@@ -80,6 +73,12 @@ pub fn search(store: &Store, params: &Value) -> Answer {
 /// failure looks like a search that found nothing.
 pub fn hits_or_none(store: &Store, params: &Value) -> Value {
     search(store, params).map_or(json!([]), |mut result| result["decisions"].take())
+}
+
+/// Calls [`track`] for the result of a `queryDecisions`.
+pub fn track_result(store: &mut Store, caller: &Caller, result: &Value) {
+    let (query, mode) = (text(&result["query"]), text(&result["retrievalMode"]));
+    track(store, caller, query, mode, &result["decisions"], 100);
 }
 
 /// Notes a search in the caller's trail. Its best five hits become links of the next decision.

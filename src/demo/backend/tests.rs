@@ -1,3 +1,5 @@
+//! Tests of the sample backend.
+
 use http::{Request, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper_util::client::legacy::Client;

@@ -1,4 +1,7 @@
-//! Sorts a request's headers: each is dropped, cannot change a result, or is part of the key.
+//! Tells who is calling from an MCP request's headers.
+//!
+//! Almost every header is forwarded to the server, and may change its result. So each is part of
+//! the cache key, unless it is dropped or is known not to matter.
 
 use std::borrow::Cow;
 
@@ -17,22 +20,28 @@ use crate::{
     },
 };
 
+/// The part that a header plays.
 enum Part {
+    /// It is neither forwarded nor part of the key.
     Dropped,
-    /// It traces the call, or says how the reply is to be framed.
+    /// It is forwarded, but is not part of the key, because it only traces the call or says how the
+    /// reply is to be framed.
     Unkeyed,
     Session,
     Routing,
-    /// Servers take keys and tenants in headers of their own, so this is the default.
+    /// It may say who the caller is, so only callers with the same value share entries. This is the
+    /// default, because servers take API keys and tenants in headers of their own.
     Owner,
 }
 
-/// `unkeyed` is the user's own list.
+/// `unkeyed` lists further headers that the user's settings leave out of the key.
 fn part(name: &HeaderName, value: &HeaderValue, unkeyed: &[String]) -> Part {
     match name.as_str() {
-        // The server gets its own Host, and must not compress what has to be read here.
+        // The HTTP client sets these anew for the server. Dropping `Accept-Encoding` also keeps the
+        // server from compressing replies that the sidecar must read.
         "host" | "content-length" | "accept-encoding" | "expect" => Part::Dropped,
-        // Node's fetch adds these, which would keep its clients from sharing with others.
+        // Node's `fetch` adds these two by itself. In the key, they would keep Node clients from
+        // sharing entries with other clients.
         "sec-fetch-mode" => Part::Dropped,
         "accept-language" if value == "*" => Part::Dropped,
         "accept" | "content-type" | "cache-control" | "pragma" | "connection" | "keep-alive" => {
@@ -41,7 +50,7 @@ fn part(name: &HeaderName, value: &HeaderValue, unkeyed: &[String]) -> Part {
         SESSION => Part::Session,
         VERSION | "mcp-method" | "mcp-name" | "last-event-id" => Part::Routing,
         other if other.starts_with("mcp-param-") => Part::Routing,
-        // Unlike the other trace headers, it can carry a tenant.
+        // Unlike the other tracing headers, `baggage` can name a tenant.
         "baggage" => Part::Owner,
         other if is_tracing(name) || per_call::is_header(other, unkeyed) => Part::Unkeyed,
         _ => Part::Owner,
@@ -77,7 +86,8 @@ pub fn identify(headers: &HeaderMap, query: Option<&str>, unkeyed: &[String]) ->
     Sender { caller, options }
 }
 
-/// A value without what is new in each call. `None` if nothing is left.
+/// Returns a header's value for the key. From `baggage` it removes the members that change with
+/// every call, such as trace ids, and returns `None` if no others are left.
 fn lasting<'a>(name: &HeaderName, value: &'a HeaderValue) -> Option<Cow<'a, [u8]>> {
     let baggage = (name == "baggage").then(|| value.to_str().ok()).flatten();
     match baggage.map(per_call::lasting_baggage) {
@@ -100,7 +110,8 @@ pub fn forwarded(incoming: &HeaderMap) -> HeaderMap {
     headers
 }
 
-/// A hit is always plain JSON.
+/// Whether the client accepts a plain JSON reply. If not, it must bypass the cache, because a hit
+/// is never sent as an event stream.
 fn accepts_json(headers: &HeaderMap) -> bool {
     let names_json = |value: &HeaderValue| {
         let value = value.to_str().unwrap_or_default().to_ascii_lowercase();

@@ -1,4 +1,4 @@
-//! The MCP door: streamable HTTP at `/mcp`, and the OAuth login that goes with it.
+//! Serves MCP's streamable HTTP transport at `/mcp`, and the OAuth login that goes with it.
 
 mod caller;
 mod oauth;
@@ -69,7 +69,8 @@ impl Door {
                 let sent = Box::pin(self.proxy.pass(outgoing(Bytes::new()), sender)).await;
                 self.forwarded(&head, sent, "null", Status::bypass(Why::NotCached))
             }
-            // Never forwarded: another method could write without invalidating.
+            // Any other HTTP method is not forwarded, because it might write without the cache
+            // knowing.
             _ => {
                 let allow = [(header::ALLOW, "GET, POST, DELETE, OPTIONS")];
                 let response = (StatusCode::METHOD_NOT_ALLOWED, allow).into_response();
@@ -98,7 +99,8 @@ impl Door {
         response
     }
 
-    /// The refusal of a request from a foreign page, or from this very process.
+    /// Returns a refusal if the request comes from a web page that is not allowed, or has looped
+    /// back from this same process.
     fn check(&self, head: &Parts) -> Option<Response> {
         let sidecar = &self.proxy.mcp.sidecar;
         if let Err(denied) = access::not_cross_site(&sidecar.settings, &head.uri, &head.headers) {
@@ -108,14 +110,16 @@ impl Door {
         looped.then(|| self.refuse(Refusal::Loop.status(), &Refusal::Loop))
     }
 
-    /// MCP leaves out an id that is not known, where JSON-RPC has `null`.
+    /// Builds a refusal with no id. Where plain JSON-RPC would send `null` for an unknown id, MCP
+    /// leaves the member out.
     fn refuse(&self, status: StatusCode, cause: &dyn Error) -> Response {
         self.proxy.mcp.sidecar.count_refusal();
         reply::refusal(status, "", cause)
     }
 }
 
-/// Says in the last `Cache-Status`, which is ours, why a call was forwarded uncached.
+/// Adds to `Cache-Status` the reason for which a call was not cached. The header's last value is
+/// the sidecar's own.
 fn with_reason(mut response: Response, status: Status) -> Response {
     if let (Why::Mcp(why), header::Entry::Occupied(mut values)) =
         (status.why, response.headers_mut().entry("cache-status"))
@@ -126,7 +130,7 @@ fn with_reason(mut response: Response, status: Status) -> Response {
     response
 }
 
-/// What the server would have added.
+/// Repeats the request's session id in a hit's headers, as the server would have done.
 fn add_hit_headers(request: &HeaderMap, response: &mut HeaderMap) {
     if let Some(session) = request.get(SESSION) {
         response.insert(SESSION, session.clone());

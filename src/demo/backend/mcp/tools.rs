@@ -102,14 +102,7 @@ fn query_decisions(store: &mut Store, caller: &Caller, arguments: &Value) -> Ans
     let params = json!({"query": arguments["query"], "limit": or(&arguments["limit"], 5), "filters": filters});
     let mut result = search::search(store, &params)?;
     result["retrievalMode"] = or(&arguments["retrieval_mode"], "hybrid");
-    search::track(
-        store,
-        caller,
-        text(&result["query"]),
-        text(&result["retrievalMode"]),
-        &result["decisions"],
-        100,
-    );
+    search::track_result(store, caller, &result);
     for hit in result["decisions"].as_array_mut().into_iter().flatten() {
         hit["title"] = json!(clip(text(&hit["title"]), 50));
         remove(hit, &["lessons", "bridge"]);
