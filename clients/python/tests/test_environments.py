@@ -354,6 +354,25 @@ def test_two_commands_with_other_globals_keep_apart(programs):
     assert (printed, programs.runs()) == (["1", "2", "1"], ["get", "get"])
 
 
+@pytest.mark.parametrize("programs", ["Client.local"], indirect=True)
+def test_two_projects_with_a_module_of_one_name_keep_apart_on_the_local_sidecar(programs):
+    source = "VALUE = {!r}\n@cache.cached('things')\ndef get():\n    ran('get')\n    return VALUE"
+    for project in "ab":
+        (programs.folder / project).mkdir()
+        programs.write(f"{project}/app.py", source.format(project))
+        programs.write(f"{project}/main.py", "import app; print(app.get())")
+    assert [programs.run(f"{project}/main.py") for project in "aba"] == ["a", "b", "a"]
+    assert programs.runs() == ["get", "get"]
+
+
+def test_two_scripts_classes_of_one_name_keep_apart_in_a_shared_function(programs):
+    programs.write("shared.py", "@cache.cached('things')\ndef label(kind): return kind.label")
+    for name in "ab":
+        source = f"import shared\nclass Kind: label = {name!r}\nprint(shared.label(Kind))"
+        programs.write(f"{name}.py", source)
+        assert programs.run(f"{name}.py") == name
+
+
 class Notebook:
     def __init__(self, programs, name=None):
         env = os.environ | {"IPYTHONDIR": str(programs.folder / "ipython")}

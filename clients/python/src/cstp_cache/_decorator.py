@@ -124,7 +124,7 @@ class Cached:
         self._function = function
         self._options = options
         self._label = getattr(function, "__qualname__", type(function).__qualname__)
-        self._identity = Identity(function, options.name)
+        self._identity = Identity(function, options.name, is_local=session.transport.is_local)
         self._versions = [self._identity.version, _keys.name_of(type(options.codec))]
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError(f"{self._label} is a generator, which has no one value to cache")

@@ -5,7 +5,7 @@ What tells two functions of one name and code apart depends on where they were d
 
 | Defined in                         | Known also by                                      |
 |------------------------------------|----------------------------------------------------|
-| A module                           | The module's name                                  |
+| A module                           | The module's name; with a local sidecar, its path  |
 | A script, also in its workers      | The script's path                                  |
 | A notebook, `python -c`, a prompt  | The working folder, and the globals that it reads  |
 | A closure, bound method or partial | A random id, since its state cannot be seen        |
@@ -23,10 +23,11 @@ from ._globals import GlobalsReader
 
 
 class Identity:
-    def __init__(self, function: Callable[..., Any], name: str | None) -> None:
+    def __init__(self, function: Callable[..., Any], name: str | None, *, is_local: bool) -> None:
         self._is_named = bool(name)
-        #: The path of the script that defines the function, or "".
-        self._script = ""
+        self._is_local = is_local
+        #: The path of the file that defines the function, or "" if that is no part of its key.
+        self._path = ""
         #: The function, if its globals are part of its key.
         self._fileless: types.FunctionType | None = None
         self._snapshots: dict[int, Any] = {}
@@ -38,10 +39,11 @@ class Identity:
 
     def __getstate__(self) -> dict[str, Any]:
         # joblib copies a script's classes into its workers, where no name leads to them.
-        script = vars(sys.modules["__main__"]).copy().values()
-        classes = [kind for kind in script if isinstance(kind, type) and _keys.is_in_main(kind)]
-        marks = {_keys.name_of(kind): self._mark(kind) for kind in classes}
-        return {**vars(self), "_snapshots": {}, "_senders_marks": self._senders_marks | marks}
+        marks = dict(self._senders_marks)
+        for name, kind in _classes_of_main().items():
+            with contextlib.suppress(Exception):  # Without a mark, a worker shares fewer entries.
+                marks[name] = self._mark(kind)
+        return {**vars(self), "_snapshots": {}, "_senders_marks": marks}
 
     def versions_of_call(self, params: _keys.KeyedParams) -> list[str]:
         """One version for all that the JSON of a call's arguments leaves out, or none.
@@ -58,13 +60,17 @@ class Identity:
         code = function.__code__
         try:
             if notebook := _notebook(function.__globals__):
-                self._script, self._fileless = notebook, function
+                self._path, self._fileless = notebook, function
             elif _is_in_script(function):
-                self._script = os.path.abspath(code.co_filename)
+                self._path = os.path.abspath(code.co_filename)
                 self._fileless = function if code.co_filename.startswith("<") else None
+            elif self._is_local:
+                # All of a user's projects share that sidecar, and many have an `app.py`. Any other
+                # sidecar may serve machines on which one module has different paths.
+                self._path = os.path.abspath(code.co_filename)
         except OSError:  # The working folder has been deleted.
             return os.urandom(16).hex()
-        return _keys.digest((_keys.name_of(function), self._script, _keys.code_parts(code)))
+        return _keys.digest((_keys.name_of(function), self._path, _keys.code_parts(code)))
 
     def _globals(self) -> list[Any]:
         if self._fileless is None:
@@ -88,9 +94,18 @@ class Identity:
         main = vars(sys.modules[kind.__module__])
         if not main.get("__file__", "<").startswith("<"):
             script: str = os.path.abspath(main["__file__"])
-            return "" if script == self._script else script
+            return "" if script == self._path else script
         reader = GlobalsReader(main, self._snapshots)
         return _keys.digest((reader.describe(kind), reader.is_incomplete and self._program))
+
+
+def _classes_of_main() -> dict[str, type]:
+    """The main script's classes by their names, except for names that several of them have."""
+    by_name: dict[str, set[type]] = {}
+    for value in vars(sys.modules["__main__"]).copy().values():
+        if issubclass(type(value), type) and _keys.is_in_main(value):
+            by_name.setdefault(_keys.name_of(value), set()).add(value)
+    return {name: classes.pop() for name, classes in by_name.items() if len(classes) == 1}
 
 
 def _has_hidden_state(function: types.FunctionType) -> bool:
@@ -123,7 +138,7 @@ def _notebook_name() -> str:
 
 def _program() -> str:
     """Tells this notebook or command from all others, and stays the same when it is restarted."""
-    with contextlib.suppress(KeyError, AttributeError, RuntimeError, OSError):
+    with contextlib.suppress(Exception):  # There is no kernel, or one of another kind.
         connection_file = sys.modules["ipykernel"].get_connection_file()
         return _notebook_name() or str(connection_file)
     if getattr(sys, "argv", [])[:1] == ["-c"]:

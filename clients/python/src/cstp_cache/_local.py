@@ -85,6 +85,7 @@ class LocalTransport(Transport):
     tries_notices_twice = True
     #: No proxy stands in between, and `call` itself sends again if the sidecar has died.
     max_tries = 1
+    is_local = True
 
     def __init__(self, runtime_dir: str, timeout: float) -> None:
         super().__init__(runtime_dir or "the default runtime folder", None, False)

@@ -32,6 +32,8 @@ class Transport:
     tries_notices_twice = False
     #: How often a call that was cut off is sent, before the sidecar counts as down.
     max_tries = 8
+    #: Whether the sidecar serves this machine alone, so that a path names the same file for all.
+    is_local = False
 
     def __init__(
         self, address: str, admin_token: str | None, tls: bool | grpc.ChannelCredentials | None

@@ -1,4 +1,4 @@
-"""What calls take and return."""
+"""The public types that the clients' methods take, return and raise."""
 
 import enum
 from collections.abc import Mapping, Sequence
@@ -17,6 +17,7 @@ class NotStored(enum.Enum):
     INVALIDATED = enum.auto()
     #: The TTL, which counts from the start of the lease, has passed.
     EXPIRED = enum.auto()
+    #: The value is larger than the cache, or a later one is stored.
     NO_ROOM = enum.auto()
     #: Results of its kind are never kept.
     NOT_CACHEABLE = enum.auto()
@@ -100,7 +101,7 @@ class Embedding:
 
 @dataclass(frozen=True)
 class Key:
-    """A question to invalidate. For a decorated function, `params` are its other arguments."""
+    """A question to invalidate. For a decorated function, its own `invalidate` is simpler."""
 
     namespace: str
     params: Params = field(default_factory=dict)
