@@ -15,7 +15,7 @@ import urllib.request
 
 import local_rig
 import pytest
-from conftest import BINARY, PATIENCE, until, warnings
+from conftest import BINARY, PATIENCE, counted, until, warnings
 from cstp_cache import AsyncClient, CacheError, Client, _local_sidecar
 from cstp_cache._local import status
 from local_rig import command, has, is_cached, is_running, kill, linux, put, without_flags
@@ -91,6 +91,13 @@ def test_a_call_in_flight_when_it_dies_goes_to_the_next(local):
     kill(status(holder).pid)
     thread.join()
     assert found[0].lease
+
+
+def test_a_function_that_outlives_it_is_not_told_to_raise_its_lease_time(local, caplog):
+    client = local()
+    cached, _ = counted(client, lambda: kill(status(client).pid))
+    cached()
+    assert warnings(caplog) == []
 
 
 def test_a_forked_child_starts_it_again(spawn, local):

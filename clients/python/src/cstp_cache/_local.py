@@ -16,6 +16,7 @@ loops and forks alike.
 import asyncio
 import contextlib
 import logging
+import math
 import os
 import threading
 import time
@@ -27,7 +28,7 @@ from . import _api, _scheduling
 from ._api import Rpc
 from ._local_sidecar import Attachment, Launcher, LocalError
 from ._transport import Transport
-from ._types import CacheError
+from ._types import CacheError, NotStored
 
 if TYPE_CHECKING:
     from ._base import Base
@@ -99,6 +100,7 @@ class LocalTransport(Transport):
         #: Why the last attempt failed, if it did.
         self._problem: str | None = None
         self._next_start, self._backoff = 0.0, FIRST_BACKOFF
+        self._restarted_at = -math.inf
         self._id = os.urandom(8).hex()
         #: The marks that this client has made, by process id.
         self._marks: dict[int, str] = {}
@@ -121,13 +123,15 @@ class LocalTransport(Transport):
         return Status(sidecar.address, sidecar.pid, notes=sidecar.notes)
 
     def call(self, rpc: Rpc) -> Any:
-        link = _finish(self._link_for(rpc))
-        try:
-            return link.transport.call(rpc)
-        except CacheError as failure:
-            if not _finish(_may_resend(rpc, link, failure)):
-                raise
-        return _finish(self._link_for(rpc)).transport.call(rpc)
+        is_resent = False
+        while True:
+            link = _finish(self._link_for(rpc))
+            try:
+                return link.transport.call(rpc)
+            except CacheError as failure:
+                if is_resent or not _finish(_may_resend(rpc, link, failure)):
+                    raise self._explained(rpc, failure) from None
+            is_resent = True
 
     def set_owes_notices(self, owes: bool) -> None:
         pid = os.getpid()
@@ -145,14 +149,24 @@ class LocalTransport(Transport):
             link.attachment.close()
 
     async def _call_async(self, rpc: Rpc) -> Any:
-        link = await _finish_async(self._link_for(rpc))
-        try:
-            return await link.transport._call_async(rpc)
-        except CacheError as failure:
-            if not await _finish_async(_may_resend(rpc, link, failure)):
-                raise
-        link = await _finish_async(self._link_for(rpc))
-        return await link.transport._call_async(rpc)
+        is_resent = False
+        while True:
+            link = await _finish_async(self._link_for(rpc))
+            try:
+                return await link.transport._call_async(rpc)
+            except CacheError as failure:
+                if is_resent or not await _finish_async(_may_resend(rpc, link, failure)):
+                    raise self._explained(rpc, failure) from None
+            is_resent = True
+
+    def _explained(self, rpc: Rpc, failure: CacheError) -> CacheError:
+        """A lease that died with the last sidecar must not be blamed on a short `lease_time`."""
+        if rpc.method is _api.STORE and failure._not_stored is NotStored.NO_LEASE:
+            # The lease is as old as the work that it was for, plus any wait for the restart.
+            age = rpc.request.cost_ms / 1e3 + max(START_WAIT, self._timeout)
+            if time.monotonic() - age < self._restarted_at:
+                failure._not_stored = NotStored.UNAVAILABLE
+        return failure
 
     def _persist(self) -> str | None:
         """The SQLite file that the next sidecar is likely to load."""
@@ -222,8 +236,10 @@ class LocalTransport(Transport):
         last, current = self._persist(), attachment.persist
         if last and not (current and os.path.realpath(current) == os.path.realpath(last)):
             _touch(f"{last}.missed-run")
-        if self._link and self._link.owner != os.getpid():
-            self._inherited.append(self._link)
+        if self._link:
+            self._restarted_at = time.monotonic()
+            if self._link.owner != os.getpid():
+                self._inherited.append(self._link)
         self._problem, self._next_start, self._backoff = None, 0.0, FIRST_BACKOFF
         self.address = attachment.address
         self._link = _Link(attachment, Transport(attachment.address, None, False), os.getpid())
