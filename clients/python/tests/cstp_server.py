@@ -13,7 +13,11 @@ import threading
 from pathlib import Path
 from types import SimpleNamespace
 
+import httpx
+import pytest
 from conftest import PATIENCE, until
+from cstp_cache import _health, cstp
+from fastapi import FastAPI
 
 SOURCE = Path(os.environ.get("CSTP_SERVER") or Path(__file__).with_name("standin")).resolve()
 SETTINGS = {
@@ -109,6 +113,9 @@ class Server:
     def call(self, method, **params):
         return self.begin(method, **params).result(PATIENCE)
 
+    def wait(self, coroutine):
+        return self.run(coroutine).result(PATIENCE)
+
     def tool(self, name, **arguments):
         return json.loads(self.run(self.mcp.call_tool(name, arguments)).result(PATIENCE)[0].text)
 
@@ -123,6 +130,36 @@ class Server:
         kinds = self.call("getMetrics")["cache"]["by_namespace"]
         kinds.pop("decisionList", None)  # Its reads are counted a moment later.
         return {kind: counts["hits"] for kind, counts in kinds.items() if counts["hits"]}
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path_factory, sidecar):
+    """Imports the server afresh, in an empty folder."""
+    servers = []
+    monkeypatch.syspath_prepend(SOURCE)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    # The plug-in wraps these for the whole process, so they are put back after the test.
+    for holder, name in ((httpx.AsyncClient, "__init__"), (FastAPI, "build_middleware_stack")):
+        monkeypatch.setattr(holder, name, getattr(holder, name))
+    for name, value in {**SETTINGS, "CSTP_QUERY_CACHE_ADDRESS": sidecar.address}.items():
+        monkeypatch.setenv(name, value)
+
+    def load(**settings):
+        for name, value in settings.items():
+            monkeypatch.setenv(name, value)
+        monkeypatch.chdir(tmp_path_factory.mktemp("server"))
+        servers.append(Server())
+        return servers[-1]
+
+    yield load
+    for server in servers:
+        server.stop()
+    _health._close_all()
+
+
+def plugged(server, timeout=PATIENCE):
+    assert cstp.install(timeout=timeout)
+    return server.start()
 
 
 def action(description, **fields):

@@ -4,40 +4,19 @@ import asyncio
 import json
 import os
 import re
-import sys
+import ssl
 
 import chromadb
+import cstp_server
+import httpx
 import pytest
+import trustme
 from conftest import BINARY, PATIENCE, until, warnings
-from cstp_cache import _health, cstp
-from cstp_server import SETTINGS, SOURCE, Gate, Provider, Server, action
+from cstp_cache import cstp
+from cstp_server import Gate, Provider, action, plugged
 
 NO_RECORD = {"autoRecord": False}
-
-
-@pytest.fixture
-def load(monkeypatch, tmp_path_factory, sidecar):
-    """Imports the server afresh, in an empty folder."""
-    servers = []
-    monkeypatch.syspath_prepend(SOURCE)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    for name, value in {**SETTINGS, "CSTP_QUERY_CACHE_ADDRESS": sidecar.address}.items():
-        monkeypatch.setenv(name, value)
-
-    def load():
-        monkeypatch.chdir(tmp_path_factory.mktemp("server"))
-        servers.append(Server())
-        return servers[-1]
-
-    yield load
-    for server in servers:
-        server.stop()
-    _health._close_all()
-
-
-def plugged(server, timeout=PATIENCE):
-    assert cstp.install(timeout=timeout)
-    return server.start()
+load = cstp_server.load
 
 
 @pytest.fixture
@@ -197,13 +176,67 @@ def test_a_search_that_a_write_overtook_is_neither_joined_nor_kept(server, metho
     assert old != new == search().result(PATIENCE)["decisions"]
 
 
-def test_equal_searches_at_once_share_one_embedding(server):
+def test_equal_searches_at_once_share_one_embedding(server, monkeypatch):
+    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", PATIENCE)
     server.provider.embed.shut()
     searches = [server.begin("queryDecisions", query="anything") for _ in range(4)]
     until(lambda: server.call("getMetrics")["cache"]["waits"] >= 3)
     server.provider.embed.open()
     assert all(search.result(PATIENCE)["decisions"] for search in searches)
     assert server.provider.searches() == ["anything"]
+
+
+class ScriptedCalls:
+    """An `embed` each of whose calls ends when and how the test says."""
+
+    def __init__(self, server):
+        self.server, self.outcomes = server, []
+        server.provider.embed = self
+
+    async def __call__(self, text):
+        self.outcomes.append(asyncio.get_running_loop().create_future())
+        return await self.outcomes[-1]
+
+    def search(self):
+        """Returns once this search, too, has called the provider."""
+        calls = len(self.outcomes)
+        search = self.server.begin("queryDecisions", query="anything")
+        until(lambda: len(self.outcomes) > calls)
+        return search
+
+    def answer(self, call):
+        self.server.loop.call_soon_threadsafe(self.outcomes[call].set_result, [1.0] * 16)
+
+    def fail(self, call):
+        self.server.loop.call_soon_threadsafe(self.outcomes[call].set_exception, OSError("429"))
+
+
+@pytest.mark.parametrize("quicker", [0, 1])
+def test_a_search_beside_a_slow_equal_one_takes_whichever_embedding_comes_first(server, quicker):
+    provider = ScriptedCalls(server)
+    _, second = provider.search(), provider.search()
+    provider.answer(quicker)
+    assert second.result(PATIENCE)["decisions"]
+
+
+def test_equal_searches_do_not_fail_in_turn_and_none_fails_for_another(server):
+    provider = ScriptedCalls(server)
+    searches = [provider.search() for _ in range(3)]
+    for call in (0, 1):
+        provider.fail(call)
+        assert "429" in str(searches[call].exception(PATIENCE))
+    provider.answer(2)
+    assert searches[2].result(PATIENCE)["decisions"]
+    assert len(provider.outcomes) == 3
+
+
+def test_a_vector_search_does_not_wait_for_a_slow_equal_one(server):
+    # Only the search that holds the lease asks for more than the caller's ten rows.
+    server.queries.holds = lambda *args, n_results, **kwargs: n_results > 10
+    slow = server.begin("queryDecisions", query="anything")
+    until(lambda: server.queries.calls)
+    assert server.titles() == ["first"] and not slow.done()
+    server.queries.open()
 
 
 @pytest.mark.parametrize("kind", ["memory", "chroma", "unknown"])
@@ -259,6 +292,74 @@ def test_a_write_that_failed_may_still_land(load):
     assert server.titles() == ["first"]
     server.run(upsert(*late[1])).result()
     assert server.titles() == ["first", "second"]
+
+
+class ChromaGateway:
+    """A server on real Chroma. `intercept` may answer a request in Chroma's place."""
+
+    def __init__(self, server, port):
+        self.server, self.intercept = server, lambda operation, body: None
+        chroma = server.module("vectordb.chromadb").ChromaDBStore
+        self.store = chroma(f"http://127.0.0.1:{port}", os.urandom(8).hex())
+        self.send, self.store._request = self.store._request, self.request
+        asyncio.run(self.store.initialize())
+        server.module("vectordb.factory").set_vector_store(self.store)
+        plugged(server).record("first")
+
+    async def request(self, method, url, data=None):
+        if status := self.intercept(url.rsplit("/")[-1], data):
+            self.intercepted = (method, url, data)
+            return status, {"error": "intercepted"}
+        return await self.send(method, url, data)
+
+
+@pytest.fixture
+def gateway(load, chroma_port):
+    return ChromaGateway(load(), chroma_port)
+
+
+@pytest.mark.parametrize("status", [422, 500])
+def test_a_search_that_chroma_refuses_with_our_extra_rows_is_sent_as_asked(gateway, status):
+    gateway.intercept = lambda operation, body: (
+        operation == "query" and body["n_results"] > 10 and status
+    )
+    assert gateway.server.titles() == ["first"]
+
+
+def test_an_upsert_that_a_gateway_gave_up_on_may_land_although_the_add_succeeded(gateway):
+    server = gateway.server
+    [row] = server.call("queryDecisions", query="anything")["decisions"]
+    gateway.intercept = lambda operation, body: operation == "upsert" and 503
+    assert server.call("updateDecision", id=row["id"], updates={"decision": "late"})["indexed"]
+    assert server.titles() == ["first"]
+    server.wait(gateway.send(*gateway.intercepted))
+    assert server.titles() == ["late"]
+
+
+def test_hits_go_on_after_a_write_that_chroma_refused(gateway):
+    server = gateway.server
+    server.titles()
+    assert not server.wait(gateway.store.upsert("b", "too few dimensions", [1.0], {"title": "b"}))
+    assert server.titles() == ["first"]
+    assert server.hits()["vectorSearch"] == 1
+
+
+def test_only_the_servers_default_clients_share_a_tls_context(server, monkeypatch, tmp_path):
+    def context(module, **options):
+        scope = {"__name__": module, "httpx": httpx, "options": options}
+        return eval("httpx.AsyncClient(**options)", scope)._transport._pool._ssl_context
+
+    shared = context("a2a.cstp.embeddings.gemini", timeout=30)
+    assert shared.check_hostname and shared.verify_mode == ssl.CERT_REQUIRED
+    assert context("a2a.cstp.vectordb.chromadb") is shared
+    assert context("another_library") is not shared
+    assert context("a2a.cstp.custom", verify=False).verify_mode == ssl.CERT_NONE
+
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots.pem"))
+    for count in (1, 2):
+        roots = [trustme.CA().cert_pem.bytes() for _ in range(count)]
+        (tmp_path / "roots.pem").write_bytes(b"".join(roots))
+        assert len(context("a2a.cstp.vectordb.chromadb").get_ca_certs()) == count
 
 
 def test_an_empty_search_is_not_kept(server):
