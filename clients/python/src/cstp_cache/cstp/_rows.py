@@ -31,5 +31,12 @@ class Row:
         self.size = _OVERHEAD + sys.getsizeof(self.flat) + values + len(self.pickled)
 
 
+def row_of(decision: Decision, known: Row | None) -> Row:
+    """Uses the known row if it is still right, as checking one is quicker than making one."""
+    if known is not None and known.flat | pickle.loads(known.pickled) == decision:
+        return known
+    return Row(decision)
+
+
 def copies(rows: Iterable[Row]) -> list[Decision]:
     return [row.flat | pickle.loads(row.pickled) for row in rows]

@@ -8,6 +8,7 @@ the list is loaded again. Rows always come from the store's own code, so they ha
 import asyncio
 import copy
 import dataclasses
+import math
 import os
 import threading
 import time
@@ -16,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._health import log
-from ._rows import Decision, Row, copies
+from ._rows import Decision, Row, copies, row_of
 from ._sqlite_version import ROW_WRITES, SqliteVersions, Version
 from ._tally import ListRead, Tally
 
@@ -98,8 +99,7 @@ class SqliteLists:
         name = repr(query)
         with self._lock:
             # The list stays out of the table until it is known to be right.
-            kept = self._lists.pop(name, None)
-            version = None
+            kept, version = self._lists.pop(name, None), None
             try:
                 version = self._versions.current()
                 if kept is not None and self._update(kept, query, version):
@@ -109,15 +109,21 @@ class SqliteLists:
                     return result, ListRead(name, True, kept.load_seconds)
             except Exception:  # noqa: BLE001 - the store is asked next, and reports its own faults
                 log.debug("cannot bring a list of decisions up to date", exc_info=True)
-            started = time.perf_counter()
-            result = self._store._list_sync(query)
-            seconds = time.perf_counter() - started
-            self._result_type = type(result)
-            if version is not None and result.total < self._too_large.get(name, result.total + 1):
-                rows = {each["id"]: Row(each) for each in reversed(result.decisions)}
-                size = sum(row.size for row in rows.values())
-                self._keep(name, KeptList(version, rows, result.total, size, seconds))
-            return result, ListRead(name, False, seconds)
+            return self._load(name, query, version, kept.rows if kept else {})
+
+    def _load(
+        self, name: str, query: Any, version: Version | None, old_rows: dict[str, Row]
+    ) -> tuple[Any, ListRead]:
+        started = time.perf_counter()
+        result = self._store._list_sync(query)
+        seconds = time.perf_counter() - started
+        self._result_type = type(result)
+        if version is not None and result.total < self._too_large.get(name, math.inf):
+            oldest_first = reversed(result.decisions)
+            rows = {each["id"]: row_of(each, old_rows.get(each["id"])) for each in oldest_first}
+            size = sum(row.size for row in rows.values())
+            self._keep(name, KeptList(version, rows, result.total, size, seconds))
+        return result, ListRead(name, False, seconds)
 
     def _update(self, kept: KeptList, query: Any, version: Version) -> bool:
         """Brings a list up to `version`. False if it has to be loaded again."""
