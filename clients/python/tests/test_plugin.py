@@ -11,7 +11,7 @@ import cstp_server
 import httpx
 import pytest
 import trustme
-from conftest import BINARY, PATIENCE, until, warnings
+from conftest import PATIENCE, until, warnings
 from cstp_cache import cstp
 from cstp_server import Gate, Provider, action, plugged
 
@@ -21,15 +21,14 @@ load = cstp_server.load
 
 @pytest.fixture
 def server(load, request, monkeypatch):
-    if getattr(request, "param", "shared") == "private":
+    if getattr(request, "param", "shared") == "local":
         monkeypatch.delenv("CSTP_QUERY_CACHE_ADDRESS")
-        monkeypatch.setenv("PATH", str(BINARY.parent), prepend=os.pathsep)
     server = plugged(load())
     server.first = server.record("first")
     return server
 
 
-either_sidecar = pytest.mark.parametrize("server", ["shared", "private"], indirect=True)
+either_sidecar = pytest.mark.parametrize("server", ["shared", "local"], indirect=True)
 
 
 def test_three_methods_and_mcp_share_one_search(server, caplog):

@@ -184,7 +184,7 @@ def test_each_way_of_starting_is_cached_says_so_and_serves_metrics(installation,
     until(server.hits)
     [line] = our_lines(server)
     assert "caching embeddings" in line and "unix:" in line and "cstp-cache stats" in line
-    assert "calibration" in installation.sidecar_command("stats")
+    assert "calibration" in installation.sidecar_command("stats", "--address=local")
 
     status, text = server.request("GET", "/metrics")
     assert status == 200 and "\ncstp_cache_sidecar_up 1\n" in text and '"calibration"' in text
@@ -242,6 +242,17 @@ def test_a_reindex_embeds_nothing_again_even_after_a_restart_with_persist(instal
     assert installation.embedded() == embedded
 
 
+def test_with_no_folder_for_its_socket_the_server_starts_and_on_linux_is_cached(installation):
+    # Nothing can be made inside a file, even by root.
+    unwritable = str(installation.folder / "application.py/run")
+    installation.env |= {"CSTP_QUERY_CACHE_RUNTIME_DIR": unwritable, "TMPDIR": unwritable}
+    installation.env["CSTP_QUERY_CACHE_LINGER"] = "1"
+    server = HttpServer(installation)
+    assert server.call("getCalibration")
+    [line] = our_lines(server)
+    assert ("caching" if sys.platform == "linux" else "uncached") in line
+
+
 def test_a_setting_that_the_local_sidecar_does_not_use_is_named(installation):
     installation.env["CSTP_QUERY_CACHE_LISTEN"] = "127.0.0.1:1"
     server = HttpServer(installation)
@@ -258,7 +269,6 @@ def test_a_setting_that_the_local_sidecar_does_not_use_is_named(installation):
         ({"CSTP_QUERY_CACHE": "false"}, "CSTP_QUERY_CACHE is false"),
         ({"CSTP_QUERY_CACHE_LIST_MIB": "-1"}, "CSTP_QUERY_CACHE_LIST_MIB"),
         ({"CSTP_QUERY_CACHE_ADDRESS": "unix:nothing.sock"}, "unix:nothing.sock"),
-        ({"CSTP_QUERY_CACHE_RUNTIME_DIR": "application.py/run"}, "application.py"),
     ],
 )
 def test_an_uncached_server_answers_and_its_one_line_says_why(installation, settings, cause):

@@ -11,8 +11,8 @@ import functools
 import re
 from typing import Any, Protocol
 
-from .._base import variable
 from .._client import AsyncClient
+from .._environment import variable
 from . import _sqlite_lists, _yaml_list
 from ._reported_writes import ReportedWrites
 from ._seams import Server, kind_of, replace

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 PACKAGE = "a2a.cstp"
-PLUGGED = "_cstp_cache_plugged"
+_OUTCOME = "_cstp_cache_outcome"
 
 INDEX_WRITES = ("upsert", "delete", "reset")
 DECISION_WRITES = ("save", "delete", "update_outcome", "update_fields")
@@ -88,11 +88,12 @@ class Server:
         paths = (name.replace("_factory", ".factory") for name in cls.__dataclass_fields__)
         return cls(*(sys.modules[f"{PACKAGE}.{path}"] for path in paths))
 
-    def is_plugged(self) -> bool:
-        return hasattr(self.dispatcher, PLUGGED)
+    def earlier_outcome(self) -> bool | None:
+        """What `install()` returned, if it has already wrapped these modules."""
+        return getattr(self.dispatcher, _OUTCOME, None)
 
-    def mark_plugged(self) -> None:
-        setattr(self.dispatcher, PLUGGED, True)
+    def record_outcome(self, outcome: bool) -> None:
+        setattr(self.dispatcher, _OUTCOME, outcome)
 
 
 def kind_of(store: object) -> str:
