@@ -229,6 +229,17 @@ def test_equal_searches_do_not_fail_in_turn_and_none_fails_for_another(server):
     assert len(provider.outcomes) == 3
 
 
+def test_while_the_provider_is_failing_no_search_waits_for_another(server, monkeypatch):
+    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", 10 * PATIENCE)
+    provider = ScriptedCalls(server)
+    failing = provider.search()
+    provider.fail(0)
+    assert failing.exception(PATIENCE)
+    searches = [provider.search(), provider.search()]
+    provider.answer(1)
+    assert all(search.result(PATIENCE)["decisions"] for search in searches)
+
+
 def test_a_vector_search_does_not_wait_for_a_slow_equal_one(server):
     # Only the search that holds the lease asks for more than the caller's ten rows.
     server.queries.holds = lambda *args, n_results, **kwargs: n_results > 10

@@ -176,9 +176,10 @@ def test_a_list_that_has_fallen_far_behind_is_loaded_again(load, monkeypatch):
 @either_storage
 def test_callers_may_change_what_they_are_handed(load, storage):
     decisions = Decisions(load(CSTP_STORAGE=storage))
-    decisions.save("a", 1)
+    decisions.save("a", 1, bridge={"structure": "s", "tolerance": ["t"]})
     for _ in range(2):
         rows = decisions.list().decisions
+        rows[0]["bridge"]["tolerance"].append("scribble")
         rows[0]["reasons"][0]["text"] = rows[0]["decision"] = "scribble"
         rows[0]["tags"].clear()
         rows.clear()

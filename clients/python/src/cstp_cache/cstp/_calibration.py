@@ -7,7 +7,7 @@ from typing import Any
 from .._client import AsyncClient
 from . import _decisions
 from ._codecs import DataclassCodec
-from ._hedge import Work, hedged
+from ._hedge import Hedge, Work
 from ._reported_writes import CALIBRATION
 from ._seams import Server, replace
 
@@ -15,6 +15,7 @@ from ._seams import Server, replace
 def install(server: Server, client: AsyncClient) -> None:
     get_calibration = server.calibration_service.get_calibration
     codec = DataclassCodec(server.calibration_service)
+    hedge = Hedge()
 
     @client.cached(CALIBRATION, ignore="work", codec=codec, name="calibrate")
     async def calibrate(request: Any, version: str, day: str, work: Work[Any]) -> Any:
@@ -27,7 +28,8 @@ def install(server: Server, client: AsyncClient) -> None:
         if version is None:
             return await get_calibration(request, decisions_path)
         now = datetime.now(timezone.utc)
-        response = await hedged(
+        response = await hedge.run(
+            f"{version} {request!r}",
             functools.partial(calibrate, request, version, now.date().isoformat()),
             functools.partial(get_calibration, request),
         )

@@ -12,7 +12,7 @@ from .._client import AsyncClient
 from .._keys import name_of
 from . import _prefetch
 from ._codecs import VectorCodec
-from ._hedge import Work, hedged
+from ._hedge import Hedge, Work
 from ._seams import Server, replace
 
 #: In seconds. It bounds how long a model that has changed under its old name goes unnoticed.
@@ -79,9 +79,11 @@ async def _embed(provider: Any, text: str, work: Work[list[float]]) -> list[floa
 
 
 def _with_hedge(cached: Callable[..., Any]) -> Embed:
+    hedge = Hedge()
+
     async def embed(provider: Any, text: str) -> list[float]:
         work: Work[list[float]] = functools.partial(provider.embed, text)
-        return await hedged(functools.partial(cached, provider, text), work)
+        return await hedge.run(str(text), functools.partial(cached, provider, text), work)
 
     return embed
 

@@ -44,11 +44,15 @@ class KeptList:
         """Adds or replaces a row. False if only the store can tell where it belongs."""
         id, created = decision["id"], decision["created_at"]
         if id in self.rows:
-            if self.rows[id].flat["created_at"] != created:
+            if self.rows[id].decision["created_at"] != created:
                 return False
             self.size -= self.rows[id].size
-        elif self.rows and created <= next(reversed(self.rows.values())).flat["created_at"]:
-            return is_cut_short and created < next(iter(self.rows.values())).flat["created_at"]
+        elif self.rows:
+            oldest, newest = next(iter(self.rows.values())), next(reversed(self.rows.values()))
+            if is_cut_short and created < oldest.decision["created_at"]:
+                return True  # The query's limit leaves it out.
+            if created <= newest.decision["created_at"]:
+                return False
         self.rows[id] = Row(decision)
         self.size += self.rows[id].size
         return True

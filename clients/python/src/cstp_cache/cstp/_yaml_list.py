@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ._rows import Decision, Row, copies
+from ._rows import Decision, Row, copies, row_of
 from ._tally import ListRead, Tally
 
 #: The private members of the store that this module uses.
@@ -74,9 +74,10 @@ class YamlList:
             if known and known.row and signature and known.signature == signature:
                 new[str(path)] = known
             else:
-                new[str(path)] = self._parse(path, signature)
+                new[str(path)] = self._parse(path, signature, known.row if known else None)
         rows = [file.row for file in new.values() if file.row]
-        if not _are_equal(rows, [file.row for file in old.values() if file.row]):
+        # A decision that has not changed has the very same `Row` as before.
+        if rows != [file.row for file in old.values() if file.row]:
             self._version = os.urandom(16).hex()
         self._files = new
         if sum(row.size for row in rows) > self._max_bytes:
@@ -84,12 +85,12 @@ class YamlList:
             self._on_too_large()
         return rows
 
-    def _parse(self, path: Path, signature: tuple[int, ...] | None) -> ParsedFile:
+    def _parse(self, path: Path, signature: tuple[int, ...] | None, old: Row | None) -> ParsedFile:
         """Runs the store's own loading code on this one file."""
         started = time.perf_counter()
         narrowed = copy.copy(self._store)
         narrowed._base = OneFileFolder(path)
-        rows = [Row(decision) for decision in type(narrowed)._load_all(narrowed)]
+        rows = [row_of(decision, old) for decision in type(narrowed)._load_all(narrowed)]
         return ParsedFile(signature, rows[0] if rows else None, time.perf_counter() - started)
 
 
@@ -114,10 +115,3 @@ def _signature(path: Path, settled: float) -> tuple[int, ...] | None:
     if status.st_ctime > settled:
         return None
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _are_equal(some: list[Row], others: list[Row]) -> bool:
-    return len(some) == len(others) and all(
-        a is b or (a.flat, a.pickled) == (b.flat, b.pickled)
-        for a, b in zip(some, others, strict=True)
-    )
