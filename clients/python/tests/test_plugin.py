@@ -524,6 +524,16 @@ def test_with_the_sidecar_frozen_calls_are_right_with_one_warning(load, sidecar,
     assert len(warnings(caplog)) == 1
 
 
+def test_a_frozen_sidecar_is_noticed_although_each_embedding_gives_up_on_it_first(
+    load, sidecar, caplog, monkeypatch
+):
+    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", 0)
+    server = plugged(load(), timeout=2)
+    sidecar.freeze()
+    assert server.wait(server.module("query_service").get_embedding_provider().embed("a text"))
+    until(lambda: warnings(caplog))
+
+
 async def changed(self, vector, k):
     raise NotImplementedError
 

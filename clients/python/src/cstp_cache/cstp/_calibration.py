@@ -7,7 +7,6 @@ from typing import Any
 from .._client import AsyncClient
 from . import _decisions
 from ._codecs import DataclassCodec
-from ._hedge import Hedge, Work
 from ._reported_writes import CALIBRATION
 from ._seams import Server, replace
 
@@ -15,12 +14,11 @@ from ._seams import Server, replace
 def install(server: Server, client: AsyncClient) -> None:
     get_calibration = server.calibration_service.get_calibration
     codec = DataclassCodec(server.calibration_service)
-    hedge = Hedge()
 
-    @client.cached(CALIBRATION, ignore="work", codec=codec, name="calibrate")
-    async def calibrate(request: Any, version: str, day: str, work: Work[Any]) -> Any:
+    @client.cached(CALIBRATION, codec=codec, name="calibrate")
+    async def calibrate(request: Any, version: str, day: str) -> Any:
         """The day is part of the key because a window such as "30d" moves with it."""
-        return await work()
+        return await get_calibration(request)
 
     @functools.wraps(get_calibration)
     async def cached_calibration(request: Any, decisions_path: str | None = None) -> Any:
@@ -28,11 +26,7 @@ def install(server: Server, client: AsyncClient) -> None:
         if version is None:
             return await get_calibration(request, decisions_path)
         now = datetime.now(timezone.utc)
-        response = await hedge.run(
-            f"{version} {request!r}",
-            functools.partial(calibrate, request, version, now.date().isoformat()),
-            functools.partial(get_calibration, request),
-        )
+        response = await calibrate(request, version, now.date().isoformat())
         if hasattr(response, "query_time"):
             response.query_time = now.isoformat()
         return response

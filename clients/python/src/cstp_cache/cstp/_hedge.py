@@ -1,9 +1,12 @@
-"""Shares work with an equal call that is in progress, without being held up by it.
+"""Shares an embedding with an equal call that is in progress, without being held up by it.
 
 A call that finds another at work on the same key would normally wait for it. If that other call is
 slow and then fails, the waiting call has lost all that time. So the wait is hedged: once the other
 call is overdue, the waiting one starts its own work too, and takes whichever result comes first. It
 fails only if its own work does.
+
+Work that began before its lease was granted is stored all the same, so this suits only results that
+no write can outdate.
 """
 
 import asyncio
@@ -25,6 +28,8 @@ class Hedge:
         #: When the first of the calls in progress began its work, by key.
         self._started: dict[str, float] = {}
         self._last_work_failed = False
+        #: The event loop holds tasks weakly. Each of these ends within the client's longest wait.
+        self._lookups: set[asyncio.Task[Any]] = set()
 
     async def run(
         self, key: str, through_cache: Callable[[Work[T]], Coroutine[Any, Any, T]], work: Work[T]
@@ -51,8 +56,15 @@ class Hedge:
             return await (cached if is_miss or cached.done() else own)
         finally:
             timer.cancel()
+            if own.done():
+                # The lookup goes on. If it were cancelled, a frozen sidecar would never time out,
+                # and every later call would wait for it too.
+                self._lookups.add(cached)
+                cached.add_done_callback(self._lookups.discard)
+                cached.add_done_callback(abandon)
+            else:
+                abandon(cached)
             abandon(own)
-            abandon(cached)
 
     def _wait(self, key: str) -> float:
         """Seconds before a new call starts its work, if the cache has not answered by then."""

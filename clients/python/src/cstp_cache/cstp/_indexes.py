@@ -12,7 +12,7 @@ import os
 import re
 import urllib.request
 from array import array
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from sys import byteorder
@@ -120,19 +120,8 @@ class ChromaView(StoreView):
     def __init__(self, store: Any, session: Session) -> None:
         super().__init__(store, session)
         self._collection_url, self._shared_index = "", self._private_index
-        request = store._request
-
-        @functools.wraps(request)
-        async def observed_request(*args: Any, **kwargs: Any) -> Any:
-            status = 0
-            try:
-                status, body = await request(*args, **kwargs)
-                return status, body
-            finally:
-                for attempt in _ATTEMPTS.get():
-                    attempt.statuses.append(status)
-
-        store._request = observed_request
+        if hasattr(store, "_request"):
+            store._request = _noting_status(store._request)
 
     async def index(self) -> Index:
         """While the collection's metric is not known, this is a store of an unknown kind."""
@@ -156,6 +145,8 @@ class ChromaView(StoreView):
         return any(status != 200 and status not in _BUSY_OR_UNREACHED for status in search.statuses)
 
     def is_over(self, write: Attempt, result: object) -> bool:
+        if not write.statuses:
+            return super().is_over(write, result)
         # When an upsert fails, the store sends an add, and may report success although the upsert
         # is still on its way. So every request counts, and the result does not.
         return all(200 <= status < 500 and status != 408 for status in write.statuses)
@@ -171,10 +162,9 @@ class ChromaView(StoreView):
 
 
 def view_of(store: Any, session: Session) -> StoreView:
-    if kind_of(store) == "vectordb.chromadb.ChromaDBStore":
-        if hasattr(store, "_base") and hasattr(store, "_request"):
-            return ChromaView(store, session)
-    elif kind_of(store) == "vectordb.memory.MemoryStore":
+    if kind_of(store) == "vectordb.chromadb.ChromaDBStore" and hasattr(store, "_base"):
+        return ChromaView(store, session)
+    if kind_of(store) == "vectordb.memory.MemoryStore":
         return MemoryView(store, session)
     return StoreView(store, session)
 
@@ -190,6 +180,22 @@ def pack(vector: list[float]) -> bytes:
 def payload(document: Any, metadata: Any) -> bytes:
     """What the sidecar keeps of a row, and hands back with each search that finds it."""
     return _json([document, metadata])
+
+
+def _noting_status(request: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
+    """Wraps the Chroma store's one way to send a request, which returns a status and a body."""
+
+    @functools.wraps(request)
+    async def noting_status(*args: Any, **kwargs: Any) -> Any:
+        status = 0
+        try:
+            status, body = await request(*args, **kwargs)
+            return status, body
+        finally:
+            for attempt in _ATTEMPTS.get():
+                attempt.statuses.append(status)
+
+    return noting_status
 
 
 async def _ask(url: str, body: object = None) -> Any:
