@@ -1,5 +1,7 @@
 //! Keys name questions; tags name what their answers depend on.
 
+use std::net::Ipv4Addr;
+
 use bytes::BufMut;
 use unicode_normalization::UnicodeNormalization;
 
@@ -60,20 +62,66 @@ impl Tag {
     }
 }
 
-/// Free text as it is keyed: lower case, composed, trimmed, with single spaces.
+/// Free text as it is keyed: lower case, composed, trimmed, with single spaces. The path of a link
+/// keeps its case, because two videos' ids can differ in nothing else.
 ///
-/// NFC rather than NFKC, which would make "10²" and "102" one question.
+/// Characters are composed by NFC rather than NFKC, which would make "10²" and "102" one question.
 pub fn fold(text: &str) -> String {
     let mut folded = String::with_capacity(text.len());
     for word in text.split_whitespace() {
         if !folded.is_empty() {
             folded.push(' ');
         }
-        folded.push_str(word);
+        let (prose, path) = word.split_at(word.len() - link_path(word).len());
+        if prose.is_ascii() {
+            let start = folded.len();
+            folded.push_str(prose);
+            folded[start..].make_ascii_lowercase();
+        } else {
+            folded.push_str(&prose.to_lowercase());
+        }
+        folded.push_str(path);
     }
-    if folded.is_ascii() {
-        folded.make_ascii_lowercase();
-        return folded;
+    if folded.is_ascii() { folded } else { folded.nfc().collect() }
+}
+
+/// The end of a word in which case matters: what follows a link's host, or a whole file path. It is
+/// empty for a word of prose.
+pub fn link_path(word: &str) -> &str {
+    const AFTER_HOST: [char; 4] = ['/', '?', '#', ':'];
+    if !word.bytes().any(|byte| matches!(byte, b'/' | b'?' | b'#' | b':')) {
+        return "";
     }
-    folded.to_lowercase().nfc().collect()
+    let bare = word.trim_start_matches(['(', '[', '<', '"', '\'', '`', '\u{201c}']);
+    if ["/", "./", "../", "~/"].iter().any(|start| bare.starts_with(start)) {
+        return bare;
+    }
+    let after_scheme = word.split_once("://").map(|(scheme, rest)| {
+        let scheme = scheme.to_ascii_lowercase();
+        let authority = &rest[..rest.find(['/', '?', '#']).unwrap_or(rest.len())];
+        // Under other schemes an id may stand in the host's place, as in `ipfs://`. A user name or
+        // a password before the host has a case too.
+        let is_web = ["http", "https", "ftp", "ws", "wss"].iter().any(|web| scheme.ends_with(web));
+        let host = if is_web && !authority.contains('@') { authority.len() } else { 0 };
+        word.len() - rest.len() + host
+    });
+    let after_host = || {
+        let mut ends = word.match_indices(AFTER_HOST).map(|(at, _)| at);
+        ends.find(|&at| ends_in_host(&word[..at]))
+    };
+    &word[after_scheme.or_else(after_host).unwrap_or(word.len())..]
+}
+
+/// Whether a text ends in something like `youtu.be`, `localhost` or `10.0.0.1`.
+fn ends_in_host(text: &str) -> bool {
+    let before = text.trim_end_matches(|c: char| c.is_alphanumeric() || c == '.' || c == '-');
+    let host = &text[before.len()..];
+    // "Node.js/React" is prose, and no domain ends in "js".
+    let is_domain = host.rsplit_once('.').is_some_and(|(name, last)| {
+        !name.is_empty()
+            && last.len() >= 2
+            && last.chars().all(char::is_alphabetic)
+            && !last.eq_ignore_ascii_case("js")
+    });
+    is_domain || host.eq_ignore_ascii_case("localhost") || host.parse::<Ipv4Addr>().is_ok()
 }

@@ -21,7 +21,7 @@ pub use self::{
     clock::{Clock, Deadline, Time},
     flight::{Flight, FlightLeader, Flights},
     freshness::{Effect, Generations, ReadStamp, Validity, WriteMark},
-    key::{Key, Tag, fold},
+    key::{Key, Tag, fold, link_path},
     read::{Family, FreeText, Keep, Label, Overlap, Read},
     store::{Absence, Capacity, Entry, EntryUsage, Found, Removals, Store, Usage},
     tokens::{AcceptedTokens, Credential, TokenEvent},

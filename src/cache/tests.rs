@@ -157,6 +157,24 @@ fn an_alias_dies_with_its_source_answer() {
 }
 
 #[test]
+fn folding_keeps_the_case_of_a_links_path_and_of_nothing_else() {
+    for (text, folded) in [
+        ("Watch HTTPS://YouTu.be/dQw4 Now", "watch https://youtu.be/dQw4 now"),
+        ("WWW.YouTube.com/watch?v=dQw4", "www.youtube.com/watch?v=dQw4"),
+        ("[See](https://X.org?id=Ab#Top)", "[see](https://x.org?id=Ab#Top)"),
+        ("\u{c9}T\u{c9}:Bit.ly/E\u{301}", "\u{e9}t\u{e9}:bit.ly/\u{c9}"),
+        ("LocalHost:80/A 10.0.0.1/B", "localhost:80/A 10.0.0.1/B"),
+        ("IPFS://QmAb Git@Host.org:Team/Repo", "ipfs://QmAb git@host.org:Team/Repo"),
+        ("Read (/etc/Hosts) ~/Notes", "read (/etc/Hosts) ~/Notes"),
+    ] {
+        assert_eq!(fold(text), folded);
+    }
+    let prose =
+        "Is TCP/IP Or CI/CD In Node.js/React? Note: U.S./Canada, C#, V1.2/V1.3, Example.COM?";
+    assert_eq!(fold(prose), prose.to_lowercase());
+}
+
+#[test]
 fn folding_keeps_what_changes_the_question() {
     assert_eq!(fold("  Deploy\t\u{a0}CAFE\u{301}\n"), "deploy caf\u{e9}");
     assert_ne!(fold("10\u{b2}"), fold("102"));

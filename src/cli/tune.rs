@@ -9,7 +9,7 @@ use crate::config::{self, GuardLevel, Settings};
 use crate::semantic::embedder::Embedder;
 use crate::semantic::guard::Guard;
 use crate::semantic::pairs::{self, Pair};
-use crate::semantic::tune::{self, Counts, Judge, Judgement, Score};
+use crate::semantic::tune::{self, Counts, Judge, Labelled, Score};
 
 /// With fewer pairs labelled different, even no wrong hit leaves room for a rate of 3%.
 const ENOUGH_DIFFERENT: usize = 100;
@@ -46,7 +46,8 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let mut judged = Vec::with_capacity(pairs.len());
     let mut progress = terminal::progress("Scored", pairs.len(), "pairs");
     for pair in &pairs {
-        judged.push((pair.same, judge.judge([&pair.a, &pair.b], false)?));
+        let judgement = judge.judge([&pair.a, &pair.b], false)?;
+        judged.push(Labelled { same: pair.same, judgement });
         progress(judged.len());
     }
     drop(progress);
@@ -66,11 +67,11 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
 fn write_mistakes(
     out: &mut impl Write,
     pairs: &[Pair],
-    judged: &[(bool, Judgement)],
+    judged: &[Labelled],
     level: GuardLevel,
     threshold: f32,
 ) -> io::Result<()> {
-    for (pair, (same, judgement)) in pairs.iter().zip(judged) {
+    for (pair, Labelled { same, judgement }) in pairs.iter().zip(judged) {
         if judgement.is_hit(level, threshold) != *same {
             let kind = if *same { "missed" } else { "wrong hit" };
             writeln!(out, "line {}: {kind}: {}", pair.line, judgement.reason(level, threshold))?;

@@ -69,7 +69,7 @@ settings! {
     ttl: Duration = get(value::duration, "30"), "Life of an entry: seconds, or a duration such as 5m";
     max: usize = get(value::positive_count, "100"), "Most entries kept in memory";
     semantic: SemanticMode = get(semantic, "false"), "Match rewordings: true, false or shadow";
-    sim_threshold: f32 = get(value::fraction, "0.95"), "Least cosine similarity of a semantic hit";
+    sim_threshold: f32 = get(value::fraction, "0.95"), "Least cosine similarity of a semantic hit; the strict guard applies it to its own rewriting of the texts";
     guard: GuardLevel = get(guard, "strict"), "What a semantic hit needs beside similarity: strict, loose or off";
     max_bytes: usize = get(value::size, "64MiB"), "Most bytes of entries kept";
     negative_ttl: Duration = get(value::duration, "10"), "Life of a \"not found\"; never more than the TTL";

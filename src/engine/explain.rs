@@ -5,7 +5,7 @@ use super::{Engine, Hit};
 use crate::{
     cache::{Absence, Credential, Found, FreeText, Read, Versions},
     config::GuardLevel,
-    semantic::Search,
+    semantic::{Match, Rejection, Search},
     stats::{Outcome, Status, Why},
     tier::shared::SharedView,
 };
@@ -84,11 +84,14 @@ impl Engine {
         if let Some(failure) = failure {
             return Err(failure.to_string());
         }
-        let Some((candidate, similarity)) = closest else {
-            let (candidate, objection) = rejected.pop().ok_or(match semantic.level {
-                GuardLevel::Strict => "no stored question has the same parameters and key words",
-                _ => "no stored question with the same parameters is near enough",
-            })?;
+        let Some(Match { candidate, similarity }) = closest else {
+            let Rejection { candidate, objection } =
+                rejected.pop().ok_or(match semantic.level {
+                    GuardLevel::Strict => {
+                        "no stored question has the same parameters and key words"
+                    }
+                    _ => "no stored question with the same parameters is near enough",
+                })?;
             explanation.closest = Some(candidate.phrase.text.to_string());
             return Err(format!("the guard turns down the closest stored question: {objection}"));
         };

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::{Engine, Hit, Lease, Lookup, LookupOptions, View};
 use crate::{
     cache::{Absence, Answer, Found, Key, Overlap, Read, Versions},
-    semantic::{Phrase, Presence, Search, Semantic},
+    semantic::{Match, Phrase, Presence, Search, Semantic},
     stats::{Counter, Why},
 };
 
@@ -96,7 +96,8 @@ impl Engine {
     ) -> Option<(Found, f32)> {
         let Search { closest, rejected, .. } = self.search(semantic, key, phrase, seen).await;
         self.stats.add(Counter::GuardRejections, rejected.len());
-        let (candidate, similarity) = closest.filter(|closest| closest.1 >= semantic.threshold)?;
+        let Match { candidate, similarity } =
+            closest.filter(|closest| closest.similarity >= semantic.threshold)?;
         // The search awaited the model, and a write may have happened meanwhile. So check the entry
         // again.
         let source = self.state.lock().store.get_own(&candidate.key, self.clock.now()).ok()?;

@@ -1,7 +1,7 @@
 //! Checks semantic matches against what the backend really answers.
 //!
-//! An audited call is simply forwarded, and its caller gets the backend's answer. So an audit is
-//! the caller's own call, and adds nothing to the deliberation trail.
+//! An audited call is forwarded as if it had missed, and the backend's answer is compared with the
+//! one that would have been served. So the backend sees no call that the caller did not make.
 
 use std::sync::{
     Arc,
@@ -16,11 +16,13 @@ use crate::{
     stats::{Counter, Stats},
 };
 
+/// How many pairs that failed an audit are remembered. The oldest can then match again.
 const MAX_DROPPED: usize = 4096;
 
 pub struct Auditor {
     rate: f64,
     min_overlap: f32,
+    /// How many matches there have been, audited or not.
     matches: AtomicU64,
     /// Pairs of questions whose answers turned out to differ.
     dropped: Mutex<LruCache<(Key, Key), ()>>,
@@ -39,7 +41,8 @@ impl Auditor {
         ((before + 1.0) * self.rate).floor() > (before * self.rate).floor()
     }
 
-    /// Records how far the two answers overlapped. False if the match is dropped for it.
+    /// Records how far the two answers overlapped. Returns false if that is too little, in which case
+    /// the two questions no longer match.
     pub fn record(&self, asked: Key, source: Key, overlap: f32) -> bool {
         self.stats.audited(overlap);
         if overlap >= self.min_overlap {
@@ -55,6 +58,7 @@ impl Auditor {
     }
 }
 
+/// The two keys in a fixed order, so that it does not matter which question was asked first.
 fn pair(a: Key, b: Key) -> (Key, Key) {
     if a.0 <= b.0 { (a, b) } else { (b, a) }
 }

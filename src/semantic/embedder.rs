@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 
 use super::install::manifest::{MODEL, Manifest, RUNTIME, TOKENIZER};
 
-/// What all-MiniLM-L6-v2 is published to read. It would silently drop the rest.
+/// The most tokens that all-MiniLM-L6-v2 is published to read. A longer text gets no embedding,
+/// because two texts that differ only past the limit would get the same one.
 const MAX_TOKENS: usize = 256;
-/// Longer than any text within the token limit, and spares tokenising megabytes to find that out.
+/// A text over this size is refused unread, which spares tokenising megabytes to find it too long.
 pub const MAX_BYTES: usize = MAX_TOKENS * 32;
 const TELEMETRY_OFF: &str = "ORT_DISABLE_TELEMETRY";
 
@@ -35,7 +36,8 @@ pub enum EmbedError {
     Failed(String),
 }
 
-/// Lists the parts of a text that the model has no token for. It embeds them all alike.
+/// Lists the parts of a text that the model has no token for. The model embeds all such parts
+/// alike, so the cosine cannot tell "✅" from "❌".
 pub type UnknownWords = Arc<dyn Fn(&str) -> Vec<String> + Send + Sync>;
 
 /// A loaded model.
@@ -53,8 +55,9 @@ impl Embedder {
 
     fn try_load(dir: &Path) -> Result<Self, String> {
         let manifest = Manifest::read(dir)?;
-        // Mapping a truncated library kills the process, so it is checked first.
+        // Loading a truncated library would kill the process, so the runtime is checked first.
         manifest.checked(dir, RUNTIME)?;
+        // fastembed asks for three more files, of which it needs only these two settings.
         let tokenizer = TokenizerFiles {
             tokenizer_file: manifest.checked(dir, TOKENIZER)?,
             config_file: b"{}".to_vec(),
@@ -64,8 +67,9 @@ impl Embedder {
         let model = UserDefinedEmbeddingModel::new(manifest.checked(dir, MODEL)?, tokenizer);
         let options = InitOptionsUserDefined::new()
             .with_environment(environment(&dir.join(RUNTIME))?)
-            // One more than the limit, so that a text that was cut can be told from one that fits.
+            // The tokenizer cuts a text one token past the limit, which shows that it is too long.
             .with_max_length(MAX_TOKENS + 1)
+            // The model gets one thread, which sleeps when idle, so that hits keep the other cores.
             .with_intra_threads(1)
             .with_session_config("session.intra_op.allow_spinning", "0");
         let model =
@@ -100,7 +104,7 @@ impl Embedder {
             .ok_or_else(|| failed(&"it returned no usable vector"))
     }
 
-    /// It has its own copy of the tokenizer, so it does not wait for the model.
+    /// The function has its own copy of the tokenizer, so calling it never waits for the model.
     pub fn unknown_words(&self) -> UnknownWords {
         let (tokenizer, unknown) = (self.model.tokenizer.clone(), self.unknown_token);
         Arc::new(move |text| {
@@ -111,7 +115,8 @@ impl Embedder {
         })
     }
 
-    /// Names the content of the model and its tokenizer. Vectors of different ids do not compare.
+    /// Names the content of the model and its tokenizer. Vectors that were made under different ids
+    /// must never be compared.
     pub fn id(&self) -> &str {
         &self.id
     }

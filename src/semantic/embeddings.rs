@@ -1,4 +1,11 @@
-//! Embeddings on demand: a memo in front of a short queue to the model's own thread.
+//! Embeds texts on the model's own thread, and remembers the results in a memo.
+//!
+//! The thread has two queues. Texts that a call is waiting for go first, and texts that were just
+//! stored are embedded when there is nothing else to do. Both queues are bounded: when the model
+//! cannot keep up, a lookup becomes a miss and does not wait.
+//!
+//! The memo's key is a hash of the model's id and the text. That key travels with an embedding to
+//! Redis and SQLite, which is what keeps the embeddings of two models from being compared.
 
 use std::{collections::VecDeque, path::Path, sync::Arc, thread, time::Duration};
 
@@ -13,10 +20,11 @@ use crate::{
     stats::{Counter, Stats},
 };
 
-/// At a few milliseconds a text, a longer wait would cost more than the search it saves.
+/// How many calls may wait for the model. At a few milliseconds for each text, a longer queue would
+/// take more time than the backend's search that it saves.
 const MAX_URGENT: usize = 8;
 const MAX_BACKGROUND: usize = 256;
-/// For a machine so busy that the model's thread hardly runs.
+/// A call stops waiting after this long, as the model's thread hardly runs on a very busy machine.
 const MAX_WAIT: Duration = Duration::from_secs(2);
 const MIN_MEMO: usize = 256;
 
@@ -26,21 +34,22 @@ pub type Vector = Arc<[f32]>;
 /// A vector, and what it stands for.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Embedding {
-    /// Names our model and the text that it was given. `None` for a caller's own vector.
+    /// The memo's key for the model and the text that made the vector. `None` for a caller's own vector.
     pub of: Option<Key>,
     pub vector: Vector,
 }
 
-type Embedded = Result<Embedding, EmbedError>;
+type EmbedResult = Result<Embedding, EmbedError>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ModelState {
     Loading,
-    /// With the model's id.
+    /// Holds the model's id.
     Ready(Arc<str>),
     Missing,
 }
 
+/// Why a call did not get the embedding that it asked for.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum NoVector {
     #[error("the embedding model is not loaded")]
@@ -51,7 +60,7 @@ pub enum NoVector {
     Model(#[from] EmbedError),
 }
 
-/// Dropping it ends the thread.
+/// The handle on the model's thread. Dropping it ends the thread.
 pub struct Embeddings(Arc<Inner>);
 
 struct Inner {
@@ -64,7 +73,8 @@ struct Inner {
 struct State {
     model: ModelState,
     unknown_words: Option<UnknownWords>,
-    /// By model and text, so it outlives invalidation. It also remembers the texts that have no vector.
+    /// An embedding does not depend on the backend's data, so no write removes one from here. Texts
+    /// that the model refuses are remembered too.
     memo: LruCache<Key, Result<Vector, EmbedError>>,
     /// Texts that a call is waiting for. They go first.
     urgent: VecDeque<Job>,
@@ -74,7 +84,7 @@ struct State {
 
 struct Job {
     text: String,
-    reply: oneshot::Sender<Embedded>,
+    reply: oneshot::Sender<EmbedResult>,
 }
 
 impl Embeddings {
@@ -111,11 +121,12 @@ impl Embeddings {
         self.0.state.lock().model.clone()
     }
 
-    /// `None` at the strict level, and until the model is loaded.
+    /// `None` until the model is loaded, and at the strict level, whose guard compares every word.
     pub fn unknown_words(&self) -> Option<UnknownWords> {
         self.0.state.lock().unknown_words.clone()
     }
 
+    /// The text's embedding, from the memo or else from the model.
     pub async fn get(&self, text: &str) -> Result<Vector, NoVector> {
         let (reply, answer) = oneshot::channel();
         {
@@ -136,15 +147,17 @@ impl Embeddings {
         }
     }
 
-    pub fn known(&self, text: &str) -> Option<Embedding> {
+    /// The text's embedding, if it is in the memo.
+    pub fn memoised(&self, text: &str) -> Option<Embedding> {
         let mut state = self.0.state.lock();
         let key = state.key(text)?;
         Some(Embedding { of: Some(key), vector: state.memo.get(&key)?.clone().ok()? })
     }
 
     /// Embeds a text when the model has nothing more urgent to do, whether or not anyone waits.
-    /// `None` if it will not; the text is then embedded if and when it is a candidate.
-    pub fn later(&self, text: &str) -> Option<oneshot::Receiver<Embedded>> {
+    /// Returns `None` if there is no model or no room in the queue. A lookup that needs the
+    /// embedding then asks for it.
+    pub fn embed_later(&self, text: &str) -> Option<oneshot::Receiver<EmbedResult>> {
         let mut state = self.0.state.lock();
         if state.model == ModelState::Missing {
             return None;
@@ -159,11 +172,12 @@ impl Embeddings {
         Some(answer)
     }
 
-    /// Takes an embedding that was made elsewhere. One of another model is never asked for.
+    /// Puts an embedding from Redis or SQLite in the memo, under the key that it was saved with.
     pub fn remember(&self, of: Key, vector: Vector) {
         self.0.state.lock().remember(of, Ok(vector));
     }
 
+    /// Counts a text that was turned away because the model is too busy.
     fn shed(&self) -> NoVector {
         self.0.stats.count(Counter::EmbeddingsShed);
         NoVector::Busy
@@ -187,10 +201,11 @@ impl Inner {
         self.state.lock().unknown_words = unknown_words;
         self.state.lock().model = ModelState::Ready(embedder.id().into());
         tracing::info!("embedding model loaded");
-        super::schedule::give_way();
+        super::priority::lower();
 
         while let Some(job) = self.next_job() {
             let key = memo_key(embedder.id(), &job.text);
+            // The text may have been queued twice, or restored from a tier while it waited.
             let known = self.state.lock().memo.get(&key).cloned();
             let embedded = known.unwrap_or_else(|| {
                 let embedded = embedder.embed(&job.text).map(Vector::from);
@@ -222,7 +237,7 @@ impl Inner {
 }
 
 impl State {
-    /// `None` until the model is loaded.
+    /// The text's key in the memo, or `None` if no model is loaded.
     fn key(&self, text: &str) -> Option<Key> {
         match &self.model {
             ModelState::Ready(model) => Some(memo_key(model, text)),

@@ -12,13 +12,16 @@ use crate::{
     config::GuardLevel,
 };
 
-/// Bounds the comparisons that one miss can cause. The oldest member makes room.
+/// The most questions in a group, which bounds the comparisons that one miss can cause. When a
+/// group is full, its oldest member is forgotten.
 pub const MAX_GROUP: usize = 8;
 
 /// A question's free text, as the guard has read it.
 pub struct Phrase {
-    /// Covers the rest of the question and the guard's signature: all that a match has in common.
+    /// A hash of the bucket and the guard's signature. Texts that the strict level can match have
+    /// the same one.
     pub group: Key,
+    /// A hash of everything in the question but its free text.
     pub bucket: Key,
     pub reading: Reading,
     pub text: Box<str>,
@@ -41,7 +44,8 @@ pub struct Index {
 }
 
 impl Index {
-    /// Exact hits keep an entry alive without touching its group, hence room to spare.
+    /// The tables hold twice as many questions as the store. They are not told of exact hits or of
+    /// evictions, so without that margin dead questions would push out those still in use.
     pub fn new(entries: usize, level: GuardLevel) -> Self {
         Self { groups: Mutex::new(lru(entries * 2)), scan: Scan::new(entries * 2), level }
     }

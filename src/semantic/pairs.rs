@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+/// The names that the three columns may have, without case or punctuation.
 const FIRST: &[&str] = &["texta", "a", "text1", "querya", "query1", "question1", "sentence1"];
 const SECOND: &[&str] = &["textb", "b", "text2", "queryb", "query2", "question2", "sentence2"];
 const LABEL: &[&str] = &["label", "same", "isduplicate", "duplicate", "match"];
@@ -106,7 +107,7 @@ fn rows(text: &str, delimiter: u8) -> Vec<Row> {
         .flexible(true)
         .from_reader(text.as_bytes());
     let row = |record: csv::StringRecord| {
-        // A record's position is where the last one ended, before any empty lines.
+        // The reader places a record where the one before it ended, so empty lines are added here.
         let (line, byte) =
             record.position().map_or((1, 0), |at| (at.line() as usize, at.byte() as usize));
         let skipped = text.bytes().skip(byte).take_while(|&byte| byte == b'\n').count();
@@ -120,8 +121,8 @@ fn rows(text: &str, delimiter: u8) -> Vec<Row> {
     rows.filter(|row| row.cells.iter().any(|cell| !cell.is_empty())).collect()
 }
 
-/// Spreadsheets quote cells in TSV, and scripts do not. It is quoted if every cell that opens with
-/// a quotation mark is a well-formed quoted cell.
+/// Whether quotation marks in a TSV file enclose cells, as spreadsheets write them, or are part of
+/// the text, as scripts write them. They enclose cells if every cell that opens with one is well formed.
 fn is_quoted_tsv(text: &str) -> bool {
     let mut rest = text;
     loop {
@@ -147,6 +148,7 @@ fn is_quoted_tsv(text: &str) -> bool {
     }
 }
 
+/// The places of the two texts and the label, if the row is a header.
 fn columns(header: &Row) -> Option<[usize; 3]> {
     let find = |names| header.cells.iter().position(|cell| is_one_of(cell, names));
     Some([find(FIRST)?, find(SECOND)?, find(LABEL)?])

@@ -1,8 +1,11 @@
 //! The stored questions of each bucket, searched by the cosine of their embeddings.
 //!
-//! A scan is limited by memory's speed, so it reads a copy of the vectors with one byte for each
-//! dimension. That bounds each cosine from above, and only the rows that could be next are then
-//! measured exactly.
+//! The speed of a scan is that of reading memory, so it goes in two steps:
+//!
+//! 1. It reads a rounded copy of the vectors, with one byte for each dimension. Adding the largest
+//!    error that rounding can cause gives an upper bound for each row's cosine.
+//! 2. It takes rows from a heap, highest first. A row that has only a bound is measured exactly and
+//!    put back. An exact row at the top is the nearest that is left, as no bound lies above it.
 
 use std::{
     collections::{BinaryHeap, HashMap},
@@ -17,25 +20,26 @@ use parking_lot::RwLock;
 use super::{Candidate, Phrase, Vector, embedder::cosine};
 use crate::cache::{Key, lru};
 
-/// Bounds one scan. The oldest member makes room.
+/// The most questions in a bucket, which bounds one scan. A full bucket forgets its oldest.
 const MAX_BUCKET: usize = 16_384;
-/// With 127 steps in a row, the products of 8,192 dimensions still add up within an `i32`.
+/// The largest value in a rounded query. A stored vector's is 127, and with this the dot product of
+/// 8,192 dimensions still fits in an `i32`.
 const QUERY_STEPS: f32 = 2047.0;
 /// Rounded vectors are padded to whole blocks, whose fixed size lets the compiler use SIMD.
 const BLOCK: usize = 32;
-/// Covers the rounding of `f32` sums.
+/// Added to each bound, so that the rounding errors of `f32` sums cannot put it under the cosine.
 const SLACK: f32 = 1e-3;
 
 pub struct Scan(RwLock<Buckets>);
 
 struct Buckets {
     buckets: HashMap<Key, Bucket>,
-    /// The bucket of each member. It bounds them all together.
-    homes: LruCache<Key, Key>,
+    /// The bucket of each question. Its capacity limits the questions of all buckets together.
+    bucket_of: LruCache<Key, Key>,
 }
 
 struct Bucket {
-    /// Each with its row, once it has an embedding.
+    /// Each question, with its place in `rows` once it has an embedding.
     members: LruCache<Key, (Arc<Phrase>, Option<usize>)>,
     unembedded: LruCache<Key, ()>,
     rows: Vec<Row>,
@@ -51,6 +55,7 @@ struct Row {
 
 #[derive(Clone, Copy)]
 struct Rounding {
+    /// The value that a rounded 1 stands for.
     step: f32,
     /// The distance between the vector and its rounded copy.
     error: f32,
@@ -58,7 +63,7 @@ struct Rounding {
 
 impl Scan {
     pub fn new(capacity: usize) -> Self {
-        Self(RwLock::new(Buckets { buckets: HashMap::new(), homes: lru(capacity) }))
+        Self(RwLock::new(Buckets { buckets: HashMap::new(), bucket_of: lru(capacity) }))
     }
 
     /// A member with no vector is not scanned until [`Self::embed`] gives it one.
@@ -68,13 +73,13 @@ impl Scan {
         let full = all.buckets.get(&phrase.bucket).filter(|b| b.members.len() == MAX_BUCKET);
         let oldest = match full {
             Some(bucket) => bucket.members.peek_lru().map(|(key, _)| *key),
-            None if all.homes.len() < all.homes.cap().get() => None,
-            None => all.homes.peek_lru().map(|(key, _)| *key),
+            None if all.bucket_of.len() < all.bucket_of.cap().get() => None,
+            None => all.bucket_of.peek_lru().map(|(key, _)| *key),
         };
         if let Some(oldest) = oldest {
             all.remove(&oldest);
         }
-        all.homes.put(key, phrase.bucket);
+        all.bucket_of.put(key, phrase.bucket);
         let bucket = all.buckets.entry(phrase.bucket).or_insert_with(Bucket::new);
         bucket.members.put(key, (phrase, None));
         bucket.unembedded.put(key, ());
@@ -89,7 +94,7 @@ impl Scan {
         }
     }
 
-    /// Does nothing if its question has been stored again since.
+    /// Removes a question, unless it has been stored again since this candidate was handed out.
     pub fn remove(&self, Candidate { key, phrase }: &Candidate) {
         let mut all = self.0.write();
         let member = all.buckets.get(&phrase.bucket).and_then(|bucket| bucket.members.peek(key));
@@ -111,7 +116,7 @@ impl Scan {
     }
 
     /// Gives `visit` the members with their cosines, nearest first, until it breaks. It runs under
-    /// this table's read lock, so it may take the store's lock but must not call back.
+    /// this table's read lock, so it may take the store's lock, but calling this table would deadlock.
     pub fn nearest<T>(
         &self,
         bucket: &Key,
@@ -137,7 +142,7 @@ impl Scan {
 
 impl Buckets {
     fn remove(&mut self, key: &Key) -> Option<()> {
-        let home = self.homes.pop(key)?;
+        let home = self.bucket_of.pop(key)?;
         let bucket = self.buckets.get_mut(&home)?;
         bucket.remove(key);
         if bucket.members.is_empty() {
@@ -169,7 +174,7 @@ impl Bucket {
         Some(())
     }
 
-    /// The last row takes the place of the one that goes.
+    /// Removes a question. The last row is moved into its place, so that the matrix has no holes.
     fn remove(&mut self, key: &Key) -> Option<()> {
         self.unembedded.pop(key);
         let at = self.members.pop(key)?.1?;
@@ -185,7 +190,8 @@ impl Bucket {
         Some(())
     }
 
-    /// The most that each row's cosine can be. `None` if the vector is of another size.
+    /// A heap with, for each row, the rank of its upper bound, `false` for "not exact", and its
+    /// place. `None` if the bucket has no rows, or has rows of another size than `asked`.
     fn bounds(&self, asked: &[f32]) -> Option<BinaryHeap<(u32, bool, u32)>> {
         self.rows.first().filter(|row| row.vector.len() == asked.len())?;
         let (query, Rounding { step, error }) = round(asked, QUERY_STEPS);
@@ -193,8 +199,8 @@ impl Bucket {
         let matrix = ArrayView2::from_shape((self.rows.len(), query.len()), blocks).ok()?;
         let bounds = matrix.outer_iter().zip(&self.rows).zip(0..).map(|((blocks, row), at)| {
             let steps: i32 = blocks.iter().zip(query).map(|(x, y)| dot(x, y)).sum();
-            let doubt = error + row.rounding.error * (1.0 + error) + SLACK;
-            (rank(steps as f32 * step * row.rounding.step + doubt), false, at)
+            let margin = error + row.rounding.error * (1.0 + error) + SLACK;
+            (rank(steps as f32 * step * row.rounding.step + margin), false, at)
         });
         Some(bounds.collect())
     }
@@ -204,7 +210,7 @@ fn dot(row: &[i8; BLOCK], query: &[i16; BLOCK]) -> i32 {
     row.iter().zip(query).map(|(&x, &y)| i32::from(x) * i32::from(y)).sum()
 }
 
-/// A vector in whole steps, of which its largest value takes `steps`.
+/// Rounds a vector to integers, scaled so that its largest value becomes `steps`.
 fn round(vector: &[f32], steps: f32) -> (Vec<i16>, Rounding) {
     let vector = aview1(vector);
     let step = vector.fold(f32::MIN_POSITIVE, |most, value| most.max(value.abs())) / steps;
@@ -215,7 +221,7 @@ fn round(vector: &[f32], steps: f32) -> (Vec<i16>, Rounding) {
     (rounded, Rounding { step, error: lost.dot(&lost).sqrt() })
 }
 
-/// An integer that orders as the cosine does.
+/// An integer that sorts as the cosine does, since a heap cannot order floats.
 fn rank(cosine: f32) -> u32 {
     if cosine.is_sign_negative() { !cosine.to_bits() } else { cosine.to_bits() | 1 << 31 }
 }

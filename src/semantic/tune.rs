@@ -2,13 +2,13 @@
 
 use super::embedder::{EmbedError, Embedder, UnknownWords, cosine};
 use super::guard::{Guard, Reading};
-use super::search::screen;
+use super::search::check_pair;
 use crate::config::GuardLevel;
 
 /// The thresholds that a table shows, beside the one in use.
 const THRESHOLDS: [f32; 10] = [0.80, 0.85, 0.90, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99];
 
-/// The guard and the model.
+/// Judges two texts at all three levels, with the guard and the model but without a cache.
 pub struct Judge {
     pub guard: Guard,
     embedder: Embedder,
@@ -17,9 +17,10 @@ pub struct Judge {
 
 /// What the three levels make of two texts.
 pub struct Judgement {
-    /// By the cosine of the canonical forms.
+    /// Its similarity is that of the two canonical forms.
     pub strict: Verdict,
-    /// By that of the texts as written, as is `off`. The loose level also takes `strict`'s hits.
+    /// Its similarity is that of the texts as written, as is `off`'s. This verdict only decides at
+    /// the loose level if `strict` is a miss.
     pub loose: Verdict,
     pub off: Verdict,
 }
@@ -35,17 +36,18 @@ impl Judge {
         Self { guard, unknown_words: embedder.unknown_words(), embedder }
     }
 
-    /// Fails only if the model does. `thorough` also measures canonical forms that the guard refuses.
+    /// Fails only if the model does. With `thorough`, the canonical forms are embedded even if the
+    /// guard refuses them, so that their similarity can be shown.
     pub fn judge(&mut self, texts: [&str; 2], thorough: bool) -> Result<Judgement, EmbedError> {
         let written = self.similarity(texts)?;
-        let screened = |level, [a, b]: [&Reading; 2]| {
-            let texts = [(texts[0], a), (texts[1], b)];
+        let checked = |level, [a, b]: [&Reading; 2]| {
+            let texts = [a.of(texts[0]), b.of(texts[1])];
             Verdict::new(
                 Some(&written),
-                screen(level, &self.guard, Some(&self.unknown_words), texts),
+                check_pair(level, &self.guard, Some(&self.unknown_words), texts),
             )
         };
-        let off = screened(GuardLevel::Off, [&Reading::default(); 2]);
+        let off = checked(GuardLevel::Off, [&Reading::default(); 2]);
         let (a, b) = match texts.map(|text| self.guard.read(text)) {
             [Ok(a), Ok(b)] => (a, b),
             [Err(error), _] | [_, Err(error)] => {
@@ -53,7 +55,7 @@ impl Judge {
                 return Ok(Judgement { strict, loose, off });
             }
         };
-        let loose = screened(GuardLevel::Loose, [&a, &b]);
+        let loose = checked(GuardLevel::Loose, [&a, &b]);
         let compared = self.guard.compare(&a, &b);
         let canonical = (thorough || compared.is_ok())
             .then(|| self.similarity([a.canonical(), b.canonical()]))
@@ -61,7 +63,8 @@ impl Judge {
         Ok(Judgement { strict: Verdict::new(canonical.as_ref(), compared), loose, off })
     }
 
-    /// The outer error is the model's fault, and the inner one a text's.
+    /// The outer error means that the model is broken. The inner one means that it refuses one of
+    /// the texts, which is only a miss.
     fn similarity(&mut self, [a, b]: [&str; 2]) -> Result<Result<f32, EmbedError>, EmbedError> {
         let first = self.embedder.embed(a);
         let second = if a == b { first.clone() } else { self.embedder.embed(b) };
@@ -137,6 +140,12 @@ impl Counts {
     }
 }
 
+/// A judgement, and whether its pair is labelled as having the same meaning.
+pub struct Labelled {
+    pub same: bool,
+    pub judgement: Judgement,
+}
+
 /// The hits at one level and threshold.
 pub struct Score {
     pub level: GuardLevel,
@@ -146,13 +155,13 @@ pub struct Score {
 
 /// Scores labelled judgements at the usual thresholds and at `current`, lowest first. Each
 /// threshold has a score for each level.
-pub fn scores(judged: &[(bool, Judgement)], current: f32) -> Vec<[Score; 3]> {
+pub fn scores(judged: &[Labelled], current: f32) -> Vec<[Score; 3]> {
     let mut thresholds = [THRESHOLDS.as_slice(), &[current]].concat();
     thresholds.sort_by(f32::total_cmp);
     thresholds.dedup();
     let score = |level, threshold| {
-        let hits = judged.iter().filter(|(_, judgement)| judgement.is_hit(level, threshold));
-        Score { level, threshold, hits: Counts::of(hits.map(|(same, _)| *same)) }
+        let hits = judged.iter().filter(|pair| pair.judgement.is_hit(level, threshold));
+        Score { level, threshold, hits: Counts::of(hits.map(|pair| pair.same)) }
     };
     let row = |threshold| GuardLevel::ALL.map(|level| score(level, threshold));
     thresholds.into_iter().map(row).collect()

@@ -119,3 +119,18 @@ async fn a_bad_question_is_refused_with_its_cause_and_changes_nothing() {
     world.server.sidecar.engine.validate();
     assert!(!world.server.sidecar.engine.has_flights());
 }
+
+#[tokio::test]
+async fn a_links_path_keeps_its_case_in_the_key_but_not_in_an_invalidation() {
+    let (_world, caller) = start(&[]).await;
+    let link = |text| worded(text, &ask("things", ""));
+    let both = [link("watch https://youtu.be/AbC"), link("watch https://youtu.be/abc")];
+    assert!(caller.kept(&both).await.is_empty());
+    assert!(caller.hits(&link("Watch  HTTPS://YouTu.be/AbC")).await);
+
+    // A replica of an earlier release names either link by its lower case.
+    let (namespace, text) = ("things".into(), both[1].text.clone());
+    let key = cstp_cache::internal::proto::EntryKey { namespace, text, ..Default::default() };
+    caller.invalidate(Some(Target::Key(key)), "").await.unwrap();
+    assert!(!caller.hits(&both[0]).await);
+}

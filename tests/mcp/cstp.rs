@@ -208,3 +208,12 @@ async fn a_rewording_hits_with_its_own_text_and_an_opposite_misses() {
     assert_eq!(document(&reworded)["query"], "Allow retries on the billing queue?");
     assert_eq!(ask("forbid retries on the billing queue").await.cache(), MISS);
 }
+
+#[tokio::test]
+async fn links_that_differ_in_the_case_of_their_path_are_two_questions() {
+    let (_world, ann) = start(&[("semantic", "true")]).await;
+    let ask = async |query: &str| ann.call("query_decisions", json!({"query": query})).await;
+    ask("see youtu.be/AbC").await;
+    assert_eq!(ask("see youtu.be/abc").await.cache(), MISS);
+    assert_eq!(ask("See YouTu.be/AbC").await.cache(), EXACT);
+}

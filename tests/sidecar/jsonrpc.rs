@@ -49,6 +49,20 @@ async fn a_hit_carries_the_callers_own_id_and_text() {
 }
 
 #[tokio::test]
+async fn links_that_differ_in_the_case_of_their_path_are_two_questions_at_every_level() {
+    for level in ["strict", "loose", "off"] {
+        let world = World::with(&[("semantic", "on"), ("guard", level)]).await;
+        for (query, expected) in [
+            ("summarize https://youtu.be/dQw4w9WgXcQ", MISS),
+            ("summarize https://youtu.be/dqw4w9wgxcq", MISS),
+            ("Summarize HTTPS://YOUTU.BE/dQw4w9WgXcQ", EXACT),
+        ] {
+            assert_eq!(world.alice.search(query).await.cache(), expected, "{level}: {query}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn only_free_text_is_folded_and_values_keep_their_types_and_boundaries() {
     let world = World::start().await;
     for (a, b) in [

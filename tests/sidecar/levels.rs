@@ -25,7 +25,7 @@ async fn each_level_takes_its_own_pairs() {
             "disable two-factor auth in production",
             [SEMANTIC, SEMANTIC, MISS],
         ),
-        ("how do I", "how do I?", [MISS, MISS, SEMANTIC]),
+        ("how do I ?", "how do I?", [MISS, MISS, SEMANTIC]),
         ("mark the build as ✅ today", "mark the build as ❌ today", [MISS; 3]),
     ] {
         for (level, expected) in ["strict", "loose", "off"].into_iter().zip(expected) {

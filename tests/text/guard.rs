@@ -6,6 +6,126 @@ fn groups(groups: &[&[&str]]) -> Vec<Vec<String>> {
     groups.iter().map(|group| group.iter().map(|&word| word.to_owned()).collect()).collect()
 }
 
+/// Asserts the guard's verdict on each pair, which is written "one text / the other".
+#[track_caller]
+fn assert_verdicts(accepted: bool, pairs: &[&str]) {
+    let is_wrong = |pair: &&&str| {
+        let (a, b) = pair.split_once(" / ").unwrap();
+        compare(&GUARD, a, b).is_ok() != accepted || compare(&GUARD, b, a).is_ok() != accepted
+    };
+    let wrong: Vec<_> = pairs.iter().filter(is_wrong).collect();
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+#[test]
+fn a_name_that_is_spelled_like_a_small_word_is_not_dropped() {
+    assert_verdicts(
+        false,
+        &[
+            "how is hepatitis A spread / how is hepatitis spread",
+            "how is hepatitis a spread / how is hepatitis spread",
+            "Hepatitis A Vaccine Schedule / Hepatitis Vaccine Schedule",
+            "vitamin a deficiency / vitamin deficiency",
+            "is vitamin A safe / is vitamin safe",
+            "what is a type a personality / what is a type personality",
+            "when does plan a start / when does plan start",
+            "what does plan A cost / what does the plan cost",
+            "add an A record / add a record",
+            "how do I get A grades / how do I get grades",
+            "A records for the domain / records for the domain",
+            "foods rich in vitamin A / foods rich in vitamin",
+            "how is type I diabetes treated / how is type diabetes treated",
+            "why did world war i start / why did world war start",
+            "who was Elizabeth I / who was Elizabeth",
+            "listen to AM radio / listen to radio",
+        ],
+    );
+    assert_verdicts(
+        true,
+        &[
+            "how is hepatitis A spread / How is hepatitis A spread?",
+            "add a retry to the client / add retries to the client",
+            "set up a bastion host / set up bastion host",
+            "shard a table / shard the table",
+            "How To Add A Key / how to add keys",
+            "is Redis a good choice for sessions / should we use Redis for sessions",
+        ],
+    );
+}
+
+#[test]
+fn i_is_not_you() {
+    assert_verdicts(
+        false,
+        &[
+            "Can I delete my account / Can you delete my account",
+            "can I please reset the password / can you please reset the password",
+            "could we restart the server / would you restart the server",
+            "can I restart the server / please restart the server",
+            "should I restart the server / should you restart the server",
+            "may I see the logs / may you see the logs",
+            "can I see your logs / can I see my logs",
+            "how can I help / how can you help",
+            "where do I live / where do you live",
+            "I am restarting the server / you are restarting the server",
+            "how old am I / how old are you",
+            "why can I not log in / why can you not log in",
+            "you should restart the server / I should restart the server",
+        ],
+    );
+    assert_verdicts(
+        true,
+        &[
+            "how do you rotate your keys / how do I rotate my keys",
+            "can you tell me how to rotate keys / how can I rotate keys",
+            "could you please rotate the keys / I want to rotate the keys",
+            "can I rotate the keys / is it possible to rotate the keys",
+        ],
+    );
+}
+
+#[test]
+fn the_text_that_a_task_works_on_must_be_the_same_word_for_word() {
+    assert_verdicts(
+        false,
+        &[
+            "translate to French: the cat is black / translate to French: a cat is black",
+            "translate to French: I like tea / translate to French: we like tea",
+            "translate to French: the cat is black / translate to French a cat is black",
+            "translate to German:the cats sleep / translate to German:the cat sleeps",
+            "translate to French - the cat is black / translate to French - a cat is black",
+            "fix the grammar: he have a dog / fix the grammar: he has a dog",
+            "fix the punctuation: stop, Sam / fix the punctuation: stop Sam",
+            "classify: this is really good / classify: this is good",
+            "task: proofread: the cats sleep / task: proofread: the cat sleeps",
+            "proofread ``` the cats sleep ``` / proofread ``` the cat sleeps ```",
+        ],
+    );
+    assert_verdicts(
+        true,
+        &[
+            "please translate into French: the cat is black / Translate to French: the cat is black",
+            "quick question: should I squash the commits / should we squash commits",
+            "restart the workers at 10:30 in staging / restart workers at 10:30 in the staging",
+        ],
+    );
+}
+
+#[test]
+fn punctuation_that_changes_the_meaning_is_kept() {
+    assert_verdicts(
+        false,
+        &[
+            "what is (2 + 3) * 4 / what is 2 + (3 * 4)",
+            "what is (2 + 3) * 4 / what is 2 + 3 * 4",
+            "match (red or green) and large / match red or (green and large)",
+            "what is 5! / what is 5",
+            "cut a 3\" pipe / cut a 3' pipe",
+            "re-sign the contract / resign the contract",
+        ],
+    );
+}
+
 #[test]
 fn no_near_miss_passes_whatever_the_threshold() {
     let mut pairs = development_pairs();
@@ -80,6 +200,11 @@ fn a_reason_quotes_the_words_as_written() {
             "deploy with a canary",
             "deploy without a canary",
             r#""with" and "without" are not known to mean the same"#,
+        ),
+        (
+            "vitamin a deficiency",
+            "vitamin deficiency",
+            r#"only one text has an "a" that may be a name, as in "vitamin a""#,
         ),
         ("delete the logs", "delete the old logs", r#"only one text has "old""#),
         ("how to shard orders", "whether to shard orders", "they ask different kinds of question"),

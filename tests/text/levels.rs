@@ -15,7 +15,7 @@ fn judge() -> Judge {
 
 fn conflict(a: &str, b: &str) -> Option<String> {
     let (first, second) = (GUARD.read(a).unwrap(), GUARD.read(b).unwrap());
-    GUARD.check_conflicts([(a, &first), (b, &second)]).err().map(|conflict| conflict.to_string())
+    GUARD.check_conflicts([first.of(a), second.of(b)]).err().map(|conflict| conflict.to_string())
 }
 
 #[test]
@@ -90,4 +90,36 @@ fn no_level_matches_by_what_the_model_cannot_read() {
     }
     let same_symbol = ["ship the new build 🚀 today", "ship the new build 🚀 by today"];
     assert!(judge.judge(same_symbol, false).unwrap().is_hit(Off, 0.9));
+}
+
+#[test]
+fn no_level_matches_links_that_differ_in_the_case_of_their_path() {
+    let mut judge = judge();
+    let mut levels = |a: &str, b: &str| {
+        let judgement = judge.judge([a, b], false).unwrap();
+        [Strict, Loose, Off].map(|level| judgement.is_hit(level, 0.9))
+    };
+    let video = "summarize the video https://youtu.be/dQw4w9WgXcQ";
+    assert_eq!(levels(video, &video.to_lowercase()), [false; 3]);
+    assert_eq!(levels(video, "summarize the videos (https://youtu.be/dqw4w9wgxcq)"), [false; 3]);
+    assert_eq!(levels(video, "Summarize a video HTTPS://YOUTU.BE/dQw4w9WgXcQ."), [true; 3]);
+}
+
+#[test]
+fn loose_refuses_a_letter_a_person_and_a_passage_too() {
+    for (a, b) in [
+        ("how is hepatitis A spread", "how does hepatitis get passed on"),
+        ("can I reset the password", "can you reset the account password now"),
+        ("translate to French: the cat was black", "translate to French: a cat is black"),
+    ] {
+        assert!(conflict(a, b).is_some(), "{a} / {b}");
+    }
+}
+
+#[test]
+fn the_strict_threshold_is_applied_to_the_canonical_forms_as_the_manual_says() {
+    let texts = ["Turn off 2FA in prod", "disable two-factor authentication in production"];
+    let judgement = judge().judge(texts, false).unwrap();
+    assert!(judgement.is_hit(Strict, 1.0));
+    assert!(judgement.off.similarity.unwrap() < 0.9);
 }

@@ -49,14 +49,14 @@ proptest! {
     ) {
         let b = format!("{extra} {moved}");
         if let (Ok(first), Ok(second)) = (GUARD.read(&a), GUARD.read(&b)) {
-            let (a, b) = ((&*a, &first), (&*b, &second));
+            let (a, b) = (first.of(&a), second.of(&b));
             prop_assert_eq!(GUARD.check_conflicts([b, b]), Ok(()));
             prop_assert_eq!(GUARD.check_conflicts([a, b]).is_ok(), GUARD.check_conflicts([b, a]).is_ok());
         }
     }
 
     #[test]
-    fn case_and_spacing_change_nothing(words in sentence()) {
+    fn shouting_and_spacing_change_nothing(words in sentence()) {
         let shouted = format!(" {}\n", words.join(" \t ").to_uppercase());
         prop_assert_eq!(GUARD.read(&words.join(" ")), GUARD.read(&shouted));
     }

@@ -8,6 +8,7 @@ mod doors;
 mod fleet;
 mod formats;
 mod levels;
+mod models;
 mod outages;
 mod policies;
 mod quarantine;

@@ -166,8 +166,13 @@ impl<'a> Subject<'a> {
         Ok(Self { namespace, params, canonical, text })
     }
 
-    /// The tag by which this one question is invalidated.
+    /// The tag by which this one question is invalidated. Unlike the key, it ignores the case of a
+    /// link, as earlier releases did. Otherwise their replicas' invalidations would not reach it.
     fn tag(&self) -> Tag {
+        let text = String::from_utf8_lossy(&self.text);
+        if text.contains(char::is_uppercase) {
+            return self.any_wording_tag().child(fold(&text.to_lowercase()).as_bytes());
+        }
         self.any_wording_tag().child(&self.text)
     }
 

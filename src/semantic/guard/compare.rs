@@ -8,6 +8,7 @@ use super::stem::Form;
 use super::token::{Mark, Mood, Role, Token};
 use super::{mix, moves, runs};
 
+/// The most changes of word order that may lie between two texts.
 const MAX_MOVES: usize = 5;
 /// The search gives up, and the texts differ, after it has looked at this many tokens.
 const MAX_WORK: usize = 5_000;
@@ -25,6 +26,12 @@ pub enum Difference {
     Unmatched(String),
     #[error("they ask different kinds of question")]
     Question,
+    #[error("one asks about \"I\" or \"we\", and the other about \"you\"")]
+    Person,
+    #[error("the text after the colon or dash must be the same word for word")]
+    Passage,
+    #[error("only one text has an \"a\" that may be a name, as in \"vitamin a\"")]
+    Letter,
     #[error("they differ in tense, or in what is and what should be")]
     Tense,
     #[error("the same words are in different roles: their order, form or prepositions differ")]
@@ -33,18 +40,23 @@ pub enum Difference {
 
 pub fn compare(a: &Reading, b: &Reading) -> Result<(), Difference> {
     if let Err(difference) = same_words(a, b, Token::is_counted) {
-        // With the light words in, "add" against "remove" reads as the exchange that it is.
+        // This only improves the reason. "Add" is a light word and so is not counted, but the user
+        // should read that "add" and "remove" differ, and not that only one text has "remove".
         let fuller = same_words(a, b, |token| !token.is_preposition()).err();
         let is_exchange = |fuller: &Difference| matches!(fuller, Difference::Replaced(..));
         let is_lone = matches!(difference, Difference::Unmatched(_));
         return Err(fuller.filter(|fuller| is_lone && is_exchange(fuller)).unwrap_or(difference));
     }
+    if !a.passage.agrees_with(&b.passage) {
+        return Err(Difference::Passage);
+    }
     same_mood(a.mood, b.mood)?;
-    // The search is bounded, so only a fixed order of the two makes it symmetric.
+    // The search can give up early, so the two are put in a fixed order. Otherwise the verdict
+    // could depend on which text was stored first.
     if reconcile(&a.min(b).tokens, &a.max(b).tokens) {
         return Ok(());
     }
-    // The rest only looks for the most telling reason.
+    // The texts differ. The rest only looks for the reason that is most useful to the user.
     for (x, token) in a.tokens.iter().enumerate().filter(|(_, token)| token.is_counted()) {
         if !b.tokens.iter().any(|other| token.means(other) && spelled_alike(token, other))
             && let Some(y) = b.tokens.iter().position(|other| other.family == token.family)
@@ -53,7 +65,16 @@ pub fn compare(a: &Reading, b: &Reading) -> Result<(), Difference> {
         }
     }
     same_words(a, b, |token| !token.is_vague())?;
+    if lacks_letter(a, b) || lacks_letter(b, a) {
+        return Err(Difference::Letter);
+    }
     Err(Difference::Roles)
+}
+
+/// Whether a word follows a possible letter in `a`, and has no article at all in `b`.
+fn lacks_letter(a: &Reading, b: &Reading) -> bool {
+    let mut lettered = a.tokens.iter().filter(|token| token.has(Mark::AFTER_LETTER));
+    lettered.any(|x| !b.tokens.iter().any(|y| x.means(y) && y.has(Mark::AFTER_ARTICLE)))
 }
 
 fn same_words(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Result<(), Difference> {
@@ -82,13 +103,18 @@ fn surplus(a: &Reading, b: &Reading, counts: fn(&Token) -> bool) -> Option<usize
     })
 }
 
-/// A bare topic matches a question about it, but two different questions do not match.
+/// Checks that two texts ask the same kind of question, about the same person and time. A text
+/// that asks nothing, such as "key rotation", agrees with most questions about its topic.
 pub fn same_mood(a: Mood, b: Mood) -> Result<(), Difference> {
     let clash = |kinds| a.intersects(kinds) && b.intersects(kinds) && !(a & b).intersects(kinds);
     if clash(Mood::QUESTION) || (a ^ b).contains(Mood::FACT) {
         return Err(Difference::Question);
     }
-    // "How were keys rotated" reports, and "how to rotate keys" asks; "is it wise" has no tense.
+    if clash(Mood::ANYONE) {
+        return Err(Difference::Person);
+    }
+    // A request for advice is about what should be, whatever its verb. So "how to rotate keys"
+    // differs in tense from "how were keys rotated".
     let tense = |m: Mood| {
         if m.intersects(Mood::ADVICE) && !m.intersects(Mood::PAST) {
             Mood::SHOULD
@@ -96,7 +122,8 @@ pub fn same_mood(a: Mood, b: Mood) -> Result<(), Difference> {
             m & Mood::TENSE
         }
     };
-    // "How do we" may ask either, but "how is it done" is not "how should it be done".
+    // Two requests for advice still differ if each states its tense: "how is it done" is not "how
+    // should it be done". "How do we" states neither, and so matches both.
     let stated = [a & Mood::TENSE, b & Mood::TENSE];
     let is_against_should = stated.contains(&Mood::PRESENT) && stated.contains(&Mood::SHOULD);
     if !tense(a).is_empty() && !tense(b).is_empty() && !tense(a).intersects(tense(b))
@@ -107,7 +134,8 @@ pub fn same_mood(a: Mood, b: Mood) -> Result<(), Difference> {
     Ok(())
 }
 
-/// Searches, nearest first, for moves on either side that make the two agree.
+/// Searches for moves, in either text, that make the two agree. It goes on from the pair whose word
+/// orders are closest, and never takes a move that brings them further apart.
 fn reconcile(a: &[Token], b: &[Token]) -> bool {
     if agree(a, b) {
         return true;
@@ -164,16 +192,19 @@ fn neighbours(tokens: &[Token]) -> Vec<u64> {
     pairs
 }
 
+/// How many pairs of adjacent tokens are in only one of two texts.
 fn distance(a: &[u64], b: &[u64]) -> usize {
     let missing =
         |a: &[u64], b: &[u64]| a.iter().filter(|pair| b.binary_search(pair).is_err()).count();
     missing(a, b) + missing(b, a)
 }
 
+/// Whether two texts say the same in the order in which they now stand.
 fn agree(a: &[Token], b: &[Token]) -> bool {
     a.len() == b.len()
         && folds_agree(a, b)
         && articles_agree(a, b)
+        && brackets_agree(a, b)
         && a.iter().zip(b).enumerate().all(|(at, (x, y))| {
             if x.is_preposition() && y.is_preposition() {
                 return links_agree(x, y);
@@ -187,6 +218,13 @@ fn agree(a: &[Token], b: &[Token]) -> bool {
                 && forms_agree(&a[at..], &b[at..], at == 0)
                 && forms_agree(&b[at..], &a[at..], at == 0)
         })
+}
+
+/// Between two or more operators, brackets decide the meaning: "(2 + 3) * 4", "(A or B) and C".
+fn brackets_agree(a: &[Token], b: &[Token]) -> bool {
+    let is_operator = |token: &&Token| token.role == Role::Conjunction || token.has(Mark::SYMBOL);
+    let is_moved = |(x, y): (&Token, &Token)| (x.marks ^ y.marks).contains(Mark::AFTER_BRACKET);
+    !a.iter().zip(b).any(is_moved) || a.iter().filter(is_operator).count() < 2
 }
 
 /// An article inside a run of words shows where the verb ends. "Load the test data" is not "load
@@ -218,8 +256,9 @@ fn articles_agree(a: &[Token], b: &[Token]) -> bool {
     true
 }
 
-/// Folding both texts in one compound lets two words trade places: "A depends on B" and "B depends
-/// on A" would meet at "A B depends". It is safe if one text merely folded more than the other.
+/// Refuses a compound that both texts reached by folding (see `moves`), as that lets two words trade
+/// places: "A depends on B" and "B depends on A" would both become "A B depends". It is safe if one
+/// text folded the same words as the other and more.
 fn folds_agree(a: &[Token], b: &[Token]) -> bool {
     let (mut only_a, mut only_b, mut both) = (false, false, false);
     for (at, (x, y)) in a.iter().zip(b).enumerate() {
@@ -237,16 +276,17 @@ fn folds_agree(a: &[Token], b: &[Token]) -> bool {
     true
 }
 
-/// Whether what was done to `x` fits the word that `other` starts with.
+/// Whether the marks that reading and moves left on `x` allow it to match the first token of `other`.
 fn marks_agree(x: &Token, other: &[Token]) -> bool {
     let y = &other[0];
     let clashes = |of_x, of_y| x.has(of_x) && y.has(of_y);
-    // One word can carry both marks of a pair, and must still agree with its like.
+    // A word can carry both of two opposed marks. It must still match another that carries both.
     let opposed = |one, other| clashes(one, other) && (x.marks ^ y.marks).intersects(one | other);
     let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(Mark::MADE_NOUN);
     let is_verb = clashes(Mark::AFTER_AUXILIARY, Mark::AFTER_AUXILIARY) || x.is_have();
     let shifts_tense = is_verb && opposed(Mark::PAST, Mark::PRESENT);
     !opposed(Mark::MINE, Mark::YOURS)
+        && (!x.has(Mark::AFTER_LETTER) || y.has(Mark::AFTER_ARTICLE | Mark::AFTER_LETTER))
         && !shifts_tense
         && !opposed(Mark::USED, Mark::ADDED)
         && (!clashes(Mark::SWAPPED, Mark::SWAPPED) || clashes(Mark::SORTED, Mark::SORTED))
@@ -272,7 +312,8 @@ fn spelled_alike(x: &Token, y: &Token) -> bool {
     !(x.marks | y.marks).contains(Mark::EXACT) || x.spelling == y.spelling
 }
 
-/// Inflection is free, except where it changes who does what.
+/// Whether the first tokens of `a` and `b` may differ in inflection as they do. They may, except in
+/// the cases below, each of which names two texts that must not match.
 fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
     let (x, y) = (&a[0], &b[0]);
     let has_object =
@@ -311,6 +352,7 @@ fn forms_agree(a: &[Token], b: &[Token], is_first: bool) -> bool {
     }
 }
 
+/// Whether two prepositions may stand for each other, as "in" and "on" mostly do.
 fn links_agree(x: &Token, y: &Token) -> bool {
     let either = |marks: Mark| x.has(marks) || y.has(marks);
     let roles = (x.role.min(y.role), x.role.max(y.role));

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 
 use super::stem::{Form, stem, without_tense};
-use super::token::{Mark, Role, Token, Word};
+use super::token::{Mark, Role, Token, Word, may_end_in_noun};
 use super::{entries, hash, mix, words};
 
 const MAX_PHRASE_WORDS: usize = 6;
-/// Before these, "a" is a number.
+/// Before these, "a" means 1.
 const TIME_UNITS: [&str; 6] = ["minute", "hour", "day", "week", "month", "year"];
-/// Before these, "a" counts: "a few" is not "few".
+/// Before these, "a" is kept as a word: "a few" is not "few".
 const QUANTITIES: [&str; 3] = ["few", "little", "number"];
 
 /// A group of synonyms in the settings that cannot be used.
@@ -32,9 +32,11 @@ pub enum SynonymError {
     Chained { group: usize },
 }
 
-/// Words joined by synonym groups.
+/// All the words that a chain of synonym groups connects. They share one id, so that synonyms give
+/// the same signature. Whether two of them really match is decided by their `senses`.
 struct Family {
     id: u64,
+    /// How many groups it has. Each has one bit in its members' `senses`.
     groups: u32,
     members: Vec<u64>,
 }
@@ -44,9 +46,10 @@ struct Family {
 struct Member {
     family: usize,
     senses: u32,
-    /// The first word of its first group. It gives its class, and stands for it when embedded.
+    /// The first word of the first group that has this member. The member takes that word's class,
+    /// and is replaced by it in the canonical form.
     head: Option<Word>,
-    /// The same, from a group that only holds for verbs.
+    /// Like `head`, but from a group marked with `~`. It is used only where the member is a verb.
     verb_head: Option<Word>,
 }
 
@@ -58,7 +61,7 @@ pub struct Lexicon {
     /// The base form of each word in the tables.
     bases: HashMap<u64, &'static str>,
     families: Vec<Family>,
-    /// By the key of a word or phrase.
+    /// The words and phrases that have synonyms, by their `key`.
     members: HashMap<u64, Member>,
     /// The length of the longest phrase that starts with a word.
     longest: HashMap<u64, usize>,
@@ -78,7 +81,7 @@ impl Lexicon {
                 .ok_or(SynonymError::Chained { group: 0 })?;
         }
         for (index, group) in synonyms.iter().enumerate() {
-            lexicon.add_users(index + 1, group)?;
+            lexicon.add_user_group(index + 1, group)?;
         }
         Ok(lexicon)
     }
@@ -89,7 +92,10 @@ impl Lexicon {
         let mut found: Vec<Word> = Vec::with_capacity(pieces.len());
         for piece in pieces {
             let mut token = self.token(&piece.text);
-            if piece.quoted {
+            // These roles leave no token, so a name that is spelled like one of them would be lost.
+            let is_name = piece.in_capitals
+                && matches!(token.role, Role::Article | Role::Silent | Role::Auxiliary);
+            if piece.quoted || is_name {
                 token.marks = Mark::EXACT;
                 token.role = if token.role == Role::Number { Role::Number } else { Role::Term };
             }
@@ -102,8 +108,12 @@ impl Lexicon {
             if piece.hyphenated {
                 token.marks |= Mark::HYPHENATED;
             }
+            if !piece.text.contains(char::is_alphanumeric) {
+                token.marks |= Mark::SYMBOL;
+            }
             if let Some(article) =
                 found.last_mut().filter(|last| matches!(last.text.as_str(), "a" | "an"))
+                && article.token.role == Role::Article
                 && TIME_UNITS.contains(&piece.text.as_str())
             {
                 article.token = self.token("1");
@@ -112,10 +122,16 @@ impl Lexicon {
             // With no noun after it an article is a name, as in "move from plan a to plan b".
             let is_quantity = QUANTITIES.contains(&piece.text.as_str())
                 && found.last().is_some_and(|last| last.text == "a");
-            let leads = token.role <= Role::Operator && !piece.after_pause && !is_quantity;
-            if let Some(article) = found.pop_if(|last| leads && last.token.role == Role::Article) {
+            let takes_article = token.role <= Role::Operator && !piece.after_pause && !is_quantity;
+            if let Some(article) =
+                found.pop_if(|last| takes_article && last.token.role == Role::Article)
+            {
                 token.marks |= Mark::AFTER_ARTICLE
                     | article.token.marks & (Mark::GAP | Mark::MINE | Mark::YOURS);
+                let follows_noun = !article.token.has(Mark::AFTER_PAUSE) && may_end_in_noun(&found);
+                if article.text == "a" && (follows_noun || token.form == Form::S) {
+                    token.marks |= Mark::AFTER_LETTER;
+                }
             }
             let plain = match token.form {
                 _ if piece.quoted => None,
@@ -142,13 +158,14 @@ impl Lexicon {
                 rest.by_ref().take(length - 1).for_each(|part| absorb(&mut word, &part));
                 (word.token.family, word.token.senses) =
                     (self.families[member.family].id, member.senses);
-                // It decides what the signature counts, so it must hold for a whole family.
+                // The signature leaves light words out. So all of a family must be light or none, or
+                // two synonyms would give different signatures.
                 let light = self
                     .classes
                     .get(&word.token.family)
                     .map_or(Mark::empty(), |class| class.1 & Mark::LIGHT);
                 word.token.marks = word.token.marks & !Mark::LIGHT | light;
-                let leads = !word.token.has(Mark::AFTER_ARTICLE)
+                let stands_as_verb = !word.token.has(Mark::AFTER_ARTICLE)
                     && matches!(word.token.form, Form::Base | Form::Ing | Form::Ed)
                     && (word.token.has(Mark::AFTER_PAUSE)
                         || resolved.last().is_none_or(|last| {
@@ -157,9 +174,11 @@ impl Lexicon {
                                 Role::Operator | Role::Conjunction | Role::To | Role::Silent
                             )
                         }));
-                let head = member.verb_head.as_ref().filter(|_| leads).or(member.head.as_ref());
+                let head =
+                    member.verb_head.as_ref().filter(|_| stands_as_verb).or(member.head.as_ref());
                 if let Some(head) = head.filter(|_| !word.token.has(Mark::EXACT)) {
                     word.token.role = head.token.role;
+                    word.token.marks &= !Mark::PLAIN_VERB;
                     word.token.marks |= head.token.marks & !Mark::LIGHT;
                     let is_plural =
                         word.token.form == Form::S && head.text.ends_with(|c| !"shxy".contains(c));
@@ -199,7 +218,8 @@ impl Lexicon {
                 "action" => Form::Action,
                 _ => Form::Base,
             };
-            // The mark keeps "locale" from the stem that "locales" and "local" would share.
+            // The "=" gives a fixed word a family of its own. Without it, "locale" would share a
+            // stem with "local".
             let family =
                 if word == base { hash(&format!("={word}")) } else { self.token(base).family };
             self.forms.insert(hash(word), (family, form));
@@ -235,7 +255,7 @@ impl Lexicon {
                 "auxiliary" => (Role::Auxiliary, Mark::empty()),
                 "be" => (Role::Auxiliary, Mark::BE),
                 "past" => (Role::Auxiliary, Mark::PAST),
-                "verb" => (Role::Term, Mark::VERB),
+                "verb" => (Role::Term, Mark::VERB | Mark::PLAIN_VERB),
                 "action" => (Role::Term, Mark::ACTION),
                 "places" => (Role::Term, Mark::PLACES),
                 "attaches" => (Role::Term, Mark::ATTACHES),
@@ -256,7 +276,7 @@ impl Lexicon {
         }
     }
 
-    fn add_users(&mut self, group: usize, texts: &[String]) -> Result<(), SynonymError> {
+    fn add_user_group(&mut self, group: usize, texts: &[String]) -> Result<(), SynonymError> {
         if texts.len() < 2 {
             return Err(SynonymError::TooFew { group });
         }
@@ -330,6 +350,7 @@ impl Lexicon {
         Some(())
     }
 
+    /// Moves one family's members into another, giving their groups the next free bits.
     fn merge(&mut self, from: usize, into: usize) -> Option<()> {
         let shift = self.families[into].groups;
         self.families[into].groups += self.families[from].groups;
@@ -359,7 +380,7 @@ fn absorb(word: &mut Word, part: &Word) {
     word.plain = None;
 }
 
-/// A single word's key is its own family.
+/// A hash of a phrase's families. For a single word it is that word's family.
 fn key(phrase: &[Word]) -> u64 {
     let families = phrase.iter().map(|word| word.token.family);
     families.reduce(|key, family| mix(key) ^ family).unwrap_or_default()

@@ -2,7 +2,8 @@
 //!
 //! Where an item starts and ends is a guess, and two guesses in a row can exchange anything:
 //! "Redis for sessions and Postgres for orders" would become "Postgres for sessions and Redis for
-//! orders". So the items of a conjunction change places once, and in one of the two texts.
+//! orders". So the items of a conjunction may change places only once, and in only one of the two
+//! texts. Throughout, `t` is the text's tokens.
 
 use std::ops::Range;
 
@@ -73,6 +74,7 @@ pub fn swap_alias(t: &[Token], open: usize, emit: &mut dyn FnMut(Vec<Token>)) {
     }
 }
 
+/// Whether the ranges on either side of a conjunction are two whole items whose order means nothing.
 fn may_swap(t: &[Token], a: &Range<usize>, b: &Range<usize>) -> bool {
     let links = |item: &Range<usize>| {
         t[item.clone()]
@@ -140,7 +142,7 @@ fn joins_clauses(t: &[Token], start: usize, conjunction: usize, end: usize) -> b
     next.role.is_content() && !is_subject && !is_shared
 }
 
-/// Steps have an order: "drain the node and reboot".
+/// Whether the item is an action. Actions keep their order: "drain the node and reboot".
 fn is_step(t: &[Token], item: &Range<usize>) -> bool {
     let first = t[item.start];
     let takes_object = t
@@ -207,7 +209,8 @@ fn sort_list(t: &[Token], conjunction: usize, emit: &mut dyn FnMut(Vec<Token>)) 
                     ..t[conjunction]
                 });
             }
-            // As nouns they stay out of further moves that would blur the items' bounds.
+            // Marking the items as nouns keeps later moves from turning them into verbs, which would
+            // move words from one item to the next.
             moved.extend(
                 t[item].iter().map(|token| Token { marks: token.marks | Mark::NOUN, ..*token }),
             );

@@ -1,21 +1,27 @@
 //! Decides whether two texts ask the same thing, without a model.
 //!
-//! Embeddings put "enable X" closer to "disable X" than to most true rewordings, so the guard
-//! works from a list of what may differ, and calls all else a difference:
+//! Embeddings put "enable X" closer to "disable X" than to most true rewordings. So the strict
+//! level works from a list of what may differ, and calls all else a difference. A text is read in
+//! these steps:
 //!
-//! - `words` splits a text, and `stem` takes inflection off;
-//! - `rewrite` strips polite frames and gives equal constructions one shape;
-//! - `lexicon` knows synonyms and word classes, from the tables in `data/`;
-//! - `reading` turns the result into tokens, a signature and the text to embed;
-//! - `compare` accepts two readings if `moves` and `lists` can bring them into the same order.
+//! 1. `words` splits it, `stem` takes inflection off, and `lexicon` gives each word its class.
+//! 2. `rewrite` drops *frames*, the polite or questioning words around a request ("how do I"), and
+//!    notes what they ask as the text's *mood*.
+//! 3. `lexicon` replaces synonyms by their *family*, and `rewrite` gives equal constructions one
+//!    shape. Both work from the tables in `data/`.
+//! 4. `passage` finds the text that a task is to be done on, in which nothing may differ.
+//! 5. `reading` turns the result into tokens, a signature and the canonical form that is embedded.
 //!
-//! That is the strict level. The loose one, in `conflict`, reads texts the same way.
+//! `compare` accepts two readings that have the same words and mood, if the changes of word order
+//! in `moves` and `lists` can bring them into one order. The loose level, in `conflict`, reads texts
+//! in the same way but refuses only listed differences.
 
 mod compare;
 mod conflict;
 mod lexicon;
 mod lists;
 mod moves;
+mod passage;
 mod reading;
 mod rewrite;
 mod runs;
@@ -30,7 +36,10 @@ pub use reading::Reading;
 
 use conflict::Opposites;
 use lexicon::Lexicon;
+use passage::Passage;
 use rewrite::Rules;
+
+use crate::cache::fold;
 
 const MAX_BYTES: usize = 4096;
 /// Each word is at least one of the model's tokens, so a longer text could never be embedded.
@@ -45,6 +54,20 @@ pub enum Unreadable {
     TooLong,
     #[error("the text has no words that carry meaning")]
     Empty,
+}
+
+/// A text as it was written, with the guard's reading of it.
+#[derive(Clone, Copy)]
+pub struct ReadText<'a> {
+    pub text: &'a str,
+    pub reading: &'a Reading,
+}
+
+impl Reading {
+    /// Pairs this reading with the text that it was made from.
+    pub fn of<'a>(&'a self, text: &'a str) -> ReadText<'a> {
+        ReadText { text, reading: self }
+    }
 }
 
 /// The tables and rules that texts are read with.
@@ -66,7 +89,8 @@ impl Guard {
         Ok(Self { opposites: Opposites::new(&lexicon), lexicon, frames, constructions })
     }
 
-    /// Reads a text. Letter case and spacing have no effect, as they have none on a cache key.
+    /// Reads a text. Spacing has no effect. Letter case has one only in a link's path, and where
+    /// capitals show that a small word is a name, as in "vitamin A".
     pub fn read(&self, text: &str) -> Result<Reading, Unreadable> {
         if text.len() > MAX_BYTES {
             return Err(Unreadable::TooLong);
@@ -78,16 +102,25 @@ impl Guard {
         let mut mood = self.frames.apply(&mut words);
         let mut words = self.lexicon.resolve(words);
         mood |= self.constructions.apply(&mut words);
-        Reading::new(&words, mood).ok_or(Unreadable::Empty)
+        let passage = Passage::new(fold(text), |lead| self.is_politeness(lead));
+        Reading::new(&words, mood, passage).ok_or(Unreadable::Empty)
     }
 
-    /// Accepts two readings that differ only in ways known to keep the meaning. Symmetric.
+    /// Whether the frames drop all of `lead` when a word follows it.
+    fn is_politeness(&self, lead: &str) -> bool {
+        let mut words = self.lexicon.split(&format!("{lead} x"));
+        self.frames.apply(&mut words);
+        words.len() == 1
+    }
+
+    /// Accepts two readings that differ only in ways known to keep the meaning. Their order does
+    /// not matter.
     pub fn compare(&self, a: &Reading, b: &Reading) -> Result<(), Difference> {
         compare::compare(a, b)
     }
 
-    /// Accepts two texts, each with its reading, unless they conflict. Symmetric.
-    pub fn check_conflicts(&self, texts: [(&str, &Reading); 2]) -> Result<(), Conflict> {
+    /// Accepts two texts unless they conflict. Their order does not matter.
+    pub fn check_conflicts(&self, texts: [ReadText; 2]) -> Result<(), Conflict> {
         conflict::check(&self.lexicon, &self.opposites, texts)
     }
 }
@@ -97,7 +130,8 @@ fn entries(table: &str) -> impl Iterator<Item = &str> {
     table.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//"))
 }
 
-/// FNV-1a, which unlike the standard hasher is the same in every process and release.
+/// FNV-1a. Replicas find each other's questions by signature, so unlike the standard hasher it must
+/// be the same in every process and release.
 const fn hash(text: &str) -> u64 {
     let bytes = text.as_bytes();
     let mut state: u64 = 0xcbf2_9ce4_8422_2325;

@@ -1,4 +1,8 @@
 //! The changes of word order that keep a text's meaning. Those within lists are in `lists`.
+//!
+//! Each move's comment gives a text before and after it. A move leaves marks on the tokens that it
+//! touched, by which `compare` refuses two moves that are each safe but together change the meaning.
+//! Throughout, `t` is the text's tokens, and a *run* is a stretch of content words with no pause.
 
 use super::runs::{BY, exchange, run_end, run_start};
 use super::stem::Form;
@@ -68,7 +72,8 @@ impl Moves<'_> {
         for split in pause.map_or(2..run_end(t, 1), |at| at..at + 1) {
             // Inside one of two joined clauses, the phrase would no longer cover the other.
             let joined = t[split..].iter().any(|token| token.role == Role::Conjunction);
-            // It lands after its like, or "on A, alert on B" would meet "on B, alert on A".
+            // The phrase must land after any other with the same preposition. Otherwise "on A,
+            // alert on B" and "on B, alert on A" could reach the same order.
             let like = (split..t.len())
                 .rfind(|&at| t[at].family == t[0].family && is_value(t, at) == is_value(t, 0));
             let stops = (like.unwrap_or(split) + 1..t.len())
@@ -85,7 +90,8 @@ impl Moves<'_> {
     fn fold(&mut self, link: usize) {
         let t = self.tokens;
         let end = run_end(t, link + 1);
-        // Only an event has a time of its own: "a crash on startup" is "a startup crash".
+        // A phrase that says when can fold only into an event. "A crash on startup" is "a startup
+        // crash", but "rotate keys on login" is not "rotate login keys".
         let times_verb = t[link].has(Mark::WHEN) && link > 0 && !t[link - 1].has(Mark::EVENT);
         let is_foldable =
             t[link].is_vague() && !t[link].has(Mark::DESTINATION | Mark::EXACT) && !times_verb;
@@ -127,7 +133,8 @@ impl Moves<'_> {
             for middle in 1..last {
                 let (left, right) = (&bounds[..middle], &bounds[middle..last]);
                 let passes = left.iter().all(|&a| right.iter().all(|&b| self.may_pass(a, b)));
-                // Between "from" and "to", a phrase describes the source alone.
+                // A phrase between "from" and "to" describes only the source, as in "from the cache in
+                // Paris to disk". So neither end may move away from it.
                 let ends = |links: &[usize]| {
                     links.iter().filter(|&&at| matches!(t[at].role, Role::From | Role::To)).count()
                 };
@@ -145,6 +152,7 @@ impl Moves<'_> {
         }
     }
 
+    /// Whether the phrases whose prepositions are at `a` and `b` may change places.
     fn may_pass(&self, a: usize, b: usize) -> bool {
         let t = self.tokens;
         let is_value = |link: usize| is_value(t, link);
@@ -174,8 +182,8 @@ impl Moves<'_> {
         if describes(at + 1) {
             return;
         }
-        // Past a second verb it would describe that one: "restart pods that failed automatically".
-        // Past a second verb it would describe that one: "restart pods that failed automatically".
+        // The adverb stops before a second verb, as it would then describe that one: "restart pods
+        // that failed automatically".
         let clause = (at + 1..t.len()).take_while(|&next| {
             let previous = t[..next].iter().rfind(|token| !token.has(Mark::ADVERB));
             let is_participle = matches!(t[next].form, Form::Ed | Form::Ing)
@@ -369,8 +377,8 @@ fn as_verb(token: Token) -> Token {
     Token { form: Form::Base, marks: marks | Mark::NOUN, ..token }
 }
 
-/// Vague prepositions that passed each other no longer stand for each other, or "for A on B"
-/// would come to match "for B on A".
+/// Marks vague prepositions as exact once they have passed each other. If they could still stand
+/// for each other, "for A on B" would come to match "for B on A".
 fn pin_vague_links(tokens: &mut [Token]) {
     let is_loose = |token: &Token| token.is_vague() && token.role != Role::Of;
     if tokens.iter().filter(|token| is_loose(token)).count() > 1 {

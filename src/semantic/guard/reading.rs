@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 
+use super::passage::Passage;
 use super::stem::Form;
-use super::token::{Mark, Mood, Role, Token, Word};
+use super::token::{Mark, Mood, Role, Token, Word, may_end_in_noun};
 use super::{hash, mix, moves, runs};
 
-/// A text of up to this many words is embedded in alphabetical order.
+/// A text of up to this many words is embedded with its words in a fixed order.
 const MAX_SORTED_WORDS: usize = 4;
 const WHAT: u64 = hash("=what");
 const WHO: u64 = hash("=who");
@@ -23,26 +24,40 @@ pub struct Reading {
     pub(super) mood: Mood,
     signature: u64,
     canonical: Box<str>,
-    /// The tokens as written, a line each, for reasons.
+    /// The word of each token, one on each line, to quote when a user is told why two texts differ.
     written: Box<str>,
+    pub(super) passage: Passage,
 }
 
 impl Reading {
-    pub(super) fn new(words: &[Word], mut mood: Mood) -> Option<Self> {
+    pub(super) fn new(words: &[Word], mut mood: Mood, passage: Passage) -> Option<Self> {
         let mut tokens: Vec<Token> = Vec::with_capacity(words.len());
         let mut plain = Vec::with_capacity(words.len());
         let mut written = String::new();
+        // Words that leave no token put their marks here, for the next token to take.
         let mut gap = Mark::empty();
         let mut after_be = false;
+        // The tense of the last auxiliary, which every later token is marked with.
         let mut clause = Mark::empty();
         let asks_what = asks_what(words);
         for (at, word) in words.iter().enumerate().skip(usize::from(asks_what)) {
             let mut token = word.token;
             token.role = role_in_context(word, &tokens, &words[at + 1..]);
+            // A "you" that no frame has dropped is someone in particular, so it must be in both texts.
+            let is_listener = word.text == "you" && !mood.contains(Mood::ANYONE);
+            if is_listener || is_numeral(word, &words[..at]) {
+                token.role = Role::Term;
+            }
+            // Synonyms are resolved by now, so "set up" and "inside" are known not to be nouns.
+            if token.form != Form::S && !may_end_in_noun(&words[..at]) {
+                token.marks &= !Mark::AFTER_LETTER;
+            }
             gap |= token.marks & Mark::GAP;
             match token.role {
                 Role::Silent => {
-                    gap |= person(word, &tokens, mood);
+                    if matches!(word.text.as_str(), "i" | "we") {
+                        gap |= Mark::MINE;
+                    }
                     continue;
                 }
                 Role::Relative => {
@@ -98,7 +113,7 @@ impl Reading {
                 .filter(|token| token.has(Mark::PASSIVE))
                 .for_each(|token| token.marks |= Mark::STATE);
         }
-        if mood.intersects(Mood::ADVICE) {
+        if mood.contains(Mood::ANYONE) {
             // In "how do you rotate your keys", "your" is anyone's.
             tokens.iter_mut().for_each(|token| token.marks &= !Mark::YOURS);
         }
@@ -113,6 +128,7 @@ impl Reading {
             signature,
             canonical: canonical.into(),
             written: written.into(),
+            passage,
         })
     }
 
@@ -121,7 +137,7 @@ impl Reading {
         self.signature
     }
 
-    /// The text to embed.
+    /// The form of the text that the strict level embeds.
     pub fn canonical(&self) -> &str {
         &self.canonical
     }
@@ -136,23 +152,28 @@ impl Reading {
     }
 }
 
-/// The plain form of each token, without the words that come and go with the moves.
+/// Joins the tokens' plain forms. Words that a move may add or drop are left out, so that they do not
+/// lower the cosine of two texts that the guard accepts.
 fn canonical(tokens: &[Token], plain: &[&str]) -> String {
     let counted = tokens.iter().filter(|token| token.is_counted()).count();
     let is_short = counted <= MAX_SORTED_WORDS;
-    let is_idle = |at: usize, token: &Token| {
+    let is_left_out = |at: usize, token: &Token| {
         let opens = at == 0 || token.has(Mark::GAP) || tokens[at - 1].role == Role::Operator;
         let is_light = moves::is_use_or_strategy(token)
             || opens && token.has(Mark::LIGHT) && token.has(Mark::VERB);
         counted > 0 && (is_light || token.is_vague() || is_short && token.is_preposition())
     };
-    let kept = tokens.iter().zip(plain).enumerate().filter(|(at, (token, _))| !is_idle(*at, token));
-    let mut words: Vec<_> = kept.map(|(_, (_, word))| *word).collect();
-    // In a short text the model is so swayed by order that it would refuse safe moves.
+    let kept =
+        tokens.iter().zip(plain).enumerate().filter(|(at, (token, _))| !is_left_out(*at, token));
+    let mut words: Vec<_> =
+        kept.map(|(_, (token, word))| (!token.has(Mark::PLAIN_VERB), *word)).collect();
+    // Word order changes a short text's embedding so much that safe moves would fall under the
+    // threshold. The guard has already checked the order, so the words are sorted. Verbs go first,
+    // as in a command, which is nearer to the English that the model was trained on.
     if is_short {
         words.sort_unstable();
     }
-    words.join(" ")
+    words.iter().map(|(_, word)| *word).collect::<Vec<_>>().join(" ")
 }
 
 /// "What is the retry policy" asks for "the retry policy". "What is failing" has no such topic.
@@ -172,24 +193,21 @@ fn is_verb_here(participle: &Token, next: Option<&Word>) -> bool {
     !participle.has(Mark::AFTER_ARTICLE) && (!before_noun || participle.has(Mark::AFTER_AUXILIARY))
 }
 
-/// Whose deed it is. In advice, or a question about the present, "you" is anyone.
-fn person(word: &Word, before: &[Token], mood: Mood) -> Mark {
-    let is_general = mood.intersects(Mood::SHOULD)
-        || !mood.intersects(Mood::PAST) && before.first().is_some_and(|t| t.role == Role::Operator);
-    match word.text.as_str() {
-        "i" | "we" => Mark::MINE,
-        "you" if !is_general => Mark::YOURS,
-        _ => Mark::empty(),
-    }
+/// Whether an "I" is a numeral, as in "type I diabetes". It is taken for one straight after any
+/// ordinary word, so "keys I rotated" only matches a text that has "keys I" too.
+fn is_numeral(word: &Word, before: &[Word]) -> bool {
+    word.text == "i"
+        && !word.token.has(Mark::AFTER_PAUSE)
+        && before.last().is_some_and(|last| last.token.role == Role::Term)
 }
 
-/// The last part of "June 6, 1991", whose comma is no pause.
+/// Whether the token is the year in a date such as "June 6, 1991", whose comma is no pause.
 fn is_year(token: &Token, before: &[Token]) -> bool {
     token.role == Role::Number
         && matches!(before, [.., month, day] if month.has(Mark::TIME) && day.role == Role::Number)
 }
 
-/// The second "for" in "for logs and for metrics".
+/// Whether the token is like the second "for" in "for logs and for metrics", which adds nothing.
 fn repeats_preposition(token: &Token, before: &[Token]) -> bool {
     let [earlier @ .., last] = before else {
         return false;
@@ -198,11 +216,13 @@ fn repeats_preposition(token: &Token, before: &[Token]) -> bool {
     last.role == Role::Conjunction && previous.is_some_and(|previous| previous.means(token))
 }
 
+/// The word's role here, where its neighbours show that it is not the one that the lexicon lists.
 fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
     let token = &word.token;
     let is_first = before.is_empty();
     let next = following.first().map(|word| word.token).filter(|next| !next.has(Mark::AFTER_PAUSE));
     match token.role {
+        // Articles before a noun are gone by now, so this one is a name: "plan a to plan b".
         Role::Article => Role::Term,
         // A preposition with no object is a particle: "leave logging on in production".
         role if role.is_link()
@@ -220,7 +240,7 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
         {
             Role::Relative
         }
-        // "Why is it so slow" takes the degree for granted.
+        // The "so" in "why is it so slow" adds nothing to the question.
         Role::Term
             if word.text == "so"
                 && !token.has(Mark::EXACT)
@@ -229,7 +249,7 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
         {
             Role::Silent
         }
-        // "Have" owns something unless a participle follows.
+        // "Have" is an auxiliary only before a participle. Elsewhere it means "own", and counts.
         Role::Auxiliary if token.is_have() => {
             let verb = following.iter().map(|word| word.token);
             let mut verb =
@@ -239,7 +259,7 @@ fn role_in_context(word: &Word, before: &[Token], following: &[Word]) -> Role {
             });
             if helps { Role::Auxiliary } else { Role::Term }
         }
-        // "Sessions get deleted".
+        // "Get" is an auxiliary in "sessions get deleted".
         Role::Term
             if !is_first
                 && matches!(word.text.as_str(), "get" | "gets" | "got" | "getting")
@@ -360,7 +380,8 @@ fn says_when(tokens: &[Token]) -> bool {
         && runs::run_end(tokens, 1) == 2
 }
 
-/// A text that uses two forms of one word sets them against each other: "rename user to users".
+/// Marks as exact any word that a text uses in two forms. In "rename user to users" the difference
+/// between them is the point, so there singular must not match plural.
 fn mark_contrasts(tokens: &mut [Token]) {
     let mut spellings = HashMap::with_capacity(tokens.len());
     let group = |token: &Token| (token.family, token.senses.trailing_zeros());

@@ -7,12 +7,14 @@ use super::entries;
 use super::stem::Form;
 use super::token::{Mark, Mood, Role, Token, Word};
 
-/// The most words that `*` stands for. With the next limit, it keeps rewriting linear.
+/// The most words that `*` stands for.
 const MAX_RUN: usize = 7;
 /// Stands for the family of every number in the index of rules.
 const ANY_NUMBER: u64 = 0;
+/// With `MAX_RUN`, this keeps the time of rewriting in proportion to the text's length.
 const MAX_REWRITES_AT_A_WORD: usize = 6;
 
+/// One part of a rule's pattern.
 enum Element {
     /// From `least` to `most` words, each one of the choices.
     OneOf {
@@ -20,6 +22,7 @@ enum Element {
         least: usize,
         most: usize,
     },
+    /// A run of content words, which may have "of" within it.
     Run,
     /// A word that ends in "-ing".
     Gerund,
@@ -35,6 +38,7 @@ enum Element {
 
 enum Output {
     Word(Word),
+    /// The words that the pattern's element with this index matched.
     Matched(usize),
 }
 
@@ -96,8 +100,9 @@ impl Rules {
                 let Some(rule) = self.find(words, at, &mut spans) else {
                     break;
                 };
+                let matched = &words[at..spans.last().map_or(at, |span| span.end)];
+                mood = rule.change_mood(mood, matched);
                 rule.rewrite(words, at, &spans);
-                mood |= rule.mood;
             }
             at += 1;
         }
@@ -159,6 +164,8 @@ impl Rule {
                 "@should" => rule.mood |= Mood::SHOULD,
                 "@present" => rule.mood |= Mood::PRESENT,
                 "@past" => rule.mood |= Mood::PAST,
+                "@listener" => rule.mood |= Mood::LISTENER,
+                "@anyone" => rule.mood |= Mood::ANYONE,
                 "@possible" => rule.mood |= Mood::POSSIBLE,
                 _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
                     Some(place) => rule.output.push(Output::Matched(place - 1)),
@@ -169,7 +176,28 @@ impl Rule {
         rule
     }
 
+    /// The text's mood once this rule has matched the words `matched`.
+    ///
+    /// A question says whom the text is about, by its rule or else by its pronoun. That replaces
+    /// what an earlier frame said, so "can you tell me how to" is about anyone. Politeness replaces
+    /// nothing, so "can I please" is still about the speaker.
+    fn change_mood(&self, mood: Mood, matched: &[Word]) -> Mood {
+        let pronoun = matched.iter().find_map(|word| match word.text.as_str() {
+            "i" | "we" => Some(Mood::SPEAKER),
+            "you" => Some(Mood::LISTENER),
+            _ => None,
+        });
+        let (earlier, named) = (mood & Mood::ANYONE, self.mood & Mood::ANYONE);
+        let person = match self.mood.intersects(Mood::QUESTION) {
+            true => named | pronoun.unwrap_or(Mood::ANYONE),
+            false if earlier.is_empty() => named,
+            false => earlier,
+        };
+        (mood | self.mood).difference(Mood::ANYONE) | person
+    }
+
     fn rewrite(&self, words: &mut Vec<Word>, at: usize, spans: &[Range<usize>]) {
+        // A pause before the match belongs to that place, so whichever word ends up there takes it.
         let gap = words[at].token.marks & Mark::GAP;
         words[at].token.marks &= !Mark::GAP;
         let mut output = Vec::new();

@@ -72,6 +72,7 @@ fn strip_tense(word: &mut String) -> Option<Form> {
         return None;
     }
     word.truncate(rest.len());
+    // These undo what the ending did to the spelling: "tried", "stopped", "used" and "noted".
     match *word.as_bytes() {
         [_, .., b'i'] if form == Form::Ed => word.push('e'),
         [_, _, .., a, b] if a == b && !b"aeioulszf".contains(&b) => drop(word.pop()),
@@ -82,7 +83,8 @@ fn strip_tense(word: &mut String) -> Option<Form> {
     Some(form)
 }
 
-/// Levels the endings that inflection or British spelling change.
+/// Gives one spelling to endings that inflection or British spelling change: "policie" becomes
+/// "policy", and "colour" becomes "color".
 fn respell(word: &mut String) {
     if word.len() > 3 && word.ends_with("ie") {
         word.truncate(word.len() - 2);
@@ -111,7 +113,8 @@ fn has_vowel(word: &str) -> bool {
     word.bytes().any(is_vowel)
 }
 
-/// One syllable ending in a vowel and a consonant, where a final "e" makes another word:
+/// Whether the word is one syllable that ends in a vowel and a consonant. A final "e" then makes
+/// another word:
 /// "plan" and "plane", "not" and "note".
 fn is_short(word: &str) -> bool {
     match word.as_bytes() {

@@ -13,7 +13,7 @@ pub enum Role {
     /// Any word not listed, and every name, path and symbol.
     Term,
     Number,
-    /// Negation, "only", modals and question words: nothing moves across them.
+    /// A negation, "only", a modal or a question word. No move may take a word across one.
     Operator,
     /// "and", "or", "versus".
     Conjunction,
@@ -25,10 +25,10 @@ pub enum Role {
     To,
     /// Any other preposition whose phrase may move.
     Preposition,
-    /// "if", "before", "than": what follows belongs to it.
+    /// A word such as "if", "before" or "than", whose clause must stay with it.
     Subordinator,
     Article,
-    /// Carries nothing: "please", "we".
+    /// A word that leaves no token, such as "please" or "we".
     Silent,
     /// "that" and "which", which mark a boundary and no more.
     Relative,
@@ -41,7 +41,7 @@ impl Role {
         matches!(self, Self::Term | Self::Number)
     }
 
-    /// Whether the word opens a phrase.
+    /// Whether the word is a preposition or a subordinator, either of which opens a phrase.
     pub fn is_link(self) -> bool {
         (Self::Of..=Self::Subordinator).contains(&self)
     }
@@ -81,8 +81,12 @@ bitflags! {
         const TIME = 1 << 23;
         /// Names something that happens: "startup", "crash".
         const EVENT = 1 << 36;
+        /// Is written as a listed verb in the canonical form. Unlike `VERB`, it is the same for two
+        /// synonyms that are written alike there.
+        const PLAIN_VERB = 1 << 39;
 
         // From the text.
+        /// Follows a comma, a colon, a bracket or the end of a sentence.
         const AFTER_PAUSE = 1 << 8;
         const AFTER_ARTICLE = 1 << 9;
         /// Matches only a word that is spelled the same.
@@ -98,8 +102,9 @@ bitflags! {
         const AFTER_BRACKET = 1 << 15;
         /// Follows an auxiliary, so it starts a new run of words.
         const AFTER_AUXILIARY = 1 << 16;
-        /// Follows "my" or "we"; the next follows "your" or "you".
+        /// Follows "I", "we", "my" or "our".
         const MINE = 1 << 17;
+        /// Follows "your".
         const YOURS = 1 << 18;
         /// A passive that reports how things are: "the cache is disabled" is no order to disable it.
         const STATE = 1 << 20;
@@ -110,6 +115,11 @@ bitflags! {
         const AFTER_RELATIVE = 1 << 34;
         /// A preposition that says when: "rotate keys on login" is not "rotate login keys".
         const WHEN = 1 << 35;
+        /// Follows an "a" that may be a name and not an article: "hepatitis a vaccine". It matches
+        /// only a word that has an article too.
+        const AFTER_LETTER = 1 << 37;
+        /// Has no letter or digit, such as "+" or "&&".
+        const SYMBOL = 1 << 38;
         /// What stands between a token and the one before. It stays in place when the token moves.
         const GAP = Self::AFTER_PAUSE.bits() | Self::AFTER_BRACKET.bits()
             | Self::AFTER_AUXILIARY.bits() | Self::AFTER_RELATIVE.bits();
@@ -119,11 +129,12 @@ bitflags! {
         const FOLDED = 1 << 24;
         /// May not be turned into a verb.
         const NOUN = 1 << 25;
+        /// Was a noun that a move turned into a verb. `MADE_NOUN` is the reverse.
         const MADE_VERB = 1 << 26;
         const MADE_NOUN = 1 << 27;
         /// A conjunction or bracket whose items have changed places.
         const SWAPPED = 1 << 28;
-        /// The same, into a fixed order, which both texts may do.
+        /// A conjunction whose items were sorted. Unlike a swap, both texts may have done that.
         const SORTED = 1 << 29;
         /// Followed a "use" or an "add" that was left out.
         const USED = 1 << 30;
@@ -132,7 +143,7 @@ bitflags! {
 
     /// What a whole text asks.
     #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
-    pub struct Mood: u8 {
+    pub struct Mood: u16 {
         const HOW = 1;
         const WHETHER = 1 << 1;
         const POSSIBLE = 1 << 2;
@@ -147,6 +158,13 @@ bitflags! {
         const PRESENT = 1 << 6;
         const SHOULD = 1 << 7;
         const TENSE = Self::PAST.bits() | Self::PRESENT.bits() | Self::SHOULD.bits();
+
+        /// Asks about the speaker: "can I".
+        const SPEAKER = 1 << 8;
+        /// Asks about the listener, or asks the listener to act: "can you".
+        const LISTENER = 1 << 9;
+        /// Asks about anyone: "how to", "how do you". It therefore agrees with either person.
+        const ANYONE = Self::SPEAKER.bits() | Self::LISTENER.bits();
     }
 }
 
@@ -182,7 +200,8 @@ impl Token {
         self.role.is_link() && self.role != Role::Subordinator
     }
 
-    /// Whether it must be in both texts. Moves add, drop and exchange only the others.
+    /// Whether it must be in both texts, and so counts towards the signature. Moves may add, drop or
+    /// exchange only prepositions and light words.
     pub fn is_counted(&self) -> bool {
         !self.is_preposition() && !self.has(Mark::LIGHT)
     }
@@ -198,6 +217,25 @@ pub struct Word {
     pub token: Token,
     /// As written, in lower case.
     pub text: String,
-    /// What stands for it in the text that is embedded, if not itself.
+    /// What is written for it in the canonical form, if not the word itself: its base form, or the
+    /// first of its synonyms.
     pub plain: Option<String>,
+}
+
+/// Whether the last of `words` may be a noun, so that an "a" after it may be a name. It is taken
+/// for one unless it is a grammatical word or a verb.
+pub fn may_end_in_noun(words: &[Word]) -> bool {
+    let [earlier @ .., last] = words else {
+        return false;
+    };
+    let (last, lead) = (last.token, earlier.last());
+    // "Plan" is a listed verb, but it is a noun in "does plan a start" and "the plan a budget".
+    let stands_as_verb = !last.has(Mark::AFTER_ARTICLE)
+        && (last.has(Mark::AFTER_PAUSE)
+            || lead.is_none_or(|lead| matches!(lead.token.role, Role::To | Role::Conjunction)));
+    let is_listed = last.has(Mark::VERB | Mark::LIGHT | Mark::PLACES | Mark::ATTACHES);
+    let is_verb = matches!(last.form, Form::Ing | Form::Ed)
+        || is_listed && stands_as_verb
+        || lead.is_some_and(|lead| matches!(lead.text.as_str(), "i" | "we" | "you" | "please"));
+    last.role == Role::Term && !is_verb
 }

@@ -1,10 +1,14 @@
 //! Splits a text into words, numbers and literals. No symbol that could carry meaning is lost.
 
-use unicode_normalization::UnicodeNormalization;
+use crate::cache::fold;
 
 /// Words that a hyphen binds to the next one: "re-index" is "reindex".
 const PREFIXES: [&str; 12] =
     ["re", "un", "de", "non", "pre", "dis", "sub", "co", "multi", "anti", "micro", "e"];
+
+/// Words that would become other words without their hyphen.
+const KEEP_HYPHEN: [&str; 8] =
+    ["re-sign", "re-cover", "re-form", "re-sent", "re-lease", "re-store", "re-solve", "re-serve"];
 
 /// Units as they are written against a number, and in full.
 const UNITS: &str = "s=second sec=second secs=second ms=ms min=minute mins=minute h=hour hr=hour \
@@ -24,8 +28,12 @@ pub struct Piece {
     /// Stood in quotation marks, so it is named rather than used.
     pub quoted: bool,
     pub hyphenated: bool,
+    /// Is a short word in capitals among words in lower case, as in "an A record" or "AM radio".
+    pub in_capitals: bool,
 }
 
+/// Collects pieces. `pause` and `bracket` say what has been seen since the last piece, and `quoted`
+/// whether a quotation is open.
 #[derive(Default)]
 struct Splitter {
     pieces: Vec<Piece>,
@@ -35,16 +43,29 @@ struct Splitter {
 }
 
 pub fn split(text: &str) -> Vec<Piece> {
-    let text: String = if text.is_ascii() {
-        text.to_ascii_lowercase()
-    } else {
-        text.to_lowercase().nfc().map(plain_punctuation).collect()
-    };
+    let folded: String = fold(text).chars().map(plain_punctuation).collect();
+    let written: Vec<_> = text.split_whitespace().collect();
     let mut splitter = Splitter::default();
-    for chunk in text.split_whitespace() {
+    for (at, chunk) in folded.split_whitespace().enumerate() {
+        let (first, opens_sentence) = (splitter.pieces.len(), at == 0 || splitter.pause);
         splitter.chunk(chunk);
+        if let [piece] = &mut splitter.pieces[first..] {
+            piece.in_capitals = is_in_capitals(written.get(at..).unwrap_or(&[]), opens_sentence);
+        }
     }
     splitter.pieces
+}
+
+/// Whether the first of `words` is in capitals for a reason other than its place or a heading's style.
+fn is_in_capitals(words: &[&str], opens_sentence: bool) -> bool {
+    let [word, next, ..] = words else {
+        return false;
+    };
+    let is_expected = *word == "I" || opens_sentence && word.len() == 1;
+    word.len() <= 3
+        && word.bytes().all(|byte| byte.is_ascii_uppercase())
+        && !is_expected
+        && next.starts_with(char::is_lowercase)
 }
 
 /// Whether a piece is a quantity or a version, such as `30`, `-1` or `4.12`.
@@ -81,6 +102,14 @@ impl Splitter {
         if core.contains('(') && opened[core.len()..].starts_with(')') {
             core = &opened[..=core.len()];
         }
+        // After a digit, these are part of the amount: a factorial, feet or inches.
+        if core.ends_with(|c: char| c.is_ascii_digit())
+            && opened[core.len()..].starts_with(['!', '\'', '"'])
+            && !self.quoted
+            && !chunk[..chunk.len() - opened.len()].contains(QUOTES)
+        {
+            core = &opened[..=core.len()];
+        }
         let before = &chunk[..chunk.len() - opened.len()];
         let after = &opened[core.len()..];
         if core.is_empty() {
@@ -107,6 +136,7 @@ impl Splitter {
         self.pause |= after.contains(CLOSERS) && !matches!(core, "vs" | "e.g" | "i.e");
     }
 
+    /// Splits what is left of a chunk once the punctuation around it is gone.
     fn core(&mut self, core: &str) {
         if core.bytes().all(|byte| byte.is_ascii_lowercase()) {
             return self.push(core);
@@ -163,9 +193,10 @@ impl Splitter {
             return false;
         }
         let first = self.pieces.len();
+        let binds = !KEEP_HYPHEN.iter().any(|word| core.starts_with(word.trim_end_matches('e')));
         let mut word = String::new();
         for part in core.split('-') {
-            let is_prefix = word.is_empty() && PREFIXES.contains(&part);
+            let is_prefix = binds && word.is_empty() && PREFIXES.contains(&part);
             word.push_str(part);
             if !is_prefix {
                 self.push(&std::mem::take(&mut word));
@@ -187,6 +218,7 @@ impl Splitter {
             after_bracket,
             quoted: self.quoted,
             hyphenated: false,
+            in_capitals: false,
         });
     }
 }

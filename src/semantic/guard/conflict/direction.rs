@@ -22,7 +22,8 @@ fn is_rerouted(a: &Side, b: &Side) -> bool {
     })
 }
 
-/// One word stands before the verb in both texts, and in one of them it is done "by" another.
+/// The same word stands before the verb in both texts, but only one is passive: "A called B" and
+/// "A is called by B".
 fn is_turned_passive(a: &Side, b: &Side) -> bool {
     let has_agent = |rest: &[Token]| rest.iter().any(|token| token.family == runs::BY);
     a.find(|token| token.form == Form::Ed).any(|x| {
@@ -37,7 +38,8 @@ fn is_turned_passive(a: &Side, b: &Side) -> bool {
     })
 }
 
-/// Two words have traded places around what joins them. Moving a phrase never does that.
+/// Two words have traded places around what joins them: "A calls B" and "B calls A". Merely moving
+/// a phrase takes the joining word along, so it does not count.
 fn is_swapped(a: &Side, b: &Side) -> bool {
     let shared = a.find(|token| token.role.is_content()).filter_map(|x| Some((x, a.partner(x)?)));
     let (shared, is_short): (Vec<_>, _) = (shared.collect(), a.is_short() && b.is_short());
@@ -55,7 +57,8 @@ fn is_swapped(a: &Side, b: &Side) -> bool {
                 && in_b.iter().filter(joins).any(|y| !b.is_shared(y) && !y.is_vague());
             return is_same || is_reworded;
         }
-        // A long text can be recast in many ways, so there the words around the two must stay.
+        // A long text can be reordered in many harmless ways. So there it is a swap only if the
+        // joining word and the word on the far side of the pair have stayed where they were.
         let stays =
             |x: Option<&Token>, y: Option<&Token>| x.map(|x| x.family) == y.map(|y| y.family);
         let binds = |(x, _): (&Token, &Token)| {

@@ -9,9 +9,8 @@ pub use opposites::Opposites;
 
 use super::compare::{self, Difference};
 use super::lexicon::Lexicon;
-use super::reading::Reading;
 use super::token::{Mark, Mood, Role, Token};
-use super::words;
+use super::{ReadText, words};
 use side::{Side, only};
 
 const NEGATIONS: &str = "not no never neither none nothing nobody nowhere without unless except \
@@ -37,14 +36,17 @@ pub enum Conflict {
     Direction,
     #[error("they ask different kinds of question")]
     Question,
+    #[error("the text after the colon or dash differs only in small words, which may be the point")]
+    Passage,
 }
 
 pub fn check(
     lexicon: &Lexicon,
     opposites: &Opposites,
-    [(text_a, a), (text_b, b)]: [(&str, &Reading); 2],
+    [first, second]: [ReadText; 2],
 ) -> Result<(), Conflict> {
-    let sides = [Side::new(text_a, a, b), Side::new(text_b, b, a)];
+    let (a, b) = (first.reading, second.reading);
+    let sides = [Side::new(first.text, a, b), Side::new(second.text, b, a)];
     let both_ways = |check: &dyn Fn(&Side, &Side) -> Option<Conflict>| {
         check(&sides[0], &sides[1]).or_else(|| check(&sides[1], &sides[0])).map_or(Ok(()), Err)
     };
@@ -55,13 +57,17 @@ pub fn check(
     both_ways(&question)?;
     both_ways(&exchanged)?;
     both_ways(&|a, b| direction::is_reversed(a, b).then_some(Conflict::Direction))?;
+    // What is left are texts with the same words, which the strict level can judge.
     match compare::compare(a, b) {
         Err(Difference::Roles) => Err(Conflict::Direction),
+        Err(Difference::Letter) => Err(Conflict::Identifier("a".to_owned())),
+        Err(Difference::Passage) => Err(Conflict::Passage),
         _ => Ok(()),
     }
 }
 
-/// Each number must be in both texts as often, and a figure must count the same thing.
+/// Each number must be in both texts as often, and must count the same thing: "5 minutes" is not
+/// "5 hours". The "one" in "the old one" is no number.
 fn number(a: &Side, b: &Side) -> Option<Conflict> {
     let unit = |side: &Side, at: usize| {
         let next = side.tokens.get(at + 1).filter(|_| words::is_number(side.words[at]));
@@ -125,7 +131,8 @@ fn negates(side: &Side, at: usize) -> bool {
     }
 }
 
-/// No table knows every opposite or name, and that is what one changed word most often is.
+/// Refuses texts that differ in a single word, or in one word put before a noun. No table can list
+/// every opposite and every name, and a single changed word is most often one of those.
 fn exchanged(a: &Side, b: &Side) -> Option<Conflict> {
     let counted = |side: &Side| side.find(Token::is_counted).collect::<Vec<_>>();
     let lone = |a: &Side, b: &Side| {
@@ -141,6 +148,7 @@ fn exchanged(a: &Side, b: &Side) -> Option<Conflict> {
     let start = a.tokens.iter().zip(b.tokens).take_while(agree).count();
     let (rest_a, rest_b) = (&a.tokens[start..], &b.tokens[start..]);
     let end = rest_a.iter().rev().zip(rest_b.iter().rev()).take_while(agree).count();
+    // These are the lengths of what differs, once the common start and end are taken off.
     let (x, y) = match (rest_a.len() - end, rest_b.len() - end) {
         (1..=2, 1..=2) if rest_a[0].is_vague() && rest_b[0].is_vague() => return None,
         // "Delete old logs" and "delete logs".
@@ -154,7 +162,8 @@ fn exchanged(a: &Side, b: &Side) -> Option<Conflict> {
     Some(Conflict::Exchanged(a.word(x), b.word(y)))
 }
 
-/// "How" is not "why", and neither asks for a yes or a no.
+/// Refuses different kinds of question: "how" against "why", either of those against one that asks
+/// for a yes or a no, and "can I" against "can you".
 fn question(a: &Side, b: &Side) -> Option<Conflict> {
     let asks = |side: &Side| {
         let how = side.mood.contains(Mood::HOW).then_some("how");
@@ -163,11 +172,12 @@ fn question(a: &Side, b: &Side) -> Option<Conflict> {
     let is_yes_or_no =
         b.mood.intersects(Mood::FACT | Mood::WHETHER | Mood::POSSIBLE) || b.words[0] == "can";
     let differs = asks(a).is_some_and(|word| asks(b).map_or(is_yes_or_no, |other| word != other));
-    (differs || compare::same_mood(a.mood, b.mood) == Err(Difference::Question))
+    let mood = compare::same_mood(a.mood, b.mood);
+    (differs || matches!(mood, Err(Difference::Question | Difference::Person)))
         .then_some(Conflict::Question)
 }
 
-/// The items of `a` that are left when each has taken one of `b` that fits it.
+/// Pairs each item of `a` with an unused item of `b` that fits it, and returns those left unpaired.
 fn surplus<T>(mut a: Vec<T>, mut b: Vec<T>, fits: impl Fn(&T, &T) -> bool) -> Vec<T> {
     a.retain(|x| b.iter().position(|y| fits(x, y)).map(|at| b.remove(at)).is_none());
     a

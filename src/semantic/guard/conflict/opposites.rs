@@ -17,6 +17,7 @@ const MIN_ROOT: usize = 3;
 /// One side of a line of `data/opposites.txt`.
 struct Pole {
     words: Vec<Token>,
+    /// Set for words such as "disable", which also conflict with a text that has neither side.
     negates: bool,
 }
 
@@ -40,7 +41,9 @@ impl Opposites {
     }
 }
 
-/// One text has more words of one pole, and the other of another; or they say them of one thing.
+/// Finds a conflict on one line of the table. There is one if a text has more words of one side and
+/// the other text more of another. There is also one if the counts agree but the sides are applied
+/// to other things: "allow A and block B" against "block A and allow B".
 fn opposed(scale: &[Pole], a: &Side, b: &Side) -> Option<Conflict> {
     let members = |side: &Side| -> Vec<Vec<usize>> {
         let of = |pole: &Pole| {

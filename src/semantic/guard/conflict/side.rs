@@ -5,7 +5,7 @@ use crate::semantic::guard::{
     token::{Mark, Mood, Role, Token},
 };
 
-/// A text of up to this many words cannot be recast much, so any change in it is suspect.
+/// A text of up to this many words cannot be reworded much, so any change in it is suspect.
 const SHORT_TEXT: usize = 6;
 /// How many of the words after it a negation or a verb is taken to act on.
 const REACH: usize = 3;
@@ -64,7 +64,8 @@ impl<'a> Side<'a> {
         shared.map(|token| token.family).collect()
     }
 
-    /// The word that a verb or a modifier at `at` stands directly before.
+    /// The family of the word that directly follows the one at `at`, if the two form a phrase such as
+    /// "old logs".
     pub fn head(&self, at: usize) -> Option<u64> {
         let two = self.tokens.get(at..at + 2)?;
         let is_phrase = two.iter().all(|token| token.role == Role::Term && token.is_counted());
@@ -96,6 +97,7 @@ impl<'a> Side<'a> {
     }
 }
 
+/// The iterator's item, if it has exactly one.
 pub fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
     items.next().filter(|_| items.next().is_none())
 }

@@ -1,13 +1,14 @@
 //! Keeps the model's thread from holding up the calls that share its core.
 
-/// Lets any other thread take the core from this one at once, and never the reverse.
+/// Lowers the calling thread's priority, so that an exact hit need not wait for an embedding to end.
 ///
-/// Since Linux 6.12 a thread that wakes preempts one with a longer time slice. It must
-/// also not be over its fair share, so this thread's weight is lowered; but not to the idle class,
-/// which would starve the model on a busy machine.
+/// Since Linux 6.12, a thread that wakes takes the core at once from one with a longer time slice,
+/// provided that it has not used more than its fair share. So this thread asks for the longest
+/// slice and a smaller share. It does not join the idle class, which would starve the model on a
+/// busy machine.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code, reason = "no crate in use wraps sched_setattr")]
-pub fn give_way() {
+pub fn lower() {
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>() as u32,
         sched_policy: libc::SCHED_BATCH as u32,
@@ -28,4 +29,4 @@ pub fn give_way() {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn give_way() {}
+pub fn lower() {}
