@@ -6,7 +6,7 @@ WORKDIR /src
 COPY . .
 RUN cargo build --release --locked --bin cstp-cache
 
-# `model install` fetches its wheels with pip.
+# `model install` fetches the model from Hugging Face, and ONNX Runtime with pip.
 FROM python:3.11-slim-bookworm AS model
 COPY --from=build /src/target/release/cstp-cache /usr/local/bin/
 RUN cstp-cache model install --model-dir /model && chmod -R a+rX /model

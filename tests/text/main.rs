@@ -2,6 +2,7 @@
 
 mod commands;
 mod guard;
+mod hub;
 mod install;
 mod levels;
 mod model;

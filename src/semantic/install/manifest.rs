@@ -46,6 +46,8 @@ impl Manifest {
         Ok(content)
     }
 
+    /// Names the model and its tokenizer by their content. Stored embeddings are filed under this
+    /// name, so a release that computed it differently could not use those of the others.
     pub fn model_id(&self) -> String {
         let sums = [MODEL, TOKENIZER].map(|name| self.blake3.get(name).map_or("", String::as_str));
         blake3::hash(sums.concat().as_bytes()).to_hex()[..32].to_owned()
