@@ -5,19 +5,19 @@ use std::net::Ipv4Addr;
 use bytes::BufMut;
 use unicode_normalization::UnicodeNormalization;
 
-/// 128 bits of BLAKE3, the same in every process.
+/// Identifies a question. It is 128 bits of a BLAKE3 hash, so it is the same in every process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(pub [u8; 16]);
 
-/// Something a write can change. Two names that collide only drop each other's entries, so a
-/// short, fast hash (FNV-1a) is enough.
+/// Names something that a write can change, and that entries depend on. If two names get the same
+/// tag, their writes only drop each other's entries, so a short, fast hash (FNV-1a) is enough.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Tag(pub u64);
 
 impl Key {
-    /// Each part is framed by its length, so moving a boundary gives another key.
+    /// Hashes the parts, each with its length, so that `["ab", "c"]` and `["a", "bc"]` differ.
     pub fn of(parts: &[&[u8]]) -> Self {
-        // Most keys are short, and a hit makes several.
+        // Use a buffer on the stack if the parts fit, because every hit computes several keys.
         let size = parts.iter().map(|part| part.len() + 4).sum();
         let (mut short, mut long) = ([0; 256], Vec::new());
         let framed = short.get_mut(..size).unwrap_or_else(|| {
@@ -49,7 +49,8 @@ impl Tag {
         Self(0xcbf2_9ce4_8422_2325).child(name.as_bytes())
     }
 
-    /// One member of the family that `self` names. Touching the family does not touch it.
+    /// Derives a tag from this one and a name, such as one decision's tag from that of all
+    /// decisions. The two are independent: a write to the parent does not touch the child.
     pub const fn child(self, name: &[u8]) -> Self {
         const PRIME: u64 = 0x100_0000_01b3;
         let mut hash = (self.0 ^ name.len() as u64).wrapping_mul(PRIME);

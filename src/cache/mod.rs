@@ -1,4 +1,6 @@
-//! The core: keys, tags and bytes. It does no I/O and knows no protocol.
+//! The in-memory cache: keys, entries, the generations that invalidate them, reads in flight, and
+//! accepted tokens. It does no I/O and knows no protocol. The engine keeps its parts under one
+//! lock.
 
 mod answer;
 mod clock;
@@ -28,7 +30,7 @@ pub use self::{
     versions::Versions,
 };
 
-/// A table of at most `capacity` members, which takes memory only as it fills.
+/// Makes an LRU table of at most `capacity` members, which allocates memory only as it fills.
 pub fn lru<K: Hash + Eq, V>(capacity: usize) -> LruCache<K, V> {
     LruCache::sparse(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN))
 }
