@@ -180,6 +180,24 @@ def test_under_gevent_a_command_is_not_held_up_by_those_who_wait_for_it(programs
     assert (programs.run("main.py"), programs.runs()) == ("['done', 'done']", ["run"])
 
 
+@pytest.mark.parametrize("programs", ["Client"], indirect=True)
+@pytest.mark.parametrize(
+    ("first", "hook"), [(PATCH, None), ("", "os.getpid")], ids=["gevent", "preexec_fn"]
+)
+def test_grpcs_threads_do_not_abort_a_forked_command(programs, first, hook):
+    source = f"""
+        import subprocess
+
+        @cache.cached("things")
+        def run(n):
+            return subprocess.run(["true"], preexec_fn={hook}).returncode
+
+        print(set(map(run, range(40))))
+    """
+    programs.write("main.py", source, first)
+    assert programs.run("main.py") == "{0}"
+
+
 TASKS = """
     import anyio
     from cstp_cache import AsyncClient

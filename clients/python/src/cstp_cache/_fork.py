@@ -12,6 +12,7 @@ import os
 import sys
 import time
 import traceback
+from pathlib import Path
 
 from ._types import CacheError
 
@@ -44,7 +45,7 @@ class ForkLock:
     def before_fork(self) -> None:
         self._forks.append(None)
         deadline = time.monotonic() + FORK_TIMEOUT
-        runs_a_command = _is_gevent_subprocess()
+        runs_a_command = _is_for_a_command()
         while (calls := self._calls.copy()) and time.monotonic() < deadline:
             # Such a child has no use for gRPC, and a long wait may be for this very command.
             if runs_a_command and all(calls.values()):
@@ -61,12 +62,41 @@ class ForkLock:
     def in_child(self) -> None:
         self._forked_in_mid_call |= self._left_calls_running
         self._calls, self._forks = {}, []
+        if _is_for_a_command():
+            _let_threads_settle()
 
 
-def _is_gevent_subprocess() -> bool:
-    """Whether gevent is starting a command. Unlike Python's `subprocess`, it calls `os.fork`."""
-    frames = traceback.walk_stack(sys._getframe())
-    return any(frame.f_globals.get("__name__") == "gevent.subprocess" for frame, _ in frames)
+def _is_for_a_command() -> bool:
+    """Whether `subprocess` is forking. gevent's always does, and Python's with a `preexec_fn`."""
+    modules = (
+        frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    return any(name in ("subprocess", "gevent.subprocess") for name in modules)
+
+
+def _let_threads_settle() -> None:
+    """Waits, in a child that is about to run a command, until its other threads are asleep.
+
+    gRPC starts its threads again in every forked child, and `subprocess` then closes all files.
+    A thread that comes to poll a closed file aborts the child. One already polling does not.
+    """
+    deadline, quiet_looks = time.monotonic() + FORK_TIMEOUT, 0
+    # A look at the threads is not atomic: one may wake another that we passed, and then sleep.
+    while quiet_looks < 3 and time.monotonic() < deadline:
+        quiet_looks = quiet_looks + 1 if _other_threads_sleep() else 0
+        os.sched_yield()  # gevent's `sleep` would run the parent's greenlets in this child.
+
+
+def _other_threads_sleep() -> bool:
+    try:
+        threads = set(os.listdir("/proc/self/task")) - {str(os.getpid())}
+    except OSError:  # Only Linux has this folder.
+        return True
+    try:
+        stats = [Path(f"/proc/self/task/{thread}/stat").read_bytes() for thread in threads]
+    except OSError:  # A thread has just ended.
+        return False
+    return all(stat.rpartition(b")")[2].startswith(b" S") for stat in stats)
 
 
 FORK_LOCK = ForkLock()
