@@ -199,6 +199,21 @@ def test_past_the_memory_limit_reads_go_to_the_store_with_one_warning(load, capl
     assert "CSTP_QUERY_CACHE_LIST_MIB" in warning
 
 
+def test_a_list_in_use_is_not_evicted_by_another_but_an_unused_one_is(load, monkeypatch, reads):
+    decisions = Decisions(load(CSTP_QUERY_CACHE_LIST_MIB="0.1"))
+    for category in ("process", "security"):
+        decisions.save(category, 1, category=category, decision="x" * 60_000)
+
+    def hits(*categories):
+        for category in categories:
+            decisions.check(category=category)
+        return reads[-len(categories) :]
+
+    assert hits("process", "security", "process", "security") == [False, False, True, False]
+    monkeypatch.setattr(cstp._sqlite_lists, "IDLE_SECONDS", 0)
+    assert hits("security", "security") == [False, True]
+
+
 def test_with_another_kind_of_store_calibration_follows_the_writes_of_plugged_servers(load):
     reader, writer = (Decisions(load(CSTP_STORAGE="memory")) for _ in range(2))
     writer.store._data = reader.store._data

@@ -71,8 +71,8 @@ async def version(server: Server) -> str | None:
 def _attach(store: Any, client: AsyncClient, max_bytes: int) -> Versions:
     def on_too_large() -> None:
         client._session.health.warn_once(
-            "cstp-cache reads the list of decisions from the store",
-            f"it takes more than {max_bytes / 2**20:g} MiB; raise {LIMIT_VARIABLE} to keep it",
+            "cstp-cache reads a list of decisions from the store",
+            f"it does not fit in {max_bytes / 2**20:g} MiB; raise {LIMIT_VARIABLE} to keep it",
         )
 
     def require(seams: tuple[str, ...]) -> None:

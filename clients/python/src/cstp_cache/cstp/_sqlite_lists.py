@@ -8,7 +8,6 @@ the list is loaded again. Rows always come from the store's own code, so they ha
 import asyncio
 import copy
 import dataclasses
-import math
 import os
 import threading
 import time
@@ -26,6 +25,8 @@ SEAMS = ("_conn", "_list_sync", *ROW_WRITES)
 #: The most rows that `listDecisions` asks for. Such pages are quick, so they go to the store.
 MAX_PAGE = 500
 MAX_LISTS = 64
+#: A list that has not been read for this long gives way to another that needs the room.
+IDLE_SECONDS = 300.0
 
 
 @dataclass
@@ -39,6 +40,7 @@ class KeptList:
     total: int
     size: int
     load_seconds: float
+    last_read: float = 0.0
 
     def put(self, decision: Decision, *, is_cut_short: bool) -> bool:
         """Adds or replaces a row. False if only the store can tell where it belongs."""
@@ -77,8 +79,6 @@ class SqliteLists:
         self._lock = threading.Lock()
         #: By query, the least recently used first.
         self._lists: dict[str, KeptList] = {}
-        #: For each query whose rows did not fit, how many decisions matched it then.
-        self._too_large: dict[str, int] = {}
         #: The server's `ListResult`, which is learnt from the first load.
         self._result_type: Any = None
         self._list_in_store = store.list
@@ -122,9 +122,12 @@ class SqliteLists:
         result = self._store._list_sync(query)
         seconds = time.perf_counter() - started
         self._result_type = type(result)
-        if version is not None and result.total < self._too_large.get(name, math.inf):
+        if version is not None and self._make_room(_estimated_size(result.decisions)):
+            # Most of the rows are in the longest list already, and one copy serves both.
+            longest = max((kept.rows for kept in self._lists.values()), key=len, default={})
+            known = old_rows | longest
             oldest_first = reversed(result.decisions)
-            rows = {each["id"]: row_of(each, old_rows.get(each["id"])) for each in oldest_first}
+            rows = {each["id"]: row_of(each, known.get(each["id"])) for each in oldest_first}
             size = sum(row.size for row in rows.values())
             self._keep(name, KeptList(version, rows, result.total, size, seconds))
         return result, ListRead(name, False, seconds)
@@ -159,18 +162,28 @@ class SqliteLists:
         return list(type(narrowed)._list_sync(narrowed, query).decisions)
 
     def _keep(self, name: str, kept: KeptList) -> None:
-        if kept.size > self._max_bytes:
-            if len(self._too_large) >= MAX_LISTS:
-                self._too_large.clear()
-            self._too_large[name] = kept.total
-            self._on_too_large()
-            return
-        self._lists[name] = kept
-        while len(self._lists) > MAX_LISTS or self._size() > self._max_bytes:
-            del self._lists[next(iter(self._lists))]
+        kept.last_read = time.monotonic()
+        if self._make_room(kept.size):
+            self._lists[name] = kept
 
-    def _size(self) -> int:
-        return sum(kept.size for kept in self._lists.values())
+    def _make_room(self, size: int) -> bool:
+        """Whether one more list fits.
+
+        Only lists that have gone unused give way. If lists in use evicted each other in turn, every
+        read would pay for keeping a list and none would find one.
+        """
+        in_use = time.monotonic() - IDLE_SECONDS
+        for name in list(self._lists):
+            if self._fits(size) or self._lists[name].last_read > in_use:
+                break
+            del self._lists[name]
+        if not self._fits(size) and len(self._lists) < MAX_LISTS:
+            self._on_too_large()
+        return self._fits(size)
+
+    def _fits(self, size: int) -> bool:
+        used = sum(kept.size for kept in self._lists.values())
+        return len(self._lists) < MAX_LISTS and used + size <= self._max_bytes
 
 
 class NarrowedConnection:
@@ -185,6 +198,12 @@ class NarrowedConnection:
         marks = ",".join("?" * len(self._ids))
         narrowing = f"WITH decisions AS (SELECT * FROM main.decisions WHERE id IN ({marks}))"
         return self._connection.execute(f"{narrowing} {select}", [*self._ids, *parameters])
+
+
+def _estimated_size(decisions: list[Decision]) -> int:
+    """From a sample, so that a list that does not fit costs almost nothing extra."""
+    sample = decisions[:: len(decisions) // 32 + 1]
+    return sum(Row(each).size for each in sample) * len(decisions) // max(len(sample), 1)
 
 
 def _is_whole_list(query: Any) -> bool:
