@@ -1,5 +1,7 @@
 //! `doctor` names what is wrong with a tier, and says what to do.
 
+use std::process::Stdio;
+
 use rustix::process::Signal;
 
 use crate::{busy::lock, rig::*, server::*, support::*};
@@ -74,6 +76,40 @@ async fn what_costs_a_fleet_its_hits_is_a_warning() {
     redis.query::<()>(&["ACL", "SETUSER", "a", "on", ">secret", "~*", "+@all", "-hset"]).await;
     let _denied = rig.start(&[("REDIS_URL", &url.replace("//", "//a:secret@"))]).await;
     finds("turning away another client").await;
+}
+
+#[tokio::test]
+async fn a_primary_that_can_be_failed_over_is_a_warning_until_it_would_stop_by_itself() {
+    let rig = Rig::new(Door::JsonRpc).await;
+    let primary = Redis::with(&["--repl-diskless-sync-delay", "0"]).await;
+    let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port.to_string()]).await;
+    let replication = async || primary.query::<String>(&["INFO", "replication"]).await;
+    until(async || replication().await.contains("state=online")).await;
+    let check = async || finding(&rig, "redis", &["--redis-url", &primary.url()]).await;
+    assert_says(&check().await, ["warn", "Sentinel", "min-replicas-to-write"]);
+
+    primary.query::<()>(&["CONFIG", "SET", "min-replicas-to-write", "1"]).await;
+    assert_says(&check().await, ["ok", "single node", ""]);
+    let replica = rig.replica(&primary, &[]).await;
+    rig.warm(&replica.client).await;
+    // This is how Sentinel promotes a standby. The write is one that only the new primary hears of.
+    standby.query::<()>(&["REPLICAOF", "NO", "ONE"]).await;
+    let count = rig.land();
+    until(async || rig.read(&replica.client).await == Got::Miss(count)).await;
+}
+
+#[tokio::test]
+async fn a_sentinel_in_place_of_its_primary_is_a_fault() {
+    let rig = Rig::new(Door::JsonRpc).await;
+    let (config, port) = (rig.path("sentinel.conf"), free_port());
+    std::fs::write(&config, format!("bind 127.0.0.1\nport {port}\n")).unwrap();
+    let mut sentinel = tokio::process::Command::new("redis-server");
+    sentinel.arg(config).arg("--sentinel").stdout(Stdio::null()).kill_on_drop(true);
+    let _sentinel = sentinel.spawn().unwrap();
+    until(async || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()).await;
+    let found =
+        finding(&rig, "redis", &["--redis-url", &format!("redis://127.0.0.1:{port}")]).await;
+    assert_says(&found, ["FAULT", "Sentinel", "primary"]);
 }
 
 #[tokio::test]

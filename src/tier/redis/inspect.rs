@@ -41,6 +41,11 @@ pub enum Concern {
     OtherSettings,
     #[error("a write of unknown effect keeps some reads uncached for {0} s more")]
     Quarantine(u64),
+    #[error(
+        "it has a standby, and after a failover such as Sentinel's, a sidecar that is still \
+         connected to the old primary serves stale answers for a while"
+    )]
+    Failover,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +54,8 @@ pub enum Unusable {
     Full,
     #[error("it is a read-only replica")]
     Replica,
+    #[error("it is a Sentinel, which holds no data")]
+    Sentinel,
     #[error("its ACL denies, or it has renamed, what the sidecar needs: {0}")]
     Denied(String),
     #[error("it does not accept the user and password")]
@@ -76,10 +83,17 @@ pub async fn inspect(url: &str, settings: &Settings) -> Result<Usable, Unusable>
 
 async fn probe(url: &str, settings: &Settings) -> Result<Usable, Unusable> {
     let (mut connection, names) = (Connection::open(url).await?, Names::new(settings));
-    let info = connection.run::<String>(&SERVER_INFO.call(&names)).await;
+    let info: Result<String, _> = match &mut connection {
+        Connection::Single(single) => redis::cmd("INFO").query_async(single).await,
+        // A script reaches the one node of a cluster that holds the sidecar's keys.
+        Connection::Cluster(_) => connection.run(&SERVER_INFO.call(&names)).await,
+    };
     let field = |name: &str| {
         info.as_ref().ok()?.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
     };
+    if field("redis_mode").or(field("server_mode")) == Some("sentinel") {
+        return Err(Unusable::Sentinel);
+    }
     let version = field("redis_version").unwrap_or_default();
     if version.split('.').next().and_then(|major| major.parse().ok()).is_some_and(|n: u32| n < 7) {
         return Err(Unusable::Old(version.to_owned()));
@@ -91,11 +105,18 @@ async fn probe(url: &str, settings: &Settings) -> Result<Usable, Unusable> {
     }
 
     let mut concerns = watch(&mut connection, &INSPECT.call(&names)).await?;
-    let bytes = |name| field(name).and_then(|bytes| bytes.parse::<u64>().ok()).unwrap_or(0);
-    let used = (bytes("used_memory") * 100).checked_div(bytes("maxmemory"));
+    let number = |name| field(name).and_then(|number| number.parse::<u64>().ok()).unwrap_or(0);
+    let used = (number("used_memory") * 100).checked_div(number("maxmemory"));
     let used = used.filter(|used| *used >= 90 && field("maxmemory_policy") == Some("noeviction"));
     concerns.extend(used.map(Concern::NearlyFull));
-    let kind = if matches!(connection, Connection::Cluster(_)) { "cluster" } else { "single node" };
+    let is_cluster = matches!(connection, Connection::Cluster(_));
+    // This field is there only if `min-replicas-to-write` is set. A primary then refuses writes
+    // once its standbys have left it, and that stops the hits of the sidecars that still use it.
+    let stops_when_left = field("min_slaves_good_slaves").is_some();
+    if !is_cluster && number("connected_slaves") > 0 && !stops_when_left {
+        concerns.push(Concern::Failover);
+    }
+    let kind = if is_cluster { "cluster" } else { "single node" };
     Ok(Usable { description: format!("version {version}, {kind}"), concerns })
 }
 
@@ -127,6 +148,7 @@ impl Concern {
             Self::SteppedBack(_) | Self::Skewed(_) => "keep the clocks in step with NTP",
             Self::OtherSettings => "give every replica the same, unless a change is under way",
             Self::Quarantine(_) => "wait; if it recurs, find why the backend's writes fail",
+            Self::Failover => "set min-replicas-to-write on the primary and on its standbys",
         }
     }
 }
@@ -135,7 +157,7 @@ impl Unusable {
     pub fn remedy(&self) -> &'static str {
         match self {
             Self::Full => "raise maxmemory, or set maxmemory-policy to allkeys-lru",
-            Self::Replica => "point CSTP_QUERY_CACHE_REDIS_URL at the primary",
+            Self::Replica | Self::Sentinel => "point CSTP_QUERY_CACHE_REDIS_URL at the primary",
             Self::Denied(_) => {
                 "allow the account +@read +@write +eval +evalsha +info +time on the keys under \
                  CSTP_QUERY_CACHE_REDIS_PREFIX"
