@@ -18,7 +18,8 @@ use crate::{
 };
 
 const PAIRS: usize = 30;
-const ON: [&str; 4] = ["--semantic", "true", "--audit-rate", "0"];
+/// The pairs score about 0.95, so the threshold is lowered for all of them to hit with any model.
+const ON: [&str; 6] = ["--semantic", "true", "--audit-rate", "0", "--sim-threshold", "0.9"];
 
 /// Stored texts, and rewordings that the guard does not level, so that each needs its own embedding.
 fn pairs(round: usize) -> (Vec<String>, Vec<String>) {
