@@ -1,4 +1,5 @@
-//! Tries what the sidecar needs of Redis, for `doctor`. It changes nothing.
+//! Checks, for the `doctor` command, whether a Redis offers what the sidecar needs. It changes
+//! nothing.
 
 use std::time::Duration;
 
@@ -17,7 +18,8 @@ use crate::{
     config::{SemanticMode, Settings},
 };
 
-/// A replica that is turned away tries again more than once in this time.
+/// How long to watch Redis's count of rejected calls. A replica that Redis is rejecting retries
+/// more than once in this time, so the count would rise.
 const WATCHED: Duration = Duration::from_millis(300);
 const MAX_SKEW: Duration = Duration::from_secs(1);
 
