@@ -14,7 +14,13 @@ async fn record(world: &World, client: &Client, category: &str) -> (Value, BTree
     let reader = world.backend.direct().with_token(token(2));
     let decision =
         reader.call("getDecision", json!({"id": id[..7]})).await.result()["decision"].take();
-    let inputs = decision["deliberation"]["inputs"].as_array().cloned().unwrap_or_default();
+    assert!(decision.is_object(), "the lookup gave no decision");
+    // A decision that follows no read has no deliberation at all.
+    let inputs = match &decision["deliberation"] {
+        Value::Null => &[][..],
+        deliberation => deliberation["inputs"].as_array().unwrap(),
+    };
+    assert!(inputs.iter().all(|input| input["text"].is_string()), "{inputs:?}");
     (decision["related_to"].clone(), inputs.iter().map(|input| input["text"].to_string()).collect())
 }
 
