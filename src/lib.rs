@@ -58,7 +58,7 @@ pub mod internal {
     pub use crate::semantic::embedder::{EmbedError, Embedder, cosine};
     pub use crate::semantic::guard::{Difference, Guard, SynonymError, Unreadable};
     pub use crate::semantic::{pairs, tune};
-    pub use crate::server::Server;
+    pub use crate::server::{Server, VectorService};
     pub use crate::sidecar::Sidecar;
 
     /// The parsers of our own that `tests/fuzz` feeds.

@@ -1,9 +1,10 @@
 //! What is stored: bytes, and the little that a hit needs to know about them.
 
 use std::{
+    any::Any,
     ops::Range,
     sync::{
-        OnceLock,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
     time::Duration,
@@ -30,6 +31,9 @@ pub struct Answer {
     pub encoded: OnceLock<Bytes>,
     /// A policy's digest of the body, kept here so that no hit has to parse the body again.
     pub digest: OnceLock<Key>,
+    /// An answer that never leaves this process may be a value of any type instead of a body. The
+    /// value adds its own size to [`super::Store::shared_bytes`].
+    pub value: Option<Arc<dyn Any + Send + Sync>>,
     serial: u64,
 }
 
@@ -46,6 +50,7 @@ impl Answer {
             low_priority: false,
             encoded: OnceLock::new(),
             digest: OnceLock::new(),
+            value: None,
             serial: NEXT.fetch_add(1, Ordering::Relaxed),
         }
     }

@@ -79,6 +79,11 @@ impl Flights {
         leader.result.send_replace(answer);
     }
 
+    /// Whether any read of this question is in progress, fresh or not.
+    pub fn contains(&self, key: Key) -> bool {
+        self.flights.contains_key(&(key, None))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.flights.is_empty()
     }

@@ -1,6 +1,13 @@
 //! The entries: least recently used out, and checked for freshness on every read.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use lru::LruCache;
 
@@ -26,6 +33,9 @@ pub struct Store {
     bytes: usize,
     /// Held elsewhere, but counted against the capacity.
     reserved: usize,
+    /// The size of what the entries' values hold, with each part that several share counted once.
+    /// The values keep this count, so it falls during an eviction as their parts are freed.
+    shared: Arc<AtomicUsize>,
     removals: Removals,
     /// Each entry's key and number, in the order of their next visit, so that a sweep can be made
     /// in steps. An entry that was removed stays until its turn.
@@ -113,6 +123,7 @@ impl Store {
             capacity,
             bytes: 0,
             reserved: 0,
+            shared: Arc::default(),
             removals: Removals::default(),
             to_visit: VecDeque::new(),
             inserts: 0,
@@ -276,7 +287,11 @@ impl Store {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes + self.reserved
+        self.bytes + self.reserved + self.shared.load(Relaxed)
+    }
+
+    pub fn shared_bytes(&self) -> Arc<AtomicUsize> {
+        self.shared.clone()
     }
 
     pub fn removals(&self) -> Removals {

@@ -113,8 +113,22 @@ fn totals(cache: &Value) -> Vec<[String; 2]> {
         [("redis", "redis_up"), ("file", "persisting")].into_iter().filter_map(|(name, member)| {
             Some((name, if cache[member].as_bool()? { "working" } else { "FAILING" }))
         });
-    let rows = rows.into_iter().chain(stores.map(|(name, state)| (name, state.to_owned())));
+    let rows = rows
+        .into_iter()
+        .chain(near_hits(cache))
+        .chain(stores.map(|(name, state)| (name, state.to_owned())));
     rows.map(|(name, text)| [name.to_owned(), text]).collect()
+}
+
+/// `None` until there has been a near hit or a check, as most sidecars never have either.
+fn near_hits(cache: &Value) -> Option<(&'static str, String)> {
+    let [hits, checks] = [&cache["hits_by_tier"]["near"], &cache["near_checks"]]
+        .map(|count| count.as_u64().unwrap_or_default());
+    let recall = match cache["near_recall"].as_f64() {
+        Some(recall) => format!("recall {recall:.4} in {checks} checks"),
+        None => "none checked yet".to_owned(),
+    };
+    (hits + checks > 0).then(|| ("near hits", format!("{hits} ({recall})")))
 }
 
 fn names(cache: &Value) -> Vec<[String; 6]> {

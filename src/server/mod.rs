@@ -23,8 +23,8 @@ use tokio::{net::UnixListener, task::JoinHandle, time::timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-pub use self::listener::is_own_user;
 use self::{connection::Acceptor, listener::Listener, routes::Routes};
+pub use self::{grpc::VectorService, listener::is_own_user};
 use crate::{
     BoxError,
     cache::Clock,

@@ -38,7 +38,7 @@ pub struct Sidecar {
     pub tasks: TaskTracker,
     endpoint: http::Uri,
     leases: aside::Leases,
-    vectors: vector::Vectors,
+    vectors: vector::VectorState,
     /// `None` if the trail is off.
     trails: Option<Trails>,
 }
@@ -46,13 +46,14 @@ pub struct Sidecar {
 impl Sidecar {
     pub async fn new(settings: Settings, clock: Clock) -> Result<Arc<Self>, BoxError> {
         let (settings, stats) = (Arc::new(settings), Arc::<Stats>::default());
+        let engine = Engine::start(settings.clone(), clock.clone(), stats.clone()).await?;
         Ok(Arc::new(Self {
-            engine: Engine::start(settings.clone(), clock.clone(), stats.clone()).await?,
             upstream: Upstream::new(&settings, clock.clone(), stats.clone())?.into(),
             cstp: policy::cstp::Policy::new(settings.clone()),
             tasks: TaskTracker::new(),
             leases: aside::Leases::default(),
-            vectors: vector::Vectors::new(&settings),
+            vectors: vector::VectorState::new(&engine),
+            engine,
             endpoint: format!("{}/cstp", settings.upstream).parse()?,
             trails: (settings.enabled && settings.trail).then(|| Trails::new(settings.max)),
             settings,
@@ -82,7 +83,7 @@ impl Sidecar {
             loop {
                 sleep((self.settings.idle / 2).max(Duration::from_millis(50))).await;
                 self.engine.tidy().await;
-                self.sweep_logs();
+                self.sweep_vectors();
                 if let Some(trails) = &self.trails {
                     trails.sweep(self.clock.now());
                 }

@@ -31,4 +31,7 @@ counters! {
     ShadowHits = "shadow_hits", "Reads that would have been semantic hits, in shadow mode";
     Audits = "audits", "Semantic matches compared with the backend's answer";
     AuditsFailed = "audits_failed", "Compared matches that shared too little, and were dropped";
+    NearChecks = "near_checks", "Near hits that were sent to the index instead, to measure recall";
+    NearCheckRows = "near_check_rows", "Rows that the index returned for those checks";
+    NearCheckRowsMissing = "near_check_rows_missing", "Those of the rows that the near hits lacked";
 }

@@ -110,6 +110,11 @@ fn publish_gauges(snapshot: &Snapshot) {
         snapshot.mean_overlap().unwrap_or(f64::NAN),
     );
     set_gauge(
+        "near_recall",
+        "Share of the index's rows that the checked near hits had",
+        snapshot.near_recall().unwrap_or(f64::NAN),
+    );
+    set_gauge(
         "backend_calls_saved",
         "Calls the backend was spared, less replays and live checks",
         snapshot.backend_calls_saved() as f64,

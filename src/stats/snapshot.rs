@@ -66,6 +66,12 @@ impl Snapshot {
         (audits > 0).then(|| ratio(self.overlap_sum, audits))
     }
 
+    /// The share of the index's rows that the checked near hits had. `None` before the first check.
+    pub fn near_recall(&self) -> Option<f64> {
+        let rows = self.counter(Counter::NearCheckRows);
+        (rows > 0).then(|| 1.0 - ratio(self.counter(Counter::NearCheckRowsMissing) as f64, rows))
+    }
+
     /// The `cache` object of `cstp.getMetrics`.
     pub fn to_json(&self) -> Value {
         let (hits, misses, gauges) = (self.hits(), self.misses(), &self.gauges);
@@ -93,6 +99,7 @@ impl Snapshot {
             "by_method": self.by(Family::Method),
             "by_tool": self.by(Family::Tool),
             "by_namespace": self.by(Family::Namespace),
+            "near_recall": self.near_recall(),
             "semantic": {
                 "mode": gauges.semantic_mode,
                 "model": gauges.model,

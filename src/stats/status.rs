@@ -10,6 +10,8 @@ pub enum Outcome {
     Exact,
     Semantic,
     Negative,
+    /// A vector search that was answered from the rows of similar searches.
+    Near,
     Miss,
     /// A miss that shared the backend call of an equal read.
     Collapsed,
@@ -24,6 +26,9 @@ pub enum Why {
     InFlight,
     Absent(Absence),
     TooFewRows,
+    Near,
+    NearCheck,
+    NotNearEnough,
     TokenUnverified,
     RedisDown,
     Refresh,
@@ -51,9 +56,16 @@ pub struct Status {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 6] =
-        [Self::Exact, Self::Semantic, Self::Negative, Self::Miss, Self::Collapsed, Self::Bypass];
-    pub const HITS: [Self; 3] = [Self::Exact, Self::Semantic, Self::Negative];
+    pub const ALL: [Self; 7] = [
+        Self::Exact,
+        Self::Semantic,
+        Self::Negative,
+        Self::Near,
+        Self::Miss,
+        Self::Collapsed,
+        Self::Bypass,
+    ];
+    pub const HITS: [Self; 4] = [Self::Exact, Self::Semantic, Self::Negative, Self::Near];
 
     pub fn is_hit(self) -> bool {
         Self::HITS.contains(&self)
@@ -64,6 +76,7 @@ impl Outcome {
             Self::Exact => "exact",
             Self::Semantic => "semantic",
             Self::Negative => "negative",
+            Self::Near => "near",
             Self::Miss => "miss",
             Self::Collapsed => "collapsed",
             Self::Bypass => "bypass",
@@ -76,6 +89,7 @@ impl Outcome {
             Self::Exact => "cstp-cache; hit; detail=exact",
             Self::Semantic => "cstp-cache; hit; detail=semantic",
             Self::Negative => "cstp-cache; hit; detail=negative",
+            Self::Near => "cstp-cache; hit; detail=near",
             Self::Miss => "cstp-cache; fwd=miss",
             Self::Collapsed => "cstp-cache; fwd=miss; collapsed",
             Self::Bypass => "cstp-cache; fwd=bypass",
@@ -95,6 +109,9 @@ impl Why {
             Self::Absent(Absence::Invalidated) => "a write dropped the stored answer",
             Self::Absent(Absence::Suspended) => "a write that may change the answer is in flight",
             Self::TooFewRows => "the stored search is sure of fewer rows than are asked for",
+            Self::Near => "the rows of similar searches are stored",
+            Self::NearCheck => "this near hit was picked to be checked against the index",
+            Self::NotNearEnough => "no stored search is known to be near enough for this recall",
             Self::TokenUnverified => "the backend has not accepted this token within the TTL",
             Self::RedisDown => {
                 "Redis is unavailable or just back, so other replicas may have written"

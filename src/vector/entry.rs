@@ -1,20 +1,28 @@
 //! A cached search. It lists every matching row that is nearer than its radius.
+//!
+//! A patch keeps that true after writes. It takes out every row that was written, and puts one back
+//! if it matches the filter and lies inside the radius. Where that cannot be told for sure, the
+//! radius shrinks to leave the row outside. The entry answers a search while it has enough rows.
 
 use std::{collections::HashSet, sync::Arc};
 
 use bytes::Bytes;
-use serde_json::Value;
 
 use super::{
-    Change, Metric, Position, Row, Vector,
-    filter::{self, Match},
+    LogView, Metric, MetricCheck, Position, SharedRows, Vector,
+    filter::{Filter, Match},
     metric::Distance,
+    row::{Charge, Row},
 };
+use crate::cache::Key;
 
 /// What is searched for. It is in the entry's key, so every lookup brings it along.
+#[derive(Clone)]
 pub struct Query {
+    /// Names the collection, by the key of its log.
+    pub log: Key,
     pub metric: Metric,
-    pub vector: Vector,
+    pub vector: Arc<Vector>,
     /// A JSON object, or nothing.
     pub filter: Bytes,
     /// The index applies a further condition, which is not known here.
@@ -22,119 +30,196 @@ pub struct Query {
     pub with_vectors: bool,
 }
 
-#[derive(Clone, prost::Message)]
-pub struct Entry {
-    /// It reflects the log up to here.
-    #[prost(uint64, tag = "1")]
-    pub position: Position,
-    /// Infinite if it lists every matching row.
-    #[prost(double, tag = "2")]
-    radius: f64,
-    /// The most rows that it keeps.
-    #[prost(uint32, tag = "3")]
-    room: u32,
-    /// Nearest first.
-    #[prost(message, repeated, tag = "4")]
-    rows: Vec<Neighbor>,
+/// A row of a search's result, as it comes from the index or goes to a caller.
+pub struct Neighbor {
+    pub id: String,
+    pub distance: f64,
+    pub payload: Bytes,
+    /// Little-endian floats, or nothing.
+    pub vector: Bytes,
 }
 
-#[derive(Clone, prost::Message)]
-pub struct Neighbor {
-    #[prost(string, tag = "1")]
-    pub id: String,
-    #[prost(double, tag = "2")]
+/// What the index found, with the vectors read.
+pub struct Fetched {
+    pub rows: Vec<Neighbor>,
+    /// One for each row, or none at all.
+    vectors: Vec<Vector>,
+    /// How many rows the index was asked for.
+    asked: usize,
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    /// The entry reflects every write that the log held at this position.
+    pub position: Position,
+    /// Infinite if the entry lists every matching row.
+    pub(super) radius: f64,
+    /// Nearest first.
+    pub(super) rows: Vec<Listed>,
+    /// The search's own vector. Only an entry that serves near hits keeps it.
+    pub origin: Option<Arc<Vector>>,
+    /// Writes can add rows, up to this many in all.
+    max_rows: usize,
+    keeps_vectors: bool,
+    _charge: Charge,
+}
+
+#[derive(Clone)]
+pub(super) struct Listed {
+    pub row: Arc<Row>,
     pub distance: f64,
-    #[prost(bytes = "bytes", tag = "3")]
-    pub payload: Bytes,
-    /// Packed. Empty unless the query wants vectors.
-    #[prost(bytes = "bytes", tag = "4")]
-    pub vector: Bytes,
+}
+
+impl Fetched {
+    pub fn new(rows: Vec<Neighbor>, asked: u32) -> Self {
+        let packed = rows.iter().map(|row| &row.vector).filter(|packed| !packed.is_empty());
+        let vectors = packed.map(|packed| Vector::unpack_any(packed)).collect();
+        Self { rows, vectors, asked: asked as usize }
+    }
+
+    /// False if the index had fewer matching rows than it was asked for.
+    pub fn is_full(&self) -> bool {
+        self.rows.len() == self.asked
+    }
+
+    /// An empty result counts as having them, as none of its rows lacks one.
+    pub fn has_vectors(&self) -> bool {
+        self.vectors.len() == self.rows.len()
+    }
+
+    pub fn check_metric(&self, metric: Metric, origin: &Vector) -> MetricCheck {
+        let pairs = self.rows.iter().zip(&self.vectors);
+        let findings = pairs.map(|(row, vector)| metric.check(origin, vector, row.distance));
+        findings.max().unwrap_or_default()
+    }
 }
 
 impl Entry {
     /// A hit must fit the 4 MiB that gRPC clients accept by default.
     pub const MAX_BYTES: usize = 3 << 20;
 
-    /// From what the index found when it was asked for `asked` rows.
-    pub fn new(rows: Vec<Neighbor>, asked: u32, position: Position) -> Self {
-        let last = rows.last().filter(|_| rows.len() >= asked as usize);
-        let radius = last.map_or(f64::INFINITY, |last| last.distance);
-        Self { position, radius, room: asked * 2, rows }
+    /// `position` is where the log stood before the index was asked. The rows' vectors are kept
+    /// only if the query wants them, or the entry is to serve near hits.
+    pub fn new(
+        query: &Query,
+        fetched: &Fetched,
+        position: Position,
+        serves_near_hits: bool,
+        shared: &SharedRows,
+    ) -> Self {
+        let keeps_vectors = query.with_vectors || serves_near_hits;
+        let list = |(at, found): (usize, &Neighbor)| {
+            let vector = fetched.vectors.get(at).filter(|_| keeps_vectors);
+            let row = shared.share(query.log, &found.id, &found.payload, vector);
+            Listed { row, distance: found.distance }
+        };
+        let last = fetched.rows.last().filter(|_| fetched.is_full());
+        let origin = serves_near_hits.then(|| query.vector.clone());
+        let max_rows = fetched.asked * 2;
+        let origin_bytes = origin.as_deref().map_or(0, Vector::bytes);
+        Self {
+            position,
+            radius: last.map_or(f64::INFINITY, |last| last.distance),
+            rows: fetched.rows.iter().enumerate().map(list).collect(),
+            origin,
+            max_rows,
+            keeps_vectors,
+            _charge: shared
+                .charge(size_of::<Self>() + max_rows * size_of::<Listed>() + origin_bytes),
+        }
+    }
+
+    /// The bytes of its rows, whether or not other entries share them.
+    pub fn size(&self) -> usize {
+        self.rows.iter().map(|listed| listed.row.size()).sum()
     }
 
     /// `None` if too few rows remain.
-    pub fn nearest(mut self, k: usize) -> Option<Vec<Neighbor>> {
-        self.rows.truncate(k);
-        (self.rows.len() == k || self.radius == f64::INFINITY).then_some(self.rows)
+    pub fn nearest(&self, query: &Query, k: usize) -> Option<Vec<Neighbor>> {
+        let neighbor = |Listed { row, distance }: &Listed| {
+            Neighbor::new(query, &row.id, *distance, &row.payload, row.vector.as_ref())
+        };
+        let has_enough = self.rows.len() >= k || self.is_complete();
+        has_enough.then(|| self.rows.iter().take(k).map(neighbor).collect())
     }
 
-    /// Applies the log's `changes`, oldest first, which lead up to `position`.
-    pub fn patch(&mut self, query: &Query, changes: &[Arc<Change>], position: Position) {
+    /// Whether it lists every matching row of the collection.
+    pub(super) fn is_complete(&self) -> bool {
+        self.radius == f64::INFINITY
+    }
+
+    /// Applies the changes that the log has had since this entry's position.
+    pub fn patch(&mut self, query: &Query, log: &LogView, shared: &SharedRows) {
         let mut changed = HashSet::new();
-        let latest = changes.iter().rev().filter(|change| changed.insert(change.id.as_str()));
+        let latest = log.changes.iter().rev().filter(|change| changed.insert(change.id.as_str()));
         let written: Vec<_> =
             latest.filter_map(|change| Some((&change.id, change.row.as_ref()?))).collect();
-        self.rows.retain(|row| !changed.contains(row.id.as_str()));
+        self.rows.retain(|listed| !changed.contains(&*listed.row.id));
 
-        let (measure, mut filter) = (query.metric.from(&query.vector), None);
+        let filter = Filter::new(&query.filter, query.has_opaque_filter);
         for (id, row) in written {
-            let Some(distance) = measure(&row.vector) else {
-                self.cut(f64::NEG_INFINITY);
+            // A row that cannot be measured could be anywhere, so no part of the list is sure.
+            let Some(distance) = query.metric.distance(&query.vector, &row.vector) else {
+                self.shrink_to(f64::NEG_INFINITY);
                 break;
             };
             if distance.value - distance.error > self.radius {
                 continue;
             }
-            let filter = filter.get_or_insert_with(|| object(&query.filter));
-            let both = filter.as_ref().zip(object(&row.metadata));
-            match both.map_or(Match::Unknown, |(filter, held)| filter::matches(filter, &held)) {
+            match filter.test(&row.metadata) {
                 Match::No => {}
-                Match::Yes if !query.has_opaque_filter && self.has_clear_place(distance) => {
-                    self.insert(id, row, distance.value, query.with_vectors);
+                Match::Yes if self.has_clear_place(distance) => {
+                    let vector = self.keeps_vectors.then_some(&row.vector);
+                    let row = shared.share(query.log, id, &row.payload, vector);
+                    let at = self.rows.partition_point(|listed| listed.distance < distance.value);
+                    self.rows.insert(at, Listed { row, distance: distance.value });
                 }
-                Match::Yes | Match::Unknown => self.cut(distance.value - distance.error),
+                Match::Yes | Match::Unknown => self.shrink_to(distance.value - distance.error),
             }
         }
         self.trim();
-        self.position = position;
+        self.position = log.head;
     }
 
-    /// A tie is left to the index, as only it knows how it breaks them.
+    /// False if the distance ties with a row's or the radius. Only the index knows how it breaks ties.
     fn has_clear_place(&self, Distance { value, error }: Distance) -> bool {
         value + error < self.radius
             && self.rows.iter().all(|row| (row.distance - value).abs() > error)
     }
 
-    fn insert(&mut self, id: &str, row: &Row, distance: f64, with_vector: bool) {
-        let vector = if with_vector { row.vector.pack().into() } else { Bytes::new() };
-        let neighbor = Neighbor { id: id.into(), distance, payload: row.payload.clone(), vector };
-        self.rows.insert(self.rows.partition_point(|row| row.distance < distance), neighbor);
-    }
-
-    fn cut(&mut self, radius: f64) {
+    fn shrink_to(&mut self, radius: f64) {
         self.radius = self.radius.min(radius);
         self.rows.retain(|row| row.distance < radius);
     }
 
+    /// Shrinks the radius until the rows are within both `max_rows` and [`Self::MAX_BYTES`].
     fn trim(&mut self) {
         let mut bytes = 0;
-        let fitting = self.rows.iter().take(self.room as usize).take_while(|row| {
-            bytes += row.weight();
+        let fitting = self.rows.iter().take(self.max_rows).take_while(|listed| {
+            bytes += listed.row.weight();
             bytes <= Self::MAX_BYTES
         });
         if let Some(first_out) = self.rows.get(fitting.count()) {
-            self.cut(first_out.distance);
+            self.shrink_to(first_out.distance);
         }
+        // A large write can have grown the list far past what the entry is charged for.
+        self.rows.shrink_to(self.max_rows);
     }
 }
 
 impl Neighbor {
+    pub(super) fn new(
+        query: &Query,
+        id: &str,
+        distance: f64,
+        payload: &Bytes,
+        vector: Option<&Vector>,
+    ) -> Self {
+        let vector = vector.filter(|_| query.with_vectors).map(Vector::pack).unwrap_or_default();
+        Self { id: id.into(), distance, payload: payload.clone(), vector: vector.into() }
+    }
+
     pub fn weight(&self) -> usize {
         self.id.len() + self.payload.len() + self.vector.len()
     }
-}
-
-/// `None` for JSON that cannot be held, such as a number out of range.
-fn object(json: &[u8]) -> Option<Value> {
-    serde_json::from_slice(if json.is_empty() { b"{}" } else { json }).ok()
 }

@@ -1,15 +1,18 @@
-//! Whether a row's metadata passes a filter. Where indexes disagree, the answer is "unknown".
+//! Whether a row's metadata passes a filter.
+//!
+//! The answer must be the index's own. So it is "unknown" for an operator that is not listed here,
+//! and wherever indexes disagree with each other or with plain arithmetic.
 
-use std::{cmp::Ordering, ops::Not};
+use std::{cell::OnceCell, cmp::Ordering, ops::Not};
 
 use serde_json::{Number, Value};
 
-/// Whole numbers from here on are not all floats.
+/// From here on, a 64-bit float cannot hold every whole number.
 const EXACT_WHOLE: f64 = (1_u64 << 53) as f64;
 /// An index that reads JSON may move a float by its last digit.
 const LAST_DIGIT: f64 = 1e-14;
 
-/// In this order, "and" is the least and "or" the greatest.
+/// The order of the variants makes "and" the least of its parts, and "or" the greatest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Match {
     No,
@@ -17,7 +20,34 @@ pub enum Match {
     Yes,
 }
 
-pub fn matches(filter: &Value, metadata: &Value) -> Match {
+/// A search's filter. It is parsed only when a row is tested, as most lookups test none.
+pub struct Filter<'a> {
+    json: &'a [u8],
+    parsed: OnceCell<Option<Value>>,
+    has_opaque_part: bool,
+}
+
+impl<'a> Filter<'a> {
+    /// `has_opaque_part` says that the index applies a further condition, so no row surely passes.
+    pub fn new(json: &'a [u8], has_opaque_part: bool) -> Self {
+        Self { json, parsed: OnceCell::new(), has_opaque_part }
+    }
+
+    pub fn test(&self, metadata: &[u8]) -> Match {
+        let found = match (self.parsed.get_or_init(|| parse(self.json)), parse(metadata)) {
+            (Some(filter), Some(metadata)) => matches(filter, &metadata),
+            _ => Match::Unknown,
+        };
+        if self.has_opaque_part { found.min(Match::Unknown) } else { found }
+    }
+}
+
+/// `None` for JSON that cannot be held, such as a number out of range.
+fn parse(json: &[u8]) -> Option<Value> {
+    serde_json::from_slice(if json.is_empty() { b"{}" } else { json }).ok()
+}
+
+fn matches(filter: &Value, metadata: &Value) -> Match {
     let Some(clauses) = filter.as_object() else { return Match::Unknown };
     all(clauses.iter().map(|(key, condition)| match (key.as_str(), condition) {
         ("$and" | "$or", Value::Array(parts)) if !parts.is_empty() => {
@@ -42,9 +72,9 @@ fn test(held: Option<&Value>, operator: &str, operand: &Value) -> Match {
         Value::Array(options) => any(options.iter().map(|option| equals(held, option))),
         _ => Match::Unknown,
     };
-    // An index may remember the members of a list that has since been replaced by something else.
     let contains = || match held {
-        Some(Value::Array(members)) => any(members.iter().map(|one| equals(Some(one), operand))),
+        Some(Value::Array(members)) => any(members.iter().map(|one| is_member(one, operand))),
+        // An index may still match the members of a list that another value has replaced.
         _ => Match::Unknown,
     };
     match operator {
@@ -62,12 +92,18 @@ fn test(held: Option<&Value>, operator: &str, operand: &Value) -> Match {
     }
 }
 
+/// In a list, Chroma tells 1 from 1.0, and other indexes do not.
+fn is_member(member: &Value, operand: &Value) -> Match {
+    let found = equals(Some(member), operand);
+    if member.is_f64() == operand.is_f64() { found } else { found.min(Match::Unknown) }
+}
+
 fn equals(held: Option<&Value>, operand: &Value) -> Match {
     use Value::{Array, Bool, Null, Number, Object};
     match (held, operand) {
         (_, Null | Array(_) | Object(_)) | (Some(Null | Object(_)), _) => Match::Unknown,
         (Some(Number(held)), Number(operand)) => compare(held, operand, Ordering::is_eq),
-        // To some, true is 1.
+        // Some indexes take true for 1.
         (Some(Bool(_)), Number(_)) | (Some(Number(_)), Bool(_)) => Match::Unknown,
         _ => (held == Some(operand)).into(),
     }
@@ -79,10 +115,11 @@ fn compare(held: &Number, operand: &Number, passes: fn(Ordering) -> bool) -> Mat
     }
     let (Some(a), Some(b)) = (held.as_f64(), operand.as_f64()) else { return Match::Unknown };
     let against = |b: f64| a.partial_cmp(&b).is_some_and(passes);
-    let is_blurred = a != b && (a - b).abs() <= a.abs() * LAST_DIGIT;
-    // Some indexes cut the operand's fraction off to compare it with a whole number: 1 = 1.5.
+    let differs_in_last_digit = a != b && (a - b).abs() <= a.abs() * LAST_DIGIT;
+    // Some indexes cut the operand's fraction off to compare it with a whole number, so that
+    // 1 equals 1.5.
     let cutting_matters = !held.is_f64() && against(b.trunc()) != against(b);
-    if is_blurred || cutting_matters || a.abs().max(b.abs()) >= EXACT_WHOLE {
+    if differs_in_last_digit || cutting_matters || a.abs().max(b.abs()) >= EXACT_WHOLE {
         return Match::Unknown;
     }
     against(b).into()

@@ -18,7 +18,8 @@ use tonic::{Status, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 use tower::ServiceExt;
 
-use self::{cache::CacheService, decisions::Decisions, health::Health, vectors::VectorService};
+pub use self::vectors::VectorService;
+use self::{cache::CacheService, decisions::Decisions, health::Health};
 use crate::{
     BoxError,
     proto::{self, cache_server::CacheServer, vectors_server::VectorsServer},

@@ -37,6 +37,7 @@ impl From<Outcome> for proto::Outcome {
             Outcome::Exact => Self::Exact,
             Outcome::Semantic => Self::Semantic,
             Outcome::Negative => Self::Negative,
+            Outcome::Near => Self::Near,
             Outcome::Miss => Self::Miss,
             Outcome::Collapsed => Self::Collapsed,
             Outcome::Bypass => Self::Bypass,

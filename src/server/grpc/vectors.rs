@@ -1,30 +1,52 @@
-//! The `Vectors` service.
+//! The `Vectors` service. It translates between its messages and the sidecar's own types.
 
-use std::sync::Arc;
+use std::{slice, sync::Arc};
 
+use bytes::Bytes;
 use tonic::{Request, Response, Status};
 
 use super::cache::{Answered, authorized, duration};
 use crate::{
     policy::aside::{
         Invalid,
-        vector::{Collection, Search},
+        vector::{Collection, Searches},
     },
     proto::{
         self, BeginWriteRequest, BeginWriteResponse, EndWriteRequest, EndWriteResponse,
         ExplainSearchRequest, ExplainSearchResponse, LookupSearchRequest, LookupSearchResponse,
-        Neighbors, StoreSearchRequest, StoreSearchResponse, end_write_request::Effect,
-        lookup_search_response, vectors_server::Vectors,
+        LookupSearchesRequest, LookupSearchesResponse, Neighbors, StoreSearchRequest,
+        StoreSearchResponse, StoreSearchesRequest, StoreSearchesResponse,
+        end_write_request::Effect, lookup_search_response, search_result, vectors_server::Vectors,
     },
     sidecar::{
         Sidecar,
-        aside::LeaseOptions,
-        vector::{SearchResult, WriteEffect},
+        aside::{LeaseError, LeaseOptions},
+        vector::{SearchLookup, SearchResult, WriteEffect},
     },
     vector::{Change, Changes, Metric, Neighbor},
 };
 
 pub struct VectorService(pub Arc<Sidecar>);
+
+impl VectorService {
+    async fn look_up(
+        &self,
+        request: &LookupSearchRequest,
+        vectors: &[Bytes],
+    ) -> Result<SearchLookup, Invalid> {
+        let searches = searches(given("search", request.search.as_ref())?, vectors)?;
+        let searches = Searches { ttl: duration("ttl_ms", request.ttl_ms)?, ..searches };
+        let options = LeaseOptions {
+            id: &request.lease_id,
+            lease: duration("lease_ms", request.lease_ms)?,
+            wait: duration("wait_ms", request.wait_ms)?,
+            idle: None,
+            low_priority: false,
+        };
+        let max_stall = duration("max_stall_ms", request.max_stall_ms)?;
+        self.0.look_up_searches(&searches, options, max_stall).await
+    }
+}
 
 #[tonic::async_trait]
 impl Vectors for VectorService {
@@ -34,25 +56,54 @@ impl Vectors for VectorService {
     ) -> Answered<LookupSearchResponse> {
         use lookup_search_response::Result as Sent;
         let request = authorized(&self.0, request)?;
-        let search =
-            Search { ttl: duration("ttl_ms", request.ttl_ms)?, ..search(&request.search)? };
-        let options = LeaseOptions {
-            id: &request.lease_id,
-            lease: duration("lease_ms", request.lease_ms)?,
-            wait: duration("wait_ms", request.wait_ms)?,
-            idle: None,
-            low_priority: false,
-        };
-        let max_stall = duration("max_stall_ms", request.max_stall_ms)?;
-        let (status, found) = self.0.look_up_search(&search, options, max_stall).await?;
-        let result = match found {
+        let vector = &given("search", request.search.as_ref())?.vector;
+        let SearchLookup { mut results, lease, fetch, skip } =
+            self.look_up(&request, slice::from_ref(vector)).await?;
+        let answered = results.pop().ok_or_else(|| Status::internal("the search has no result"))?;
+        let result = match answered.result {
             SearchResult::Hit(rows) => Some(Sent::Neighbors(columns(rows))),
-            SearchResult::Lease(id) => Some(Sent::Lease(id)),
+            SearchResult::Leased => lease.map(Sent::Lease),
             SearchResult::Busy => Some(Sent::Busy(true)),
-            SearchResult::Bypass => None,
+            SearchResult::Bypass | SearchResult::SameAs(_) => None,
         };
-        let (fetch, cache) = (search.fetch(), Some(status.into()));
-        Ok(Response::new(LookupSearchResponse { result, fetch, cache }))
+        Ok(Response::new(LookupSearchResponse {
+            result,
+            fetch: fetch.rows,
+            cache: Some(answered.status.into()),
+            fetch_vectors: fetch.vectors,
+            skip,
+        }))
+    }
+
+    async fn lookup_searches(
+        &self,
+        request: Request<LookupSearchesRequest>,
+    ) -> Answered<LookupSearchesResponse> {
+        use search_result::Result as Sent;
+        let request = authorized(&self.0, request)?;
+        let lookup = given("lookup", request.lookup.as_ref())?;
+        if !given("search", lookup.search.as_ref())?.vector.is_empty() {
+            return Err(Invalid::new("search.vector", "must be empty in a batch").into());
+        }
+        let SearchLookup { results, lease, fetch, skip } =
+            self.look_up(lookup, &request.vectors).await?;
+        let results = results.into_iter().map(|answered| proto::SearchResult {
+            outcome: proto::Outcome::from(answered.status.outcome).into(),
+            result: match answered.result {
+                SearchResult::Hit(rows) => Some(Sent::Neighbors(columns(rows))),
+                SearchResult::Leased => Some(Sent::Leased(true)),
+                SearchResult::SameAs(first) => Some(Sent::SameAs(first as u32)),
+                SearchResult::Busy => Some(Sent::Busy(true)),
+                SearchResult::Bypass => None,
+            },
+        });
+        Ok(Response::new(LookupSearchesResponse {
+            results: results.collect(),
+            lease: lease.unwrap_or_default(),
+            fetch: fetch.rows,
+            fetch_vectors: fetch.vectors,
+            skip,
+        }))
     }
 
     async fn store_search(
@@ -60,8 +111,25 @@ impl Vectors for VectorService {
         request: Request<StoreSearchRequest>,
     ) -> Answered<StoreSearchResponse> {
         let request = authorized(&self.0, request)?;
-        self.0.store_search(&request.lease, rows(given("neighbors", request.neighbors)?)?)?;
-        Ok(Response::new(StoreSearchResponse {}))
+        let results = vec![rows(given("neighbors", request.neighbors)?)?];
+        let stored = self.0.store_searches(&request.lease, results, request.fetched, false)?;
+        let metric_mismatch = stored.metric_mismatch;
+        // Finding a mismatch drops the collection's searches, this one too. An error would hide why.
+        if !metric_mismatch {
+            stored.outcomes.into_iter().collect::<Result<(), _>>().map_err(LeaseError::from)?;
+        }
+        Ok(Response::new(StoreSearchResponse { metric_mismatch }))
+    }
+
+    async fn store_searches(
+        &self,
+        request: Request<StoreSearchesRequest>,
+    ) -> Answered<StoreSearchesResponse> {
+        let StoreSearchesRequest { lease, results, fetched, more } = authorized(&self.0, request)?;
+        let results = results.into_iter().map(rows).collect::<Result<_, _>>()?;
+        let metric_mismatch =
+            self.0.store_searches(&lease, results, fetched, more)?.metric_mismatch;
+        Ok(Response::new(StoreSearchesResponse { metric_mismatch }))
     }
 
     async fn explain_search(
@@ -69,7 +137,9 @@ impl Vectors for VectorService {
         request: Request<ExplainSearchRequest>,
     ) -> Answered<ExplainSearchResponse> {
         let request = authorized(&self.0, request)?;
-        let explanation = self.0.explain_search(&search(&request.search)?).await?;
+        let search = given("search", request.search.as_ref())?;
+        let searches = searches(search, slice::from_ref(&search.vector))?;
+        let explanation = self.0.explain_search(&searches).await?;
         Ok(Response::new(ExplainSearchResponse {
             outcome: proto::Outcome::from(explanation.status.outcome).into(),
             reason: explanation.reason(),
@@ -115,16 +185,16 @@ fn collection(sent: &Option<proto::Collection>) -> Result<Collection<'_>, Invali
     Collection::new(&sent.name, &sent.source, &sent.tenant, given("collection.metric", metric)?)
 }
 
-fn search(sent: &Option<proto::Search>) -> Result<Search<'_>, Invalid> {
-    let sent = given("search", sent.as_ref())?;
-    Ok(Search {
+fn searches<'a>(sent: &'a proto::Search, vectors: &'a [Bytes]) -> Result<Searches<'a>, Invalid> {
+    Ok(Searches {
         collection: collection(&sent.collection)?,
         namespace: &sent.namespace,
-        vector: &sent.vector,
+        vectors,
         k: sent.k,
-        filter: sent.filter_json.clone(),
+        filter: &sent.filter_json,
         opaque_filter: &sent.opaque_filter,
         with_vectors: sent.with_vectors,
+        recall: sent.recall,
         ttl: None,
     })
 }

@@ -119,6 +119,10 @@ function tiles({ cache, max }) {
     ["Entries", count(cache.entries), `of ${count(max)}, ${size(cache.bytes)}`],
     ["Invalidated", count(cache.invalidations), `${count(cache.evictions)} more evicted`],
   ];
+  if (cache.hits_by_tier.near + cache.near_checks > 0) {
+    const checks = `recall ${cache.near_recall?.toFixed(4)} in ${count(cache.near_checks)} checks`;
+    all.push(["Near hits", count(cache.hits_by_tier.near), cache.near_recall === null ? "none checked yet" : checks]);
+  }
   byId("tiles").replaceChildren(...all.map(tile));
 }
 

@@ -17,10 +17,11 @@ use super::ID_BYTES;
 use crate::{
     cache::{Time, lru},
     engine::Lease,
-    policy::aside::{StoreRules, vector::SearchRules},
+    policy::aside::StoreRules,
+    sidecar::vector::SearchLease,
 };
 
-/// Past this many, a miss gets no lease.
+/// Past this many, a miss gets no lease. Each search of a batch counts as one.
 const MAX_LEASES: usize = 4096;
 
 /// Dropping a lease takes the engine's lock while this table's is held. That cannot deadlock,
@@ -34,7 +35,9 @@ pub struct Leases {
 }
 
 struct Table {
-    held: HashMap<String, Granted>,
+    held: HashMap<String, HeldLease>,
+    /// The sum of the sizes of the work that is held.
+    size: usize,
     by_end: BTreeSet<(Time, String)>,
     /// Ids that were released before they were granted. A caller that gives up on a lookup releases
     /// its id, and that call can overtake the lookup. A lease granted afterwards would make others
@@ -43,8 +46,7 @@ struct Table {
 }
 
 /// A lease that a caller holds.
-pub struct Granted {
-    pub lease: Box<Lease>,
+pub struct HeldLease {
     pub work: Work,
     pub granted: Time,
     ends: Time,
@@ -52,8 +54,17 @@ pub struct Granted {
 
 /// What a lease is for, with what is needed to store its result.
 pub enum Work {
-    Value { rules: StoreRules, idle: Option<Duration>, low_priority: bool },
-    Search(SearchRules),
+    Value { lease: Box<Lease>, rules: StoreRules, idle: Option<Duration>, low_priority: bool },
+    Searches(SearchLease),
+}
+
+impl Work {
+    fn size(&self) -> usize {
+        match self {
+            Self::Value { .. } => 1,
+            Self::Searches(searches) => searches.remaining(),
+        }
+    }
 }
 
 impl Leases {
@@ -70,31 +81,25 @@ impl Leases {
 
     /// Returns the lease's id, which is made here if `id` is empty. `None` if the table is full, or
     /// the id is taken or has been released already.
-    pub fn grant(
-        &self,
-        id: &str,
-        lease: Box<Lease>,
-        work: Work,
-        granted: Time,
-        life: Duration,
-    ) -> Option<String> {
+    pub fn grant(&self, id: &str, work: Work, granted: Time, life: Duration) -> Option<String> {
         let id = if id.is_empty() { self.new_id() } else { id.to_owned() };
         let (mut table, ends) = (self.live(granted), granted + life);
         let wanted = table.released.pop(&id).is_none();
-        if !wanted || table.held.len() >= MAX_LEASES || table.held.contains_key(&id) {
+        if !wanted || table.size + work.size() > MAX_LEASES || table.held.contains_key(&id) {
             return None;
         }
         table.by_end.insert((ends, id.clone()));
-        table.held.insert(id.clone(), Granted { lease, work, granted, ends });
+        table.size += work.size();
+        table.held.insert(id.clone(), HeldLease { work, granted, ends });
         Some(id)
     }
 
-    pub fn take(&self, id: &str, now: Time) -> Option<Granted> {
+    pub fn take(&self, id: &str, now: Time) -> Option<HeldLease> {
         self.live(now).remove(id)
     }
 
     /// Like [`Self::take`], but if the id is not held yet, it will be refused when it is asked for.
-    pub fn release(&self, id: &str, now: Time) -> Option<Granted> {
+    pub fn release(&self, id: &str, now: Time) -> Option<HeldLease> {
         let mut table = self.live(now);
         let held = table.remove(id);
         if held.is_none() && ID_BYTES.contains(&id.len()) {
@@ -108,7 +113,7 @@ impl Leases {
         let mut table = self.table.lock();
         while table.by_end.first().is_some_and(|(ends, _)| *ends <= now) {
             if let Some((_, id)) = table.by_end.pop_first() {
-                table.held.remove(&id);
+                table.remove(&id);
             }
         }
         table
@@ -116,15 +121,16 @@ impl Leases {
 }
 
 impl Table {
-    fn remove(&mut self, id: &str) -> Option<Granted> {
+    fn remove(&mut self, id: &str) -> Option<HeldLease> {
         let (id, held) = self.held.remove_entry(id)?;
         self.by_end.remove(&(held.ends, id));
+        self.size -= held.work.size();
         Some(held)
     }
 }
 
 impl Default for Table {
     fn default() -> Self {
-        Self { held: HashMap::new(), by_end: BTreeSet::new(), released: lru(MAX_LEASES) }
+        Self { held: HashMap::new(), size: 0, by_end: BTreeSet::new(), released: lru(MAX_LEASES) }
     }
 }

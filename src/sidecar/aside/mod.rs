@@ -14,7 +14,7 @@ use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 use bytes::Bytes;
 use tokio::time::timeout;
 
-pub use self::leases::{Granted, Leases, Work};
+pub use self::leases::{HeldLease, Leases, Work};
 use super::Sidecar;
 pub use crate::engine::NotStored;
 use crate::{
@@ -119,9 +119,8 @@ impl Sidecar {
     ) -> Result<Stored, LeaseError> {
         result.check(self.settings.max_bytes)?;
         let now = self.clock.now();
-        let Some(Granted {
-            mut lease,
-            work: Work::Value { rules, idle, low_priority },
+        let Some(HeldLease {
+            work: Work::Value { mut lease, rules, idle, low_priority },
             granted,
             ..
         }) = self.leases.take(id, now)
@@ -194,8 +193,8 @@ impl Sidecar {
             Lookup::Miss(lease) => lease,
         };
         let (LeaseOptions { id, idle, low_priority, .. }, status) = (options, lease.status());
-        let work = Work::Value { rules, idle, low_priority };
-        match self.leases.grant(id, lease, work, self.clock.now(), lease_time) {
+        let work = Work::Value { lease, rules, idle, low_priority };
+        match self.leases.grant(id, work, self.clock.now(), lease_time) {
             Some(id) => (status, LookupResult::Lease(id)),
             None => (Status::bypass(Why::NotCached), LookupResult::Bypass),
         }

@@ -1,6 +1,6 @@
 //! The logs of all collections, and the writes in flight to them.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 use lru::LruCache;
 use tokio_util::sync::CancellationToken;
@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     cache::{Key, Time, lru},
     engine::WriteGuard,
-    vector::{Change, Changes, Log, Position},
+    vector::{Change, Changes, Log, LogView, MetricCheck, Position},
 };
 
 const MAX_LOGS: usize = 1024;
@@ -16,14 +16,23 @@ const MAX_WRITES: usize = 1024;
 
 pub struct Collections {
     logs: LruCache<Key, Logged>,
-    /// By their log and id. They are kept apart from the logs, so that no eviction loses one.
-    writes: HashMap<(Key, String), OpenWrite>,
-    /// Writes that ended without having begun, as their beginning may still be on its way.
+    /// Kept apart from the logs, as a finding must outlast a write that drops its log.
+    metrics: LruCache<Key, MetricCheck>,
+    /// Kept apart from the logs, so that evicting a log never loses a write in flight.
+    writes: HashMap<WriteId, OpenWrite>,
+    /// The ids of writes that ended without having begun. Their beginning may still be on its way,
+    /// and must then be refused, as nobody would end it.
     ended_early: LruCache<String, ()>,
-    /// Until when nothing is served, once a failed write has found no room among `writes`.
+    /// No search is served before this time. It is set when an unanswered write finds `writes` full.
     overflow_ends: Time,
     bytes: usize,
     max_bytes: usize,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct WriteId {
+    pub log: Key,
+    pub id: String,
 }
 
 #[derive(Default)]
@@ -32,17 +41,20 @@ struct Logged {
     /// When the last of the entries that follow the log expires.
     needed_until: Time,
     dimensions: Option<usize>,
+    /// The longest that this process has stood still since the log was made.
     longest_stall: Duration,
 }
 
 pub struct OpenWrite {
-    /// Holds the searches of other logs. `None` once the engine's quarantine has taken that over.
+    /// It keeps other tenants' and replicas' searches of the collection from being served. An
+    /// unanswered write has none, because the engine's quarantine does that instead.
     pub guard: Option<WriteGuard>,
     pub begun: Time,
-    /// From then on it counts as done.
+    /// If the write is still open at this time, it counts as done.
     lapses: Time,
+    /// Where the log stood when the write began.
     position: Position,
-    /// Cancelled when it is no longer worth waiting for.
+    /// Cancelled when the write is reported, to wake the lookups that wait for it.
     pub over: CancellationToken,
 }
 
@@ -50,6 +62,7 @@ impl Collections {
     pub fn new(max_bytes: usize) -> Self {
         Self {
             logs: lru(MAX_LOGS),
+            metrics: lru(MAX_LOGS),
             writes: HashMap::new(),
             ended_early: lru(MAX_WRITES),
             overflow_ends: Time::default(),
@@ -66,10 +79,30 @@ impl Collections {
         self.logged(key).log.head()
     }
 
-    /// The changes after `position` and the position after them, unless the log has moved on.
-    pub fn since(&mut self, key: Key, position: Position) -> Option<(Vec<Arc<Change>>, Position)> {
-        let log = &self.logs.get(&key)?.log;
-        Some((log.since(position)?.cloned().collect(), log.head()))
+    /// The changes after `position`, unless the log has forgotten some of them.
+    pub fn since(&mut self, key: Key, position: Position) -> Option<LogView> {
+        self.logs.get(&key)?.log.since(position)
+    }
+
+    pub fn whole_log(&mut self, key: Key) -> Option<LogView> {
+        self.logs.get(&key)?.log.all()
+    }
+
+    pub fn metric(&mut self, key: Key) -> MetricCheck {
+        self.metrics.get(&key).copied().unwrap_or_default()
+    }
+
+    /// Records what a result says of the collection's metric, and returns what is known now.
+    pub fn note_metric(&mut self, key: Key, found: MetricCheck) -> MetricCheck {
+        let known = self.metric(key);
+        if found > known {
+            self.metrics.put(key, found);
+            // Earlier patches have put rows in by the wrong distances.
+            if found == MetricCheck::Mismatch {
+                self.drop_searches(key);
+            }
+        }
+        found.max(known)
     }
 
     /// The size of the vectors in the cached searches.
@@ -77,12 +110,14 @@ impl Collections {
         self.logs.peek(&key).filter(|logged| now < logged.needed_until)?.dimensions
     }
 
-    pub fn has_entries(&self, key: Key, now: Time) -> bool {
+    /// Whether some entry may be cached that a write's rows could patch.
+    pub fn can_patch(&mut self, key: Key, now: Time) -> bool {
         self.logs.peek(&key).is_some_and(|logged| now < logged.needed_until)
+            && self.metric(key) != MetricCheck::Mismatch
     }
 
     pub fn writes_to(&self, key: Key) -> impl Iterator<Item = &OpenWrite> {
-        self.writes.iter().filter(move |((log, _), _)| *log == key).map(|(_, write)| write)
+        self.writes.iter().filter(move |(id, _)| id.log == key).map(|(_, write)| write)
     }
 
     pub fn is_overflowing(&self, now: Time) -> bool {
@@ -113,27 +148,30 @@ impl Collections {
     /// Gives the guard back if the table is full, or the id is not new.
     pub fn begin(
         &mut self,
-        slot: (Key, String),
+        id: WriteId,
         guard: WriteGuard,
         begun: Time,
         lapses: Time,
     ) -> Result<(), WriteGuard> {
-        let is_new = !self.ended_early.contains(&slot.1) && !self.writes.contains_key(&slot);
+        let is_new = !self.ended_early.contains(&id.id) && !self.writes.contains_key(&id);
         if !is_new || self.writes.len() >= MAX_WRITES {
             return Err(guard);
         }
-        let (position, over) = (self.head(slot.0), CancellationToken::new());
-        self.writes.insert(slot, OpenWrite { guard: Some(guard), begun, lapses, position, over });
+        let (position, over) = (self.head(id.log), CancellationToken::new());
+        self.writes.insert(id, OpenWrite { guard: Some(guard), begun, lapses, position, over });
         Ok(())
     }
 
     /// Logs a write's changes if they are known for sure, or else drops the searches.
-    pub fn end(&mut self, slot: &(Key, String), changes: Option<Changes>) -> Option<WriteGuard> {
-        let (key, write) = (slot.0, self.take(slot));
+    pub fn end(&mut self, id: &WriteId, changes: Option<Changes>) -> Option<WriteGuard> {
+        let (key, write) = (id.log, self.take(id));
         let sure = changes.zip(write.as_ref()).filter(|(changes, write)| {
             match changes.selected_by_filter {
+                _ if self.metric(key) == MetricCheck::Mismatch && !changes.changes.is_empty() => {
+                    false
+                }
                 true => self.is_undisturbed(key, write.position),
-                false => self.logged(key).log.is_apart(write.position, &changes.changes),
+                false => self.logged(key).log.is_disjoint(write.position, &changes.changes),
             }
         });
         match sure {
@@ -144,10 +182,10 @@ impl Collections {
     }
 
     /// Keeps a write that may yet take effect in flight, until `lapses`.
-    pub fn quarantine(&mut self, slot: &(Key, String), lapses: Time) -> Option<WriteGuard> {
-        let guard = self.end(slot, None);
+    pub fn quarantine(&mut self, id: &WriteId, lapses: Time) -> Option<WriteGuard> {
+        let guard = self.end(id, None);
         // All of a log's unanswered writes share one slot, under an id that no caller can give.
-        let slot = (slot.0, String::new());
+        let slot = WriteId { log: id.log, id: String::new() };
         if self.writes.len() < MAX_WRITES || self.writes.contains_key(&slot) {
             let (begun, over) = (Time::default(), CancellationToken::new());
             self.writes.insert(slot, OpenWrite { guard: None, begun, lapses, position: 0, over });
@@ -160,14 +198,14 @@ impl Collections {
     /// Ends the writes that can no longer be running, and returns their guards.
     pub fn lapse(&mut self, now: Time) -> Vec<WriteGuard> {
         let lapsed: Vec<_> = self.writes.extract_if(|_, write| write.lapses <= now).collect();
-        let end = |((key, _), write): (_, OpenWrite)| {
-            self.drop_searches(key);
+        let end = |(id, write): (WriteId, OpenWrite)| {
+            self.drop_searches(id.log);
             write.guard
         };
         lapsed.into_iter().filter_map(end).collect()
     }
 
-    /// No entry can follow the log that takes this one's place.
+    /// Forgets a log. That drops its searches, as no entry can catch up with the log that replaces it.
     pub fn drop_searches(&mut self, key: Key) {
         self.bytes -= self.logs.pop(&key).map_or(0, |logged| logged.log.bytes());
     }
@@ -180,11 +218,11 @@ impl Collections {
         }
     }
 
-    fn take(&mut self, slot: &(Key, String)) -> Option<OpenWrite> {
-        let write = self.writes.remove(slot);
+    fn take(&mut self, id: &WriteId) -> Option<OpenWrite> {
+        let write = self.writes.remove(id);
         match &write {
             Some(write) => write.over.cancel(),
-            None => drop(self.ended_early.put(slot.1.clone(), ())),
+            None => drop(self.ended_early.put(id.id.clone(), ())),
         }
         write
     }

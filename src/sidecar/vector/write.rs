@@ -1,7 +1,9 @@
-//! The bracket around a write to a collection.
+//! A write to a collection. Its caller reports its beginning before the index is sent it, and its
+//! end afterwards. Between the two, the collection's searches are not served.
 
 use std::sync::Arc;
 
+use super::collections::WriteId;
 use crate::{
     cache::Effect,
     policy::aside::{
@@ -32,14 +34,14 @@ impl Sidecar {
         }
         self.catch_up().await;
         let (sidecar, key, tags) = (self.clone(), collection.log, collection.written_tags());
-        let slot = (key, id.to_owned());
+        let write = WriteId { log: key, id: id.to_owned() };
         self.detached(async move {
             let guard = sidecar.engine.begin_write(&tags).await;
-            // As long as the shared tier holds the write of a replica that died.
+            // A write whose caller dies stays open for as long as the shared tier would keep it.
             let life = sidecar.settings.timeout.max(sidecar.settings.quarantine);
             let begun = sidecar.change_collections(|collections, now| {
-                let wants_rows = collections.has_entries(key, now);
-                collections.begin(slot, guard, now, now + life).map(|()| wants_rows)
+                let wants_rows = collections.can_patch(key, now);
+                collections.begin(write, guard, now, now + life).map(|()| wants_rows)
             });
             let guard = match begun {
                 Ok(wants_rows) => return Ok(wants_rows),
@@ -59,7 +61,9 @@ impl Sidecar {
         report: Result<WriteEffect, Invalid>,
     ) -> Result<(), Invalid> {
         let (sidecar, key, tags) = (self.clone(), collection.log, collection.written_tags());
-        let slot = (key, if ID_BYTES.contains(&id.len()) { id } else { "invalid" }.to_owned());
+        // An id of the wrong size cannot have begun, so any short stand-in for it has the same effect.
+        let id = if ID_BYTES.contains(&id.len()) { id } else { "invalid" };
+        let write = WriteId { log: key, id: id.to_owned() };
         let known = self.vectors.collections.lock().dimensions(key, self.clock.now());
         let (effect, verdict) = match report.and_then(|effect| effect.checked(known)) {
             Ok(effect) => (effect, Ok(())),
@@ -68,15 +72,16 @@ impl Sidecar {
         self.detached(async move {
             sidecar.catch_up().await;
             let (guard, effect) = sidecar.change_collections(|collections, now| match effect {
-                WriteEffect::Changed(rows) => (collections.end(&slot, Some(rows)), Effect::Done),
-                WriteEffect::Unlisted => (collections.end(&slot, None), Effect::Done),
+                WriteEffect::Changed(rows) => (collections.end(&write, Some(rows)), Effect::Done),
+                WriteEffect::Unlisted => (collections.end(&write, None), Effect::Done),
                 WriteEffect::Unanswered => {
                     let ends = now + sidecar.settings.quarantine;
-                    (collections.quarantine(&slot, ends), Effect::Unknown)
+                    (collections.quarantine(&write, ends), Effect::Unknown)
                 }
             });
             match guard {
                 Some(guard) => guard.finish(effect).await,
+                // The write's beginning was never seen, so the other logs have yet to hear of it.
                 None => sidecar.engine.begin_write(&tags).await.finish(effect).await,
             }
         })
@@ -90,7 +95,7 @@ impl WriteEffect {
         if let Self::Changed(Changes { changes, .. }) = &self {
             check_changes(changes)?;
             let mut rows = changes.iter().filter_map(|change| change.row.as_ref());
-            rows.try_for_each(|row| check_dimensions(&row.vector, dimensions))?;
+            rows.try_for_each(|row| check_dimensions(row.vector.dimensions(), dimensions))?;
         }
         Ok(self)
     }

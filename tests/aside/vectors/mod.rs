@@ -1,12 +1,14 @@
 //! Nearest-neighbour searches under writes.
 
+mod batches;
+mod near;
 mod property;
 
 use cstp_cache::internal::proto::{
     BeginWriteRequest, Changes, Collection, EndWriteRequest, ExplainSearchRequest,
-    LookupSearchRequest, LookupSearchResponse, Metric, Neighbors, Row, Search, StoreSearchRequest,
-    end_write_request::Effect, invalidate_request::Target, lookup_search_response::Result as Found,
-    vectors_client::VectorsClient,
+    LookupSearchRequest, LookupSearchResponse, Metric, Neighbors, Outcome, Row, Search,
+    StoreSearchRequest, end_write_request::Effect, invalidate_request::Target,
+    lookup_search_response::Result as Found, vectors_client::VectorsClient,
 };
 use serde_json::{Value, json};
 use tonic::{Code, Status, transport::Channel};
@@ -47,6 +49,16 @@ fn line(rows: u32) -> Neighbors {
     }
 }
 
+/// In 32 bits, as indexes count.
+fn distance(metric: Metric, a: &[f32], b: &[f32]) -> f32 {
+    let dot = |a: &[f32], b: &[f32]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f32>();
+    match metric {
+        Metric::Cosine => 1.0 - dot(a, b) / (dot(a, a) * dot(b, b)).sqrt(),
+        Metric::InnerProduct => 1.0 - dot(a, b),
+        _ => a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum(),
+    }
+}
+
 impl Indexer {
     fn new(world: &World, tenant: &str, metric: Metric) -> Self {
         let channel = Channel::from_shared(world.server.url()).unwrap().connect_lazy();
@@ -74,7 +86,7 @@ impl Indexer {
     }
 
     async fn store(&self, lease: String, neighbors: Neighbors) -> Result<(), Status> {
-        let request = StoreSearchRequest { lease, neighbors: Some(neighbors) };
+        let request = StoreSearchRequest { lease, neighbors: Some(neighbors), fetched: 0 };
         self.client.clone().store_search(request).await.map(drop)
     }
 
@@ -277,6 +289,10 @@ async fn bad_searches_and_results_are_refused_with_their_cause() {
         (index.search(&[0.0], 1001), "1 to 1000"),
         (Search { vector: "abcde".into(), ..search.clone() }, "5 bytes"),
         (Search { filter_json: "[]".into(), ..search.clone() }, "filter_json"),
+        (Search { recall: Some(0.0), ..search.clone() }, "recall is 0, but must be over 0"),
+        (Search { recall: Some(1.01), ..search.clone() }, "at most 1"),
+        (Search { recall: Some(f64::NAN), ..search.clone() }, "recall is NaN"),
+        (Search { recall: Some(0.9), ..index.search(&[0.0, 1.0], 3) }, "2 dimensions"),
         (Search { collection: None, ..search.clone() }, "collection"),
         (Indexer::new(&world, "", Metric::Unspecified).search(&[1.0], 3), "metric"),
     ] {
@@ -286,7 +302,7 @@ async fn bad_searches_and_results_are_refused_with_their_cause() {
         (line(100), "over the 19 rows"),
         (Neighbors { distances: vec![2.0, 1.0], ..line(2) }, "in order"),
         (Neighbors { distances: vec![f64::NAN], ..line(1) }, "NaN"),
-        (Neighbors { vectors: vec![pack(&[1.0])], ..line(1) }, "bytes of vector"),
+        (Neighbors { vectors: vec![pack(&[1.0, 2.0])], ..line(1) }, "bytes of vector"),
         (Neighbors { payloads: vec![], ..line(2) }, "equal length"),
     ] {
         let (lease, _) = index.lease(&index.search(&[1.0], 3)).await;
@@ -307,5 +323,66 @@ async fn a_refused_report_still_ends_its_write_and_drops_the_searches() {
     ] {
         assert_refused(index.write(changed(rows, &[])).await, Code::InvalidArgument, cause);
         index.fill(&search).await;
+    }
+}
+
+#[tokio::test]
+async fn a_write_that_changed_nothing_keeps_the_searches() {
+    let (_world, index, search) = filled(&[]).await;
+    index.write(changed(vec![], &[])).await.unwrap();
+    assert_eq!(index.hit(&search).await, ["1", "2", "3"]);
+}
+
+#[tokio::test]
+async fn a_list_member_of_the_other_number_type_is_left_to_the_index() {
+    let (_world, index, _) = filled(&[]).await;
+    for (operand, list, is_sure) in [
+        ("1", json!([1, 2]), true),
+        ("1.0", json!([1.0, 2.0]), true),
+        ("2", json!([1.0, 2.0]), false),
+        ("2.0", json!([1, 2]), false),
+    ] {
+        let filter_json = format!(r#"{{"x": {{"$contains": {operand}}}}}"#).into();
+        let search = Search { filter_json, ..index.search(&[0.0], 3) };
+        index.fill(&search).await;
+        index.write(changed(vec![row("new", &[0.5], &json!({"x": list}))], &[])).await.unwrap();
+        assert_eq!(index.is_cached(&search).await, is_sure, "{operand} in {list}");
+    }
+}
+
+#[tokio::test]
+async fn a_result_of_fewer_rows_than_the_lease_named_does_not_pass_for_all_rows() {
+    let (_world, mut index, _) = filled(&[]).await;
+    let search = Search { namespace: "others".into(), ..index.search(&[0.0], 3) };
+    let (lease, _) = index.lease(&search).await;
+    let request = StoreSearchRequest { lease, neighbors: Some(line(3)), fetched: 3 };
+    index.client.store_search(request).await.unwrap();
+    assert_eq!(index.hit(&search).await, ["1", "2", "3"]);
+    index.write(changed(vec![], &["1"])).await.unwrap();
+    assert!(index.explain(&search).await.contains("fewer rows"));
+}
+
+#[tokio::test]
+async fn vectors_are_fetched_until_the_metric_is_checked_and_a_wrong_one_is_never_patched() {
+    // The distances of a line are squared ones, whichever metric the caller names.
+    for (named, is_wrong) in [(Metric::SquaredL2, false), (Metric::InnerProduct, true)] {
+        let world = World::start().await;
+        let mut index = Indexer::new(&world, "", named);
+        let search = index.search(&[0.0], 3);
+        let reply = index.lookup(&search, true).await.unwrap();
+        let Some(Found::Lease(lease)) = reply.result else { panic!("{reply:?}") };
+        assert!(reply.fetch_vectors);
+        let vectors = (1..=reply.fetch).map(|at| pack(&[at as f32])).collect();
+        let neighbors = Some(Neighbors { vectors, ..line(reply.fetch) });
+        let stored = index.client.store_search(StoreSearchRequest { lease, neighbors, fetched: 0 });
+        assert_eq!(stored.await.unwrap().into_inner().metric_mismatch, is_wrong);
+        assert!(!index.lookup(&index.search(&[1.0], 3), true).await.unwrap().fetch_vectors);
+
+        if is_wrong {
+            index.fill(&search).await;
+        }
+        assert_eq!(index.hit(&search).await, ["1", "2", "3"]);
+        index.put("near", 0.5).await;
+        assert_eq!(index.is_cached(&search).await, !is_wrong);
     }
 }
