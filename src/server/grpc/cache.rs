@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use prost::Message;
 use prost_reflect::{DescriptorPool, MessageDescriptor};
-use tonic::{Request, Response, Status, metadata::MetadataValue};
+use tonic::{Code, Request, Response, Status, metadata::MetadataValue};
 
 use super::{decisions, transcode};
 use crate::{
@@ -13,8 +14,9 @@ use crate::{
     policy::aside::{AsideRead, Embedding, Invalid, Target},
     proto::{
         self, ExplainRequest, ExplainResponse, GetMetricsRequest, GetMetricsResponse,
-        InvalidateRequest, InvalidateResponse, LookupRequest, LookupResponse, NotifyWriteRequest,
-        NotifyWriteResponse, ReleaseRequest, ReleaseResponse, StoreRequest, StoreResponse,
+        InvalidateRequest, InvalidateResponse, LookupManyRequest, LookupManyResponse,
+        LookupRequest, LookupResponse, NotifyWriteRequest, NotifyWriteResponse, ReleaseRequest,
+        ReleaseResponse, StoreManyRequest, StoreManyResponse, StoreRequest, StoreResponse,
         cache_server::Cache, invalidate_request, lookup_response, store_request,
     },
     server::access,
@@ -23,6 +25,11 @@ use crate::{
         aside::{LeaseError, LeaseOptions, LookupResult, NotStored, Stored, WorkResult},
     },
 };
+
+/// The most lookups or stores in one call.
+const MAX_BATCH: usize = 1024;
+/// The most bytes of values in the reply to a batch of lookups.
+const MAX_BATCH_BYTES: usize = 32 << 20;
 
 pub struct CacheService {
     sidecar: Arc<Sidecar>,
@@ -36,6 +43,64 @@ impl CacheService {
         let metrics = descriptors.get_message_by_name("cstp.cache.v1.GetMetricsResponse");
         Ok(Self { sidecar, metrics: metrics.ok_or("no GetMetricsResponse message")? })
     }
+
+    async fn look_up_one(&self, request: &LookupRequest) -> Result<LookupResponse, Status> {
+        use lookup_response::Result as Sent;
+        let question = AsideRead {
+            namespace: &request.namespace,
+            tenant: &request.tenant,
+            params: &request.params_json,
+            text: request.text.as_deref(),
+            versions: &request.versions,
+            tags: &request.tags,
+            embedding: request.embedding.as_ref().map(|given| Embedding {
+                model: &given.model,
+                vector: &given.vector,
+                dimensions: given.dimensions as usize,
+            }),
+            category: &request.category,
+            ttl: duration("ttl_ms", request.ttl_ms)?,
+        };
+        let options = LeaseOptions {
+            id: &request.lease_id,
+            lease: duration("lease_ms", request.lease_ms)?,
+            wait: duration("wait_ms", request.wait_ms)?,
+            idle: duration("idle_ms", request.idle_ms)?,
+            low_priority: request.low_priority,
+        };
+        let (status, found) = self.sidecar.look_aside(&question, options).await?;
+        let result = match found {
+            LookupResult::Hit(WorkResult::Value(value)) => Some(Sent::Value(value)),
+            LookupResult::Hit(WorkResult::Negative(reason)) => Some(Sent::Negative(reason)),
+            LookupResult::Lease(id) => Some(Sent::Lease(id)),
+            LookupResult::Busy => Some(Sent::Busy(true)),
+            LookupResult::Bypass => None,
+        };
+        Ok(LookupResponse { result, cache: Some(status.into()) })
+    }
+
+    async fn store_one(&self, request: StoreRequest) -> Result<StoreResponse, Status> {
+        let result = match request.result {
+            Some(store_request::Result::Value(value)) => WorkResult::Value(value),
+            Some(store_request::Result::Negative(reason)) => WorkResult::Negative(reason),
+            None => return Err(Status::invalid_argument("give a value or a negative result")),
+        };
+        let (ttl, cost) =
+            (duration("ttl_ms", request.ttl_ms)?, duration("cost_ms", request.cost_ms)?);
+        Ok(match self.sidecar.store(&request.lease, result, ttl, cost).await? {
+            Stored::Yes => StoreResponse { stored: true, reason: String::new() },
+            Stored::No(reason) => StoreResponse { stored: false, reason: reason.to_owned() },
+        })
+    }
+}
+
+fn check_batch(field: &str, length: usize) -> Result<(), Status> {
+    if length > MAX_BATCH {
+        return Err(Status::invalid_argument(format!(
+            "{field} may have at most {MAX_BATCH} items"
+        )));
+    }
+    Ok(())
 }
 
 /// The message of a request that passes the admin check.
@@ -89,54 +154,57 @@ impl Cache for CacheService {
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answered<LookupResponse> {
-        use lookup_response::Result as Sent;
-        let request = authorized(&self.sidecar, request)?;
-        let question = AsideRead {
-            namespace: &request.namespace,
-            tenant: &request.tenant,
-            params: &request.params_json,
-            text: request.text.as_deref(),
-            versions: &request.versions,
-            tags: &request.tags,
-            embedding: request.embedding.as_ref().map(|given| Embedding {
-                model: &given.model,
-                vector: &given.vector,
-                dimensions: given.dimensions as usize,
-            }),
-            category: &request.category,
-            ttl: duration("ttl_ms", request.ttl_ms)?,
-        };
-        let options = LeaseOptions {
-            id: &request.lease_id,
-            lease: duration("lease_ms", request.lease_ms)?,
-            wait: duration("wait_ms", request.wait_ms)?,
-            idle: duration("idle_ms", request.idle_ms)?,
-            low_priority: request.low_priority,
-        };
-        let (status, found) = self.sidecar.look_aside(&question, options).await?;
-        let result = match found {
-            LookupResult::Hit(WorkResult::Value(value)) => Some(Sent::Value(value)),
-            LookupResult::Hit(WorkResult::Negative(reason)) => Some(Sent::Negative(reason)),
-            LookupResult::Lease(id) => Some(Sent::Lease(id)),
-            LookupResult::Busy => Some(Sent::Busy(true)),
-            LookupResult::Bypass => None,
-        };
-        Ok(Response::new(LookupResponse { result, cache: Some(status.into()) }))
+        self.look_up_one(&authorized(&self.sidecar, request)?).await.map(Response::new)
     }
 
     async fn store(&self, request: Request<StoreRequest>) -> Answered<StoreResponse> {
-        let request = authorized(&self.sidecar, request)?;
-        let result = match request.result {
-            Some(store_request::Result::Value(value)) => WorkResult::Value(value),
-            Some(store_request::Result::Negative(reason)) => WorkResult::Negative(reason),
-            None => return Err(Status::invalid_argument("give a value or a negative result")),
+        self.store_one(authorized(&self.sidecar, request)?).await.map(Response::new)
+    }
+
+    async fn lookup_many(
+        &self,
+        request: Request<LookupManyRequest>,
+    ) -> Answered<LookupManyResponse> {
+        use lookup_response::Result as Sent;
+        let lookups = authorized(&self.sidecar, request)?.lookups;
+        check_batch("lookups", lookups.len())?;
+        let found = join_all(lookups.iter().map(|lookup| self.look_up_one(lookup))).await;
+        if found.iter().any(Result::is_err) {
+            // The caller will not hear of these leases, so nobody else would end them.
+            for response in found.iter().flatten() {
+                if let Some(Sent::Lease(id)) = &response.result {
+                    self.sidecar.release(id).ok();
+                }
+            }
+        }
+        let mut results = found.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let mut bytes = 0;
+        for response in &mut results {
+            if let Some(Sent::Value(value)) = &response.result {
+                bytes += value.len();
+                if bytes > MAX_BATCH_BYTES {
+                    *response = LookupResponse::default();
+                }
+            }
+        }
+        Ok(Response::new(LookupManyResponse { results }))
+    }
+
+    async fn store_many(&self, request: Request<StoreManyRequest>) -> Answered<StoreManyResponse> {
+        let stores = authorized(&self.sidecar, request)?.stores;
+        check_batch("stores", stores.len())?;
+        let end_lease = |store: StoreRequest| async {
+            let lease = store.lease.clone();
+            self.store_one(store).await.unwrap_or_else(|refusal| {
+                // A missing or invalid result leaves its lease held.
+                if refusal.code() == Code::InvalidArgument {
+                    self.sidecar.release(&lease).ok();
+                }
+                StoreResponse { stored: false, reason: refusal.message().to_owned() }
+            })
         };
-        let (ttl, cost) =
-            (duration("ttl_ms", request.ttl_ms)?, duration("cost_ms", request.cost_ms)?);
-        Ok(Response::new(match self.sidecar.store(&request.lease, result, ttl, cost).await? {
-            Stored::Yes => StoreResponse { stored: true, reason: String::new() },
-            Stored::No(reason) => StoreResponse { stored: false, reason: reason.to_owned() },
-        }))
+        let results = join_all(stores.into_iter().map(end_lease)).await;
+        Ok(Response::new(StoreManyResponse { results }))
     }
 
     async fn release(&self, request: Request<ReleaseRequest>) -> Answered<ReleaseResponse> {
