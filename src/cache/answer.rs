@@ -1,4 +1,4 @@
-//! What is stored: bytes, and the little that a hit needs to know about them.
+//! A cached answer: the backend's bytes, and the little that a hit needs to know about them.
 
 use std::{
     any::Any,
@@ -17,17 +17,19 @@ use super::Key;
 #[derive(Debug)]
 pub struct Answer {
     pub body: Bytes,
-    /// The body says that what was asked for does not exist.
+    /// Set if the body is a "not found".
     pub negative: bool,
-    /// The part of the body that repeats the caller's text. Each caller gets its own there.
+    /// The part of the body that repeats the question's text. A hit puts its own caller's text
+    /// there, because callers with different wordings can share one answer.
     pub echo: Option<Range<usize>>,
-    /// What the work took, and so what a hit saves.
+    /// How long the answer took to fetch, which is the time that each hit saves.
     pub cost: Duration,
-    /// How long it may go unused, in place of the store's own limit.
+    /// How long the entry may go unused before it is dropped. If `None`, the store's own limit
+    /// applies.
     pub idle: Option<Duration>,
-    /// It takes free room only, and is evicted before any other.
+    /// If set, the entry never evicts an ordinary one, and is evicted first.
     pub low_priority: bool,
-    /// The body in a front door's own encoding, made by the first hit that needs it.
+    /// The body in another encoding, such as protobuf. The first hit that needs it fills it in.
     pub encoded: OnceLock<Bytes>,
     /// A policy's digest of the body, kept here so that no hit has to parse the body again.
     pub digest: OnceLock<Key>,
@@ -38,7 +40,7 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// Copies the body, as a slice would keep a connection's whole read buffer alive.
+    /// Copies the body, because a slice of it would keep its connection's whole read buffer alive.
     pub fn new(body: &[u8], cost: Duration) -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self {
@@ -64,18 +66,19 @@ impl Answer {
         Self { idle, low_priority, ..self }
     }
 
-    /// A range outside the body is ignored.
+    /// Sets [`Self::echo`], unless the range is outside the body.
     pub fn echoing(mut self, echo: Option<Range<usize>>) -> Self {
         self.echo = echo.filter(|range| self.body.get(range.clone()).is_some());
         self
     }
 
-    /// Tells this answer from any other in the process, a later one to the same question too.
+    /// A number that is unique in this process. It tells this answer from a later one to the same
+    /// question.
     pub fn serial(&self) -> u64 {
         self.serial
     }
 
-    /// The body in three parts, with the caller's `text` in place of the first caller's.
+    /// Returns the body in three parts, with this caller's `text` in place of [`Self::echo`].
     pub fn parts<'a>(&'a self, text: &'a [u8]) -> [&'a [u8]; 3] {
         match &self.echo {
             Some(echo) => [&self.body[..echo.start], text, &self.body[echo.end..]],

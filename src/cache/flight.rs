@@ -1,4 +1,5 @@
-//! Reads in flight, so that equal ones share one backend call.
+//! Lets equal reads share one backend call. Such a call is a flight. The read that makes it is its
+//! leader, and those that wait for its answer are its followers.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -6,10 +7,12 @@ use tokio::sync::watch;
 
 use super::{Answer, Credential, Key, ReadStamp, Time, Versions};
 
-/// Every flight has a [`FlightLeader`] that removes it, so the calls in progress bound this table.
+/// The flights in progress. Each is removed when its leader ends, so the limit on calls in progress
+/// also bounds this table.
 #[derive(Default)]
 pub struct Flights {
-    /// The latest flight for each question, and for each question and credential.
+    /// The latest flight for each question. Each is listed twice: under `None`, where any verified
+    /// caller finds it, and under its leader's credential.
     flights: HashMap<(Key, Option<Credential>), Flight>,
     next_id: u64,
 }
@@ -19,14 +22,14 @@ pub struct Flights {
 pub struct Flight {
     id: u64,
     stamp: Arc<ReadStamp>,
-    /// Nobody joins it past this: its answer would be older than the TTL.
+    /// No read joins the flight after this time, because its answer would be older than the TTL.
     closes: Time,
-    /// Nobody waits for it past this.
+    /// Followers stop waiting at this time.
     pub deadline: Time,
     result: watch::Receiver<Option<Arc<Answer>>>,
 }
 
-/// The right to answer a flight's followers. Dropped unused, it sends them to try again.
+/// The right to answer a flight's followers. If it ends with no answer, they wake up and try again.
 pub struct FlightLeader {
     id: u64,
     key: Key,
@@ -35,10 +38,11 @@ pub struct FlightLeader {
 }
 
 impl Flights {
-    /// A flight whose answer will be as fresh as a call made now.
+    /// Finds a flight that a read may join: one that no write has overtaken, here or, going by
+    /// `seen`, on another replica.
     ///
-    /// A caller that is not yet verified passes its credential, and finds only flights under that
-    /// same one: their success shows that the backend accepts it.
+    /// A caller whose token is not yet verified passes it as `only`. It then finds only a flight
+    /// with that same token, whose success will show that the backend accepts it.
     pub fn find(
         &self,
         key: Key,
@@ -94,7 +98,8 @@ impl Flight {
         self.stamp.started()
     }
 
-    /// `None` if the leader failed, was refused or went away.
+    /// Waits for the leader's answer. Returns `None` if the leader failed, was refused or went
+    /// away.
     pub async fn answer(mut self) -> Option<Arc<Answer>> {
         self.result.wait_for(Option::is_some).await.ok()?.clone()
     }

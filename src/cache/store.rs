@@ -1,4 +1,9 @@
-//! The entries: least recently used out, and checked for freshness on every read.
+//! The table of entries. It evicts the least recently used when it is over its limit of entries or
+//! bytes.
+//!
+//! An entry is dead once it has expired, gone unused for too long, or been invalidated. Every read
+//! checks for that, so dead entries can stay in the table until a sweep or an eviction reaches
+//! them.
 
 use std::{
     collections::VecDeque,
@@ -13,10 +18,11 @@ use lru::LruCache;
 
 use super::{Answer, Key, ReadStamp, Time, Validity, Versions};
 
-/// Roughly what an entry takes beside its body and stamp: table slot, list node and headers.
+/// About how many bytes an entry takes beside its body and its stamp, in the table's own
+/// structures.
 const OVERHEAD: usize = 320;
 const ALIASES_PER_ENTRY: usize = 4;
-/// How far an insert looks for dead entries before it evicts a live one.
+/// How many entries an insert checks for dead ones, before it evicts one that is still live.
 const VISITS_TO_MAKE_ROOM: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
@@ -37,10 +43,13 @@ pub struct Store {
     /// The values keep this count, so it falls during an eviction as their parts are freed.
     shared: Arc<AtomicUsize>,
     removals: Removals,
-    /// Each entry's key and number, in the order of their next visit, so that a sweep can be made
-    /// in steps. An entry that was removed stays until its turn.
+    /// The queue of entries that sweeps visit in turn, which lets a sweep stop and go on later.
+    /// Removing an entry leaves it in the queue, so each has its slot's `number`, which tells it
+    /// from a later entry under the same key.
     to_visit: VecDeque<(Key, u64)>,
     inserts: u64,
+    /// The count of invalidations at which an insert last swept. Until it changes, inserts do not
+    /// sweep again.
     moves_at_sweep: u64,
 }
 
@@ -55,7 +64,7 @@ struct Slot {
     entry: Entry,
     usage: Usage,
     number: u64,
-    /// Used since a sweep last reported its usage.
+    /// Set if the entry has been used since a sweep last reported its usage.
     touched: bool,
     weight: usize,
 }
@@ -72,7 +81,8 @@ pub struct EntryUsage {
     pub usage: Usage,
 }
 
-/// Another wording that an entry answers. It dies with that very answer.
+/// Lets an entry answer a rewording of its question. `serial` names the answer that was matched, so
+/// the alias ends when that answer is replaced or removed.
 #[derive(Clone, Copy)]
 struct Alias {
     source: Key,
@@ -87,9 +97,10 @@ pub struct Found {
     pub answer: Arc<Answer>,
     pub age: Duration,
     pub hits: u64,
-    /// With replicas, it is live only if these still stand.
+    /// The versions that its tags had in the shared tier. If there are replicas, the caller must
+    /// check that they are still current.
     pub versions: Versions,
-    /// Set if it was found under another wording.
+    /// Set if the entry was found through an alias: how similar the two wordings are.
     pub similarity: Option<f32>,
 }
 
@@ -117,7 +128,8 @@ pub struct Removals {
 impl Store {
     pub fn new(capacity: Capacity) -> Self {
         Self {
-            // Bounded by `evict`, which also minds bytes and counts each cause.
+            // The table's own limit is not used, because `evict` also limits bytes and counts
+            // causes.
             entries: LruCache::unbounded(),
             aliases: super::lru(capacity.entries * ALIASES_PER_ENTRY),
             capacity,
@@ -131,7 +143,8 @@ impl Store {
         }
     }
 
-    /// The entry under `key`, or the one that `key` is an alias of. Counts as a use.
+    /// Returns the live entry under `key`, or the one that `key` is an alias of. This counts as a
+    /// use of the entry.
     pub fn get(&mut self, key: &Key, now: Time) -> Result<Found, Absence> {
         let absence = match self.get_own(key, now) {
             Ok(found) => return Ok(found),
@@ -161,11 +174,14 @@ impl Store {
         slot.check(self.capacity.idle, now).map(|()| slot.found(*key, now))
     }
 
-    /// Stores an entry unless it is too large or a later read's entry is there. `moves` is
-    /// [`super::Generations::moves`].
+    /// Stores an entry, and returns whether it did. It does not if the entry is larger than the
+    /// cache, or if the key has a live entry whose read began later. `moves` is the current value
+    /// of [`super::Generations::moves`].
     pub fn insert(&mut self, key: Key, entry: Entry, moves: u64, now: Time) -> bool {
         let weight = entry.answer.body.len() + entry.stamp.weight() + OVERHEAD;
-        // Versions have no order, so of two that differ the later to arrive is taken for the newer.
+        // If the two entries were read under different versions of a tag, one is stale. Versions
+        // have no order, so assume that it is the one already here. A wrong guess costs only a
+        // miss, because every hit checks the versions.
         if self
             .entries
             .peek(&key)
@@ -197,7 +213,7 @@ impl Store {
         true
     }
 
-    /// Removes the entry under `key` if it is dead, or was read no later than `started`.
+    /// Removes the entry under `key` if it is dead, or if its read began no later than `started`.
     pub fn supersede(&mut self, key: &Key, started: Time, now: Time) {
         let Some(slot) = self.entries.peek(key) else { return };
         let death = slot.death(self.capacity.idle, now);
@@ -229,7 +245,8 @@ impl Store {
         self.aliases.pop(key);
     }
 
-    /// Counts `bytes` more against an answer that has gained an encoding.
+    /// Adds `bytes` to an entry's weight, because another encoding of its answer is now kept with
+    /// it.
     pub fn charge(&mut self, key: &Key, serial: u64, bytes: usize, now: Time) {
         if let Some(slot) = self.entries.peek_mut(key).filter(|slot| slot.serial() == serial) {
             slot.weight += bytes;
@@ -255,8 +272,8 @@ impl Store {
         self.evict(now);
     }
 
-    /// Visits the next entries, and removes the dead. `used` gets those that were used since it was
-    /// last given.
+    /// Visits the next `visits` entries, and removes the dead ones. If `used` is given, it receives
+    /// those that have been used since they were last reported.
     pub fn sweep(&mut self, visits: usize, now: Time, mut used: Option<&mut Vec<EntryUsage>>) {
         for _ in 0..visits.min(self.to_visit.len()) {
             let Some((key, number)) = self.to_visit.pop_front() else { return };
@@ -277,7 +294,7 @@ impl Store {
         }
     }
 
-    /// The visits that it takes to reach every entry.
+    /// How many visits a sweep needs to reach every entry.
     pub fn sweep_len(&self) -> usize {
         self.to_visit.len()
     }
@@ -298,7 +315,7 @@ impl Store {
         self.removals
     }
 
-    /// Recounts from scratch, and panics if the books or a limit are off.
+    /// For tests: recounts the bytes, and panics if the count is wrong or a limit is exceeded.
     pub fn validate(&self) {
         assert_eq!(self.bytes, self.entries.iter().map(|(_, slot)| slot.weight).sum::<usize>());
         assert!(!self.is_over());

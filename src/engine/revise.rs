@@ -1,5 +1,4 @@
-//! What vector searches need beside lookups and leases. Their answers are patched after a write
-//! instead of dropped, share their rows, and can answer other questions than their own.
+//! Support for vector searches, whose answers are patched after a write instead of being dropped.
 
 use std::sync::{Arc, atomic::AtomicUsize};
 
@@ -7,14 +6,14 @@ use super::{Engine, Hit, Lease};
 use crate::cache::{Answer, Key};
 
 impl Engine {
-    /// Replaces a hit's answer, or with `None` removes it, if it is still the stored one. The
-    /// entry keeps its stamp and its deadline.
+    /// Replaces a hit's answer, or with `None` removes its entry. It does nothing if that answer
+    /// has been replaced meanwhile. The entry keeps its stamp and expires when it would have.
     pub fn revise(&self, hit: &Hit, answer: Option<Answer>) {
         let (serial, answer) = (hit.answer.serial(), answer.map(Arc::new));
         self.state.lock().store.revise(&hit.key, serial, answer, self.clock.now());
     }
 
-    /// The answer in memory. It does not count as a use.
+    /// Returns the live answer in memory under `key`. This does not count as a use of it.
     pub fn stored(&self, key: &Key) -> Option<Arc<Answer>> {
         Some(self.state.lock().store.peek_own(key, self.clock.now()).ok()?.answer)
     }

@@ -1,4 +1,5 @@
-//! The plain counters, each declared once for JSON and Prometheus.
+//! The counters that have no labels. Each is declared once here, for both the JSON and the
+//! Prometheus form of the metrics.
 
 macro_rules! counters {
     ($($variant:ident = $name:literal, $help:literal;)*) => {

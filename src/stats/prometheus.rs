@@ -15,10 +15,12 @@ use super::{Counter, Outcome, Snapshot};
 
 const SECONDS: [f64; 12] =
     [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
-/// The recorder keeps raw samples until it is asked to fold them into buckets.
+/// The recorder keeps every raw sample until it is told to sort them into buckets. Telling it after
+/// this many bounds its memory, even if nobody ever reads the metrics.
 const MAX_RAW_SAMPLES: usize = 1024;
 
-/// Each sidecar has a recorder of its own, as a process may hold several.
+/// Each sidecar has its own recorder instead of the global one, because a process, such as a test,
+/// may run several sidecars.
 pub struct Exporter {
     recorder: PrometheusRecorder,
     backend_seconds: Histogram,
@@ -125,7 +127,7 @@ fn publish_gauges(snapshot: &Snapshot) {
     if let Some(working) = gauges.persistence {
         flag("persisting", "1 while entries are being saved to the file", working);
     }
-    // A gauge, because this crate's counters hold whole numbers only.
+    // This is a gauge, because the `metrics` crate's counters hold whole numbers only.
     set_gauge(
         "saved_seconds",
         "Backend time that hits have saved since the start",

@@ -7,7 +7,8 @@ use serde_json::{Map, Value, json};
 use super::{Counter, Outcome, Tally};
 use crate::cache::{Family, Label, Removals};
 
-/// What is read from the sidecar's parts rather than counted.
+/// The metrics that describe the sidecar's present state. They are read from its parts for each
+/// snapshot, instead of being counted here.
 #[derive(Clone, Debug)]
 pub struct Gauges {
     pub enabled: bool,
@@ -19,8 +20,9 @@ pub struct Gauges {
     pub semantic_mode: &'static str,
     /// "unused", "loading", "ready" or "missing".
     pub model: &'static str,
-    /// Whether each tier is working. `None` if it is not set.
+    /// Whether Redis is working, or `None` if it is not configured.
     pub redis: Option<bool>,
+    /// Whether the SQLite file is working, or `None` if it is not configured.
     pub persistence: Option<bool>,
 }
 
@@ -55,7 +57,8 @@ impl Snapshot {
         [("capacity", capacity), ("bytes", bytes), ("expired", expired), ("idle", idle)]
     }
 
-    /// Calls the backend did not get, less those it got only because of the cache.
+    /// The calls that the cache spared the backend, minus those that the cache itself added, such
+    /// as replays of hits and guardrail checks for `preAction` hits.
     pub fn backend_calls_saved(&self) -> u64 {
         let added = self.counter(Counter::Replays) + self.counter(Counter::GuardrailChecks);
         (self.hits() + self.total(Outcome::Collapsed)).saturating_sub(added)

@@ -1,4 +1,5 @@
-//! The one name for each way a call can go. Headers, metrics and explanations all come from it.
+//! How a call was answered, and why. Headers, metrics and explanations are all made from these
+//! types, so they always agree.
 
 use std::time::Duration;
 
@@ -9,16 +10,18 @@ use crate::cache::Absence;
 pub enum Outcome {
     Exact,
     Semantic,
+    /// A hit on a stored "not found".
     Negative,
     /// A vector search that was answered from the rows of similar searches.
     Near,
     Miss,
     /// A miss that shared the backend call of an equal read.
     Collapsed,
+    /// The cache was not used for this call.
     Bypass,
 }
 
-/// Why a call had its outcome.
+/// Why a call had its outcome. [`Why::describe`] says what each reason means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Why {
     Stored,
@@ -50,8 +53,11 @@ pub enum Why {
 pub struct Status {
     pub outcome: Outcome,
     pub why: Why,
+    /// For a hit, the time since its answer was requested from the backend.
     pub age: Duration,
+    /// For a semantic match, the cosine similarity of the two questions.
     pub similarity: Option<f32>,
+    /// For a hit, how long the backend originally took to answer.
     pub saved: Duration,
 }
 

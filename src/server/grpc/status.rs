@@ -1,4 +1,4 @@
-//! Outcomes and failures in gRPC's terms.
+//! Converts the cache's outcomes and the backend's errors to gRPC messages and status codes.
 
 use http::StatusCode;
 use tonic::{Code, Status, metadata::MetadataValue};
@@ -14,7 +14,8 @@ use crate::{
     upstream::{Failure, UpstreamError},
 };
 
-/// Clients refuse more than 8 KiB of metadata, and escaping can triple a message.
+/// The longest message of a status, in bytes. With [`MAX_DETAIL`] it must stay under the 8 KiB of
+/// metadata that clients accept, although percent-encoding can triple it.
 const MAX_MESSAGE: usize = 1000;
 const MAX_DETAIL: usize = 3000;
 
@@ -77,12 +78,13 @@ impl From<Denied> for Status {
     }
 }
 
-/// The backend's JSON-RPC error object.
+/// Converts a JSON-RPC error object from the backend.
 pub fn from_rpc_error(error: Json) -> Status {
     let message =
         error.object().and_then(|error| error.string("message")).unwrap_or(error.raw().into());
     let code = match Payload::Error(error).error_code() {
-        // The server reports an unknown id under two codes.
+        // The server has no error code of its own for an unknown id, and uses two others for it.
+        // Only the message tells.
         _ if reply::is_not_found(&message) => Code::NotFound,
         Some(METHOD_NOT_FOUND) => Code::Unimplemented,
         Some(PARSE_ERROR | INVALID_REQUEST | INVALID_PARAMS) => Code::InvalidArgument,
@@ -91,7 +93,7 @@ pub fn from_rpc_error(error: Json) -> Status {
     detailed(code, &message, error.raw().as_bytes())
 }
 
-/// A reply of the backend that is not a JSON-RPC response.
+/// Converts a reply from the backend that is not a JSON-RPC response.
 pub fn from_http(status: StatusCode, body: &[u8]) -> Status {
     let code = match status.as_u16() {
         401 => Code::Unauthenticated,
