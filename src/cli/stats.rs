@@ -103,9 +103,15 @@ fn totals(cache: &Value) -> Vec<[String; 2]> {
         ("entries", format!("{} ({:.1} KiB)", n("entries"), n("bytes") / 1024.0)),
         ("invalidations", n("invalidations").to_string()),
         ("evictions", format!("{} ({})", n("evictions"), parts("evictions_by_cause"))),
+        ("backend calls", format!("{calls} ({failed} failed){breaker}")),
         (
-            "backend calls",
-            format!("{calls} ({failed} failed, {} saved){breaker}", n("backend_calls_saved")),
+            "calls saved",
+            format!(
+                "{} (net of {} replays and {} guardrail checks)",
+                n("backend_calls_saved"),
+                n("replays"),
+                n("guardrail_checks"),
+            ),
         ),
         ("semantic", semantic),
     ];

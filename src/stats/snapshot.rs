@@ -58,10 +58,10 @@ impl Snapshot {
     }
 
     /// The calls that the cache spared the backend, minus those that the cache itself added, such
-    /// as replays of hits and guardrail checks for `preAction` hits.
-    pub fn backend_calls_saved(&self) -> u64 {
+    /// as replays of hits and guardrail checks for `preAction` hits. It can be negative.
+    pub fn backend_calls_saved(&self) -> i64 {
         let added = self.counter(Counter::Replays) + self.counter(Counter::GuardrailChecks);
-        (self.hits() + self.total(Outcome::Collapsed)).saturating_sub(added)
+        (self.hits() + self.total(Outcome::Collapsed)) as i64 - added as i64
     }
 
     pub fn mean_overlap(&self) -> Option<f64> {

@@ -68,3 +68,21 @@ async fn callers_cannot_grow_the_set_of_labels() {
         json!({"unknown": {"hits": 0, "misses": 0, "bypassed": 20}})
     );
 }
+
+#[tokio::test]
+async fn calls_saved_fall_below_zero_when_the_cache_adds_calls() {
+    let world = World::start().await;
+    world.bob.record("An earlier decision", "process").await;
+    world.relay.take_names();
+    let params = json!({"action": {"description": "canary"}, "options": {"autoRecord": false}});
+    for client in [&world.alice, &world.bob] {
+        client.call("preAction", &params).await.result();
+    }
+    world.reaches("replays", 1).await;
+    assert_eq!(world.relay.take_names().len(), 3, "a miss, a guardrail check and a replay");
+    assert_eq!(world.metric("backend_calls_saved"), -1);
+    let address = world.server.address.to_string();
+    let stats = command().args(["stats", "--listen", &address]).output().await.unwrap();
+    let stats = String::from_utf8(stats.stdout).unwrap();
+    assert!(stats.contains("-1 (net of 1 replays and 1 guardrail checks)"), "{stats}");
+}

@@ -115,7 +115,7 @@ function tiles({ cache, max }) {
   const all = [
     ["Hit rate", percent(cache.hits / reads), `${count(cache.hits)} of ${count(reads)} reads`],
     ["Time saved", duration(cache.total_saved_ms / 1000), `${duration(cache.avg_saved_ms / 1000)} a hit`],
-    ["Backend calls saved", count(cache.backend_calls_saved), `${count(cache.backend_calls)} made, ${count(cache.backend_failures)} failed`],
+    ["Backend calls saved", count(cache.backend_calls_saved), `net of ${count(cache.replays)} replays; ${count(cache.backend_calls)} made, ${count(cache.backend_failures)} failed`],
     ["Entries", count(cache.entries), `of ${count(max)}, ${size(cache.bytes)}`],
     ["Invalidated", count(cache.invalidations), `${count(cache.evictions)} more evicted`],
   ];
