@@ -1,7 +1,7 @@
 """A Chroma search that is still answered from the cache after a write, and is right.
 
-Install the client with its `chroma` extra, start `cstp-cache serve`, then run
-`python examples/chroma_search.py`.
+Install this project with its `chroma` extra, then run `python examples/chroma_search.py`. The local
+sidecar starts by itself.
 """
 
 import chromadb
@@ -9,7 +9,8 @@ from chromadb.config import Settings
 from cstp_cache import Client
 from cstp_cache.chroma import cached
 
-cache = Client()
+# `cached` would use the local sidecar anyway. We hold a client only to read the count of hits.
+cache = Client.local()
 database = chromadb.EphemeralClient(Settings(anonymized_telemetry=False))
 plain = database.create_collection("drinks", embedding_function=None)
 drinks = cached(plain, cache)

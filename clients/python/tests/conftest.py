@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 from cstp_cache import AsyncClient, Client
 
+pytest_plugins = ["chroma_support"]
+
 ROOT = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("CSTP_CACHE_BIN") or ROOT / "target/debug/cstp-cache").resolve()
 #: Turns a hang into a failure. No test depends on how long anything takes.

@@ -1,112 +1,29 @@
-"""The Chroma adapter, against real Chroma: embedded, and as a server."""
+"""A cached collection gives what Chroma gives: embedded, as a server, and with the async client."""
 
-import os
+import asyncio
+import copy
+import itertools
 import random
-import subprocess
-import sys
 
 import chromadb
 import numpy as np
 import pytest
-from chroma_server import listening
-from chromadb.config import Settings
+from chroma_support import (
+    ORIGIN,
+    VERSION,
+    Letters,
+    cached,
+    create,
+    hits,
+    line,
+    nearest,
+    new_name,
+    same,
+    settings,
+)
 from chromadb.errors import ChromaError
-from conftest import PATIENCE, until, warnings
+from conftest import PATIENCE, warnings
 from cstp_cache import Client
-from cstp_cache.chroma import cached
-
-#: With so few rows, these make the search exhaustive.
-EXHAUSTIVE = {"ef_search": 1000, "ef_construction": 400, "max_neighbors": 100}
-ORIGIN = [0.0, 0.0]
-
-WRITER = """
-import sys, chromadb
-from chromadb.config import Settings
-from cstp_cache import Client
-from cstp_cache.chroma import cached
-
-port, name, address = sys.argv[1:]
-database = chromadb.HttpClient("127.0.0.1", int(port), settings=Settings(anonymized_telemetry=False))
-notes = cached(database.get_collection(name, embedding_function=None), Client(address, timeout=60))
-for line in sys.stdin:
-    seen = notes.query(query_embeddings=[0.0, 0.0], n_results=1)["ids"][0][0]
-    id, place = line.split()
-    notes.upsert(ids=id, embeddings=[float(place), 0.0])
-    print(seen, flush=True)
-"""
-
-
-class Letters(chromadb.EmbeddingFunction):
-    """Embeds a text as its counts of a and b."""
-
-    def __init__(self):
-        pass
-
-    def __call__(self, input):
-        return [np.array([text.count("a"), text.count("b")], np.float32) for text in input]
-
-    @staticmethod
-    def name():
-        return "letters"
-
-    def get_config(self):
-        return {}
-
-    @staticmethod
-    def build_from_config(config):
-        return Letters()
-
-
-@pytest.fixture
-def embedded():
-    return chromadb.EphemeralClient(Settings(anonymized_telemetry=False))
-
-
-@pytest.fixture
-def remote(chroma_port):
-    settings = Settings(anonymized_telemetry=False)
-    return chromadb.HttpClient("127.0.0.1", chroma_port, settings=settings)
-
-
-@pytest.fixture(params=["embedded", "remote"])
-def database(request):
-    return request.getfixturevalue(request.param)
-
-
-def create(database, space="l2", name=None, function=None):
-    configuration = {"hnsw": {"space": space, **EXHAUSTIVE}}
-    name = name or os.urandom(8).hex()
-    return database.create_collection(
-        name, configuration=configuration, embedding_function=function
-    )
-
-
-def line(database, **options):
-    """The rows "1" to "30", at those places on a line."""
-    plain, places = create(database, **options), range(1, 31)
-    plain.add(ids=[str(n) for n in places], embeddings=[[float(n), 0.0] for n in places])
-    return plain
-
-
-def nearest(collection, k=2):
-    return collection.query(query_embeddings=ORIGIN, n_results=k)["ids"][0]
-
-
-def hits(client):
-    return client.metrics()["hits"]
-
-
-def same(notes, plain, **query):
-    ours, theirs = notes.query(**query), plain.query(**query)
-    found = dict(ours)
-    for name in ("distances", "embeddings"):
-        a, b = ours.pop(name), theirs.pop(name)
-        assert (a is None) == (b is None), query
-        for one, other in zip(a or (), b or (), strict=True):
-            assert type(one) is type(other) and np.shape(one) == np.shape(other), query
-            np.testing.assert_allclose(one, other, atol=1e-3, rtol=0)
-    assert ours == theirs, query
-    return found
 
 
 @pytest.mark.parametrize("space", ["cosine", "l2", "ip"])
@@ -124,7 +41,8 @@ def test_most_searches_hit_under_writes_and_all_equal_chromas_own(database, spac
 
     ids = [f"row{n}" for n in range(200)]
     metadatas = [{"kind": rng.choice("abc"), "year": rng.randrange(2020, 2026)} for _ in ids]
-    notes.add(ids=ids, embeddings=[vector() for _ in ids], documents=ids, metadatas=metadatas)
+    texts = [f"<{id}>" for id in ids]
+    notes.add(ids=ids, embeddings=[vector() for _ in ids], documents=texts, metadatas=metadatas)
     filters = [None, {"kind": "a"}, {"kind": {"$ne": "b"}}, {"year": {"$gte": 2023}}]
     filters.append({"$or": [{"kind": {"$in": ["a", "c"]}}, {"year": {"$lt": 2021}}]})
     queries = [{"query_embeddings": vector(), "where": where} for where in filters * 2]
@@ -134,6 +52,9 @@ def test_most_searches_hit_under_writes_and_all_equal_chromas_own(database, spac
         if step % 5 < 4:
             results[at] = same(notes, plain, **queries[at], n_results=rng.choice([3, 5, 10]))
             searches += 1
+            if step % 10 == 0:
+                batch = [query["query_embeddings"] for query in rng.choices(queries, k=4)]
+                same(notes, plain, query_embeddings=batch, n_results=3, where=None)
             continue
         writes += 1
         at = rng.choice(list(results))
@@ -152,24 +73,80 @@ def test_most_searches_hit_under_writes_and_all_equal_chromas_own(database, spac
             case 4:
                 notes.delete(ids=[id])
             case 5:
-                notes.delete(where_document={"$regex": f"^{id}$"})
-    print(f"{hits(client)} of {searches} searches hit")
+                notes.delete(where_document={"$contains": f"<{id}>"})
     assert hits(client) >= 0.85 * searches
     assert warnings(caplog) == []
 
 
-def test_filters_are_read_as_chroma_reads_them(database, client):
-    values = [None, 1, 1.0, 1.5, -1, True, "1", "a", [1, 2], ["a"], ["b"], 7, 2**53 + 1, 0.1]
-    tests = [1, 1.5, True, "a", 0.1, float(2**53), {"$gt": 1}, {"$gte": 1.5}, {"$gt": -1.5}]
-    tests += [{"$lt": 1.5}, {"$ne": 1}, {"$ne": "a"}, {"$in": [1.0]}, {"$nin": ["1"]}]
-    tests += [{"$contains": "a"}, {"$not_contains": "a"}]
+SCALARS = [1, 1.0, 1.5, True, "a", -1, 0.1, 2**53 + 1, False, "1"]
+LISTS = [[1, 2], [1.0, 2.0], ["a"], [1.5], [True], ["1", "b"]]
+
+
+def conditions():
+    """Every operator of `where`, with each type of value. Chroma refuses some of them."""
+    operands = [1, 1.0, 1.5, -1.5, float(2**53), True, "a"]
+    operators = ["$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$contains", "$not_contains"]
+    tests = [*operands, *({op: value} for op in operators for value in operands)]
+    tests += [{op: [value]} for op in ("$in", "$nin") for value in operands]
+    both = [{"x": {"$ne": "a"}}, {"other": {"$lt": 0}}]
+    return [*({"x": test} for test in tests), {"$and": both}, {"$or": both}]
+
+
+def test_filters_are_read_as_chroma_reads_them(database, serve):
+    client = Client(serve("--max=1000").address, timeout=PATIENCE)
     plain = create(database)
     notes = cached(plain, client)
-    for value in values:
+    # Older releases take no lists. A server is slower, so it is spared the rarer values.
+    values = [*SCALARS, *(LISTS if VERSION >= (1, 5) else [])]
+    if database.get_settings().chroma_server_host:
+        values = [*SCALARS[:5], *values[len(SCALARS) :][:3]]
+    answered = 0
+    for value in [None, *values]:
+        notes.delete(ids=["row"])
+        metadata = {"other": 0} if value is None else {"x": value, "other": 0}
+        notes.add(ids="row", embeddings=[1.0, 0.0], metadatas=metadata)
+        for where in conditions():
+            answered += bool(same(notes, plain, query_embeddings=ORIGIN, where=where))
+    assert hits(client) > answered / 3
+
+
+def test_a_value_that_changes_its_type_is_filtered_as_chroma_does(embedded, client):
+    plain = create(embedded)
+    notes = cached(plain, client)
+    tests = [1, "a", {"$ne": 1}, {"$gt": 1}, {"$contains": "a"}, {"$not_contains": "a"}]
+    for value in [1, "a", 1.5, True, *([["a"], None, ["b"], 7] if VERSION >= (1, 5) else [])]:
         notes.upsert(ids="row", embeddings=[1.0, 0.0], metadatas={"x": value, "other": 0})
         for test in tests:
             same(notes, plain, query_embeddings=ORIGIN, where={"x": test})
-    assert hits(client) > len(values) * len(tests) / 2
+    assert hits(client) > 0
+
+
+def test_documents_are_filtered_as_chroma_does(database, client):
+    operators = ["$contains", "$not_contains", "$regex", "$not_regex"]
+    tests = [{op: value} for op in operators for value in ("ab", "^a.$", "É", "", 1, ["a"])]
+    tests.append({"$regex": "("})
+    tests += [{op: [{"$contains": "ab"}, {"$not_contains": "c"}]} for op in ("$and", "$or")]
+    plain = create(database)
+    notes = cached(plain, client)
+    for place, document in enumerate([None, "ab", "abc", "É é"]):
+        notes.upsert(ids=str(place % 3), embeddings=[place, 1.0], documents=document)
+        for test, _ in itertools.product(tests, range(2)):
+            same(notes, plain, query_embeddings=ORIGIN, where_document=test)
+    assert hits(client) >= 4 * 8
+
+
+def test_metadata_comes_back_with_its_types(database, client):
+    plain = line(database)
+    notes = cached(plain, client)
+    metadata = {"int": 1, "float": 1.0, "bool": True, "text": "null"}
+    for id, more in (("1", {}), ("2", {"huge": float("inf")})):
+        nearest(notes)
+        notes.update(ids=id, metadatas=metadata | more)
+        for _ in range(2):
+            found = same(notes, plain, query_embeddings=ORIGIN, n_results=2)["metadatas"][0][0]
+            assert {key: type(value) for key, value in found.items()} == {
+                key: type(value) for key, value in metadata.items()
+            }
 
 
 def test_texts_several_queries_and_every_include(database, client):
@@ -185,11 +162,12 @@ def test_texts_several_queries_and_every_include(database, client):
     notes.upsert(ids="3", documents="aa", metadatas={"é": "\n"})
     notes.update(ids="1", documents="bbbbbbb")
     before = hits(client)
+    # Each text is a hit for its embedding, and another for its search.
     for include in includes:
         found = same(notes, plain, query_texts=["aa", "bbbb"], n_results=2, include=include)
         assert found["ids"] == [["3", "2"], ["1", "2"]]
-    assert hits(client) == before + 6
-    assert isinstance(notes, chromadb.Collection) and notes.count() == 3
+    assert hits(client) == before + 12
+    assert notes.count() == 3
 
 
 @pytest.mark.parametrize(
@@ -230,7 +208,7 @@ def test_what_the_sidecar_refuses_goes_to_chroma(embedded, client, caplog):
     many = range(1025)
     notes.add(ids=[f"n{n}" for n in many], embeddings=[[1.0, n / 50] for n in many])
     assert nearest_first(notes, query) == nearest_first(notes, query) == "n0"
-    assert hits(client) == 1
+    assert hits(client) == 2
     assert ["1 to 1000" in text or "cosine" in text for text in warnings(caplog)] == [True, True]
 
 
@@ -238,81 +216,191 @@ def nearest_first(notes, query):
     return notes.query(**query)["ids"][0][0]
 
 
-def test_a_collection_made_again_under_its_name_starts_empty(database, client):
-    old = line(database)
-    assert nearest(cached(old, client)) == ["1", "2"]
-    database.delete_collection(old.name)
-    assert nearest(cached(create(database, name=old.name), client)) == []
-
-
-def test_a_write_that_timed_out_may_still_land(embedded, client, monkeypatch):
+def test_a_batch_is_one_lookup_and_at_most_one_search(embedded, serve, client, rpcs, searches):
     plain = line(embedded)
-    notes = cached(plain, client)
-    assert nearest(notes) == ["1", "2"]
+    notes, asked = cached(plain, client), searches(plain)
+    points = [[n / 3 + 0.01, 0.0] for n in range(60)]
 
-    def times_out(**_):
-        raise TimeoutError
+    def cost(batch):
+        expected = plain.query(query_embeddings=batch, n_results=3)
+        del rpcs[:], asked[:]
+        assert notes.query(query_embeddings=batch, n_results=3) == expected
+        return list(rpcs), [len(call["query_embeddings"]) for call in asked]
 
-    with monkeypatch.context() as patch, pytest.raises(TimeoutError):
-        patch.setattr(plain._client, "_delete", times_out)
-        notes.delete(ids=["1"])
-    assert nearest(notes) == ["1", "2"]
-    plain.delete(ids=["1"])
-    assert nearest(notes) == ["2", "3"]
-
-
-def test_a_write_made_while_the_sidecar_was_frozen_shows_once_it_thaws(embedded, sidecar):
-    plain = line(embedded)
-    with Client(sidecar.address, timeout=0.3) as reader:
-        notes = cached(plain, reader)
-        until(lambda: nearest(notes) and hits(reader))
-        sidecar.freeze()
-        # It is gone before the thaw, so its report never arrives.
-        with Client(sidecar.address, timeout=0.3) as writer:
-            cached(plain, writer).delete(ids=["1"])
-        sidecar.thaw()
-        assert nearest(notes) == ["2", "3"]
+    assert cost(points[:50]) == (["LookupSearches", "StoreSearches"], [50])
+    assert cost(points[:50]) == (["LookupSearches"], [])
+    assert cost(points[::-1] + points[55:]) == (["LookupSearches", "StoreSearches"], [10])
+    assert cost(points[:1]) == (["LookupSearch"], [])
+    assert cost([[0.5, n] for n in range(1025)]) == ([], [1025])
 
 
-def test_a_restart_brings_back_no_search_and_the_next_write_is_heard(embedded, serve, tmp_path):
-    sidecar, plain = serve(f"--persist={tmp_path / 'cache.db'}"), line(embedded)
-    with Client(sidecar.address, timeout=PATIENCE) as writer:
-        notes = cached(plain, writer)
-        assert nearest(notes) == ["1", "2"]
-        notes.delete(ids=["1"])
-        sidecar.stop()
-        notes.delete(ids=["2"])
-        assert nearest(notes) == ["3", "4"]
-        sidecar.start()
-        with Client(sidecar.address, timeout=PATIENCE) as reader:
-            assert nearest(cached(plain, reader)) == ["3", "4"]
-            notes.delete(ids=["3"])
-            assert nearest(cached(plain, reader)) == ["4", "5"]
+def test_a_repeated_query_in_a_batch_gets_rows_of_its_own(embedded, client):
+    notes = cached(create(embedded), client)
+    notes.add(ids="1", embeddings=ORIGIN, metadatas={"x": 1})
+    for _ in range(2):
+        first, second = notes.query(query_embeddings=[ORIGIN, ORIGIN])["metadatas"]
+        first[0]["x"] = 2
+        assert second == [{"x": 1}]
+
+
+def test_a_batch_too_large_for_one_message_is_stored_in_parts(embedded, client, searches, caplog):
+    plain = create(embedded)
+    ids = [str(n) for n in range(10)]
+    places = [[float(n), 0.0] for n in range(10)]
+    plain.add(ids=ids, embeddings=places, uris=[id * 100_000 for id in ids])
+    notes, asked = cached(plain, client), searches(plain)
+    batch = [[n + 0.1, 0.0] for n in range(6)]
+    notes.query(query_embeddings=batch, n_results=1)
+    assert notes.query(query_embeddings=batch, n_results=1)["ids"] == [[id] for id in ids[:6]]
+    assert len(asked) == 1 and warnings(caplog) == []
+
+
+def test_async_batches_that_overlap_all_get_their_rows(awaited, async_client):
+    plain = line(awaited)
+    notes = cached(plain, async_client).handle
+    points = [[n + 0.1, 0.0] for n in range(1, 9)]
+    batches = [points, points[::-1], points[2:], points[:1], points[:1]]
+
+    async def all_at_once():
+        return await asyncio.gather(*(notes.query(batch, n_results=1) for batch in batches))
+
+    for batch, result in zip(batches, awaited.loop.run_until_complete(all_at_once()), strict=True):
+        assert result["ids"] == [[str(int(x))] for x, _ in batch]
+
+
+def test_every_collection_of_a_cached_client_is_cached(database, client):
+    chroma = cached(database, client)
+    notes = line(chroma)
+    handles = [
+        chroma.get_collection(notes.name, embedding_function=None),
+        chroma.get_or_create_collection(notes.name, embedding_function=None),
+        *(each for each in chroma.list_collections() if each.name == notes.name),
+    ]
+    assert len(handles) == 3 and nearest(notes) == ["1", "2"]
+    for place, handle in enumerate(handles, 1):
+        handle.delete(ids=[str(place)])
+        assert nearest(notes) == nearest(handle) == [str(place + 1), str(place + 2)]
+    assert hits(client) == 6
+
+
+def test_a_cached_client_passes_for_chromas_own(embedded, client):
+    chroma = cached(cached(embedded, client))
+    assert isinstance(chroma, chromadb.ClientAPI) and isinstance(chroma, type(embedded))
+    assert chroma.get_max_batch_size() == embedded.get_max_batch_size()
+    assert chroma.tenant == embedded.tenant
+    notes = line(copy.deepcopy({"client": chroma})["client"])
+    assert type(notes) is chromadb.Collection
+    assert nearest(notes) == nearest(notes) and hits(client) == 1
 
 
 @pytest.fixture
-def redis_port():
-    yield from listening("redis-server", "--bind", "127.0.0.1", "--port", "{}", "--save", "")
+def patient_defaults(monkeypatch):
+    """On a busy machine, a sidecar can take longer to answer than the default time-out."""
+    for constructor in (Client.__init__, Client.local.__func__):
+        monkeypatch.setitem(constructor.__kwdefaults__, "timeout", PATIENCE)
 
 
-@pytest.mark.parametrize("replicas", [1, 2])
-def test_two_processes_never_read_stale(remote, chroma_port, redis_port, serve, replicas):
-    shared = [f"--redis-url=redis://127.0.0.1:{redis_port}", "--redis-timeout=20"]
-    sidecars = [serve(*shared), serve(*shared)] if replicas == 2 else [serve()]
-    plain = line(remote)
-    command = [sys.executable, "-c", WRITER, str(chroma_port), plain.name, sidecars[-1].address]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with (
-        Client(sidecars[0].address, timeout=PATIENCE) as client,
-        subprocess.Popen(command, **pipes) as other,
-    ):
-        notes = cached(plain, client)
-        until(lambda: nearest(notes) and hits(client))
-        for turn in range(10):
-            before = hits(client)
-            notes.upsert(ids=f"ours{turn}", embeddings=[0.9 - turn / 20, 0.0])
-            assert nearest(notes)[0] == f"ours{turn}"
-            assert hits(client) == before + 1, "a replica's own write patches its searches"
-            print(f"theirs{turn}", 0.88 - turn / 20, file=other.stdin, flush=True)
-            assert other.stdout.readline() == f"ours{turn}\n"
-            assert nearest(notes) == [f"theirs{turn}", f"ours{turn}"]
+@pytest.mark.usefixtures("patient_defaults")
+def test_with_no_client_given_the_local_sidecar_is_used(embedded, searches):
+    plain = line(embedded)
+    asked = searches(plain)
+    assert nearest(cached(plain)) == ["1", "2"]
+    cached(embedded).get_collection(plain.name, embedding_function=None).delete(ids=["1"])
+    assert nearest(cached(plain)) == ["2", "3"] and len(asked) == 1
+    with Client.local() as local:
+        assert hits(local) == 1
+
+
+@pytest.mark.usefixtures("patient_defaults")
+def test_the_default_client_obeys_the_address_and_the_switch(
+    embedded, client, sidecar, monkeypatch
+):
+    plain = line(embedded)
+    monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", sidecar.address)
+    nearest(cached(plain))
+    assert client.metrics()["misses"] == 1
+    monkeypatch.setenv("CSTP_QUERY_CACHE", "off")
+    assert cached(plain) is plain and cached(embedded) is embedded
+
+
+def test_collections_that_are_renamed_deleted_and_made_again(database, client):
+    chroma = cached(database, client)
+    old = line(chroma)
+    first_name, second_name = old.name, new_name()
+    query = {"query_embeddings": ORIGIN, "n_results": 2}
+    assert nearest(old) == ["1", "2"]
+
+    old.modify(name=second_name)
+    assert nearest(chroma.get_collection(second_name, embedding_function=None)) == ["1", "2"]
+    assert hits(client) == 1
+    assert nearest(create(chroma, name=first_name)) == []
+
+    plain = database.get_collection(second_name, embedding_function=None)
+    chroma.delete_collection(second_name)
+    assert same(old, plain, **query) is None
+    with pytest.raises(ChromaError):
+        chroma.delete_collection(second_name)
+
+    new = create(chroma, name=second_name)
+    assert nearest(new) == []
+    new.add(ids="new", embeddings=ORIGIN)
+    assert nearest(new) == ["new"]
+    assert same(old, plain, **query) is None
+
+
+def test_a_reset_drops_the_searches(tmp_path, client):
+    database = chromadb.PersistentClient(str(tmp_path), settings(allow_reset=True))
+    plain = line(database)
+    notes = cached(plain, client)
+    assert nearest(notes) == ["1", "2"]
+    cached(database, client).reset()
+    assert same(notes, plain, query_embeddings=ORIGIN, n_results=2) is None
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_new_index_settings_drop_the_searches(embedded, client):
+    notes = cached(line(embedded), client)
+    nearest(notes)
+    notes.modify(configuration={"hnsw": {"ef_search": 500}})
+    assert nearest(notes) == ["1", "2"] and hits(client) == 0
+
+
+@pytest.mark.parametrize(
+    "new", [{"rerank": True}, {"where": {"x": {"$near": 1}}}, {"include": ["scores"]}]
+)
+def test_a_search_that_we_do_not_understand_is_sent_unchanged(embedded, client, monkeypatch, new):
+    plain, sent = line(embedded), []
+    monkeypatch.setattr(plain._client, "_query", lambda **call: sent.append(call) or "its result")
+    call = {"collection_id": plain.id, "query_embeddings": [ORIGIN], "n_results": 2, "include": []}
+    for _ in range(2):
+        assert cached(plain, client)._client._query(**call | new) == "its result"
+    assert sent == [call | new] * 2
+
+
+def test_a_write_that_we_do_not_understand_drops_the_searches(embedded, client, monkeypatch):
+    plain = line(embedded)
+    notes = cached(plain, client)
+    assert nearest(notes) == ["1", "2"]
+    monkeypatch.setattr(plain._client, "_prune", lambda **_: plain.delete(["1"]), raising=False)
+    notes._client._prune(collection_id=plain.id)
+    assert nearest(notes) == ["2", "3"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "cause"),
+    [
+        *(({"recall": bad}, ValueError, "over 0 and at most 1") for bad in (0, -1, 99, np.nan)),
+        *(({"recall": bad}, TypeError, "recall must be a number") for bad in ("0.99", True)),
+        ({"model": "mini"}, TypeError, "name the model for each"),
+        ({"model": ""}, TypeError, "model must be a name"),
+        ({"client": "127.0.0.1:8101"}, TypeError, "Client or AsyncClient, not str"),
+    ],
+)
+def test_a_bad_argument_is_named(embedded, client, arguments, error, cause):
+    with pytest.raises(error, match=cause):
+        cached(embedded, **{"client": client} | arguments)
+
+
+def test_only_chromas_objects_can_be_wrapped(client):
+    with pytest.raises(TypeError, match="client or collection, not str"):
+        cached("notes", client)

@@ -53,6 +53,7 @@ EXAMPLE = """
 import runpy, sys
 from cstp_cache import Client
 Client.__init__.__kwdefaults__.update(timeout=3600, max_wait=3600)
+Client.local.__func__.__kwdefaults__.update(timeout=3600, max_wait=3600)
 runpy.run_path(sys.argv[1], run_name="__main__")
 """
 
@@ -124,6 +125,12 @@ def test_the_vector_benchmark_measures_hits(python, tmp_path):
     short = ["--shape", "1000", "8", "--rounds=1", "--entries=20"]
     output = python("benches/vector_hit.py", BINARY, tmp_path, *short)
     assert (output.count("| 1,000 | 8 |"), output.count("at 20 entries")) == (2, 1)
+
+
+def test_the_batch_benchmark_measures_a_server_and_an_embedded_database(python, tmp_path):
+    short = ["--batches", "--shape", "1000", "8", "--rounds=1"]
+    output = python("benches/vector_hit.py", BINARY, tmp_path, *short)
+    assert (output.count("| server |"), output.count("| embedded |")) == (2, 2)
 
 
 def test_the_workflow_benchmark_compares_two_servers(python, monkeypatch):

@@ -44,7 +44,8 @@ class Rpc:
     @property
     def is_long_wait(self) -> bool:
         """Whether the sidecar may hold the call for as long as another caller's work takes."""
-        return bool(getattr(self.request, "wait_ms", 0) > FIRST_WAIT * 1e3)
+        lookup = getattr(self.request, "lookup", self.request)
+        return bool(getattr(lookup, "wait_ms", 0) > FIRST_WAIT * 1e3)
 
 
 def _load() -> descriptor_pool.DescriptorPool:
@@ -71,6 +72,7 @@ _OUTCOMES = {
     value.number: value.name.removeprefix("OUTCOME_").lower()
     for value in _POOL.FindEnumTypeByName("cstp.cache.v1.Outcome").values
 }
+OUTCOME_NEAR = next(number for number, name in _OUTCOMES.items() if name == "near")
 
 LOOKUP = _method("Cache", "Lookup")
 STORE = _method("Cache", "Store")
@@ -82,6 +84,10 @@ LOOKUP_SEARCH = _method("Vectors", "LookupSearch")
 STORE_SEARCH = _method("Vectors", "StoreSearch")
 BEGIN_WRITE = _method("Vectors", "BeginWrite")
 END_WRITE = _method("Vectors", "EndWrite")
+LOOKUP_MANY = _method("Cache", "LookupMany")
+STORE_MANY = _method("Cache", "StoreMany")
+LOOKUP_SEARCHES = _method("Vectors", "LookupSearches")
+STORE_SEARCHES = _method("Vectors", "StoreSearches")
 #: Every release of the sidecar has these. A peer that lacks one is not a sidecar at all.
 _FIRST_RELEASE = (
     *(LOOKUP, STORE, RELEASE, INVALIDATE, NOTIFY_WRITE, CALL),

@@ -228,7 +228,11 @@ class Session:
             reply = yield from self._send_until_taken(rpc, has_lease=isinstance(if_lost, str))
             lost = reply is None
         except CacheError as failure:
-            if _api.is_refusal(failure) or _api.is_too_new(rpc.method, failure):
+            if _api.is_too_new(rpc.method, failure):
+                lost = False
+                problem = f"the sidecar is of an older release, which lacks {rpc.method.path}"
+                raise CacheError(failure.code, problem) from None
+            if _api.is_refusal(failure):
                 lost = False
                 raise
             self.health.failed(failure)
