@@ -312,6 +312,10 @@ impl Engine {
             Ok(_) if options.refresh => Why::Refresh,
             Ok(_) if unverified.is_some() => Why::TokenUnverified,
             Ok(seen) => match state.store.get(&read.key, now) {
+                // Another caller's match has left an alias, but this read takes no rewording.
+                Ok(found) if found.similarity.is_some() && read.free_text.is_none() => {
+                    Why::Absent(Absence::Unknown)
+                }
                 Ok(found) if seen.confirms(&found.versions) => return Step::Found(found),
                 Ok(found) => {
                     state.store.discard(&found.key);

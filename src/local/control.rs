@@ -62,6 +62,9 @@ pub struct Description {
     pub notes: Vec<String>,
     /// Whether the sender means another backend, and so must not call one through this sidecar.
     pub other_upstream: bool,
+    /// `Cache-Control` directives that the sender must put in each call, because the sidecar's
+    /// settings would otherwise give it answers that its own settings forbid.
+    pub cache_control: Vec<String>,
 }
 
 /// Asks the local sidecar about itself. `None` if none is running.

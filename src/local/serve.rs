@@ -231,6 +231,7 @@ impl Shared {
             warnings,
             notes: comparison.notes,
             other_upstream: comparison.other_upstream,
+            cache_control: comparison.cache_control,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::control::Request;
-use crate::config::{ConfigError, SETTINGS, Setting, Settings, Sources};
+use crate::config::{ConfigError, SETTINGS, Scope, SemanticMode, Setting, Settings, Sources};
 
 /// One server's embeddings alone outnumber the usual default.
 const DEFAULT_MAX: &str = "10000";
@@ -11,6 +11,7 @@ const DEFAULT_MAX: &str = "10000";
 const UNUSED: [&str; 4] = ["listen", "admin_token", "tls_cert", "tls_key"];
 /// A client is not told that these differ, as they change nothing about what it gets.
 const UNCOMPARED: [&str; 4] = ["runtime_dir", "linger", "log", "log_format"];
+const EXACT_ONLY: &str = "exact-only";
 
 pub struct LocalSettings {
     pub values: Settings,
@@ -22,6 +23,7 @@ pub struct LocalSettings {
 pub struct Comparison {
     pub notes: Vec<String>,
     pub other_upstream: bool,
+    pub cache_control: Vec<String>,
 }
 
 impl LocalSettings {
@@ -55,7 +57,8 @@ impl LocalSettings {
             Ok(theirs) => theirs,
             Err(error) => {
                 let notes = vec![format!("{error}; the local sidecar keeps its own settings")];
-                return Comparison { notes, other_upstream: true };
+                let cache_control = vec![EXACT_ONLY.to_owned()];
+                return Comparison { notes, other_upstream: true, cache_control };
             }
         };
         let mut notes = theirs.sources.warnings.clone();
@@ -66,18 +69,46 @@ impl LocalSettings {
                 names.join(" or ")
             ));
         }
+        let mut cache_control = Vec::new();
+        let mut effects = String::new();
+        if self.matches_more_loosely_than(&theirs.values) {
+            cache_control.push(EXACT_ONLY.to_owned());
+            effects += "; this client gets exact matches only";
+        }
+        if self.proxies_more_loosely_than(&theirs.values) {
+            cache_control.push("no-store".to_owned());
+            effects += "; this client's calls to the backend are not cached";
+        }
         let differences = self.values.differences(&theirs.values).into_iter();
         let differences: Vec<_> = (differences.filter(|name| !UNCOMPARED.contains(name)))
             .map(|name| self.difference(name, &theirs))
             .collect();
         if !differences.is_empty() {
             notes.push(format!(
-                "the local sidecar keeps the settings that it was started with: {}; \
+                "the local sidecar keeps the settings that it was started with: {}{effects}; \
                  `cstp-cache local stop` lets the next client start it with its own",
                 differences.join("; ")
             ));
         }
-        Comparison { notes, other_upstream: self.values.upstream != theirs.values.upstream }
+        let other_upstream = self.values.upstream != theirs.values.upstream;
+        Comparison { notes, other_upstream, cache_control }
+    }
+
+    /// Whether the sidecar may serve a rewording that a client with these settings would refuse.
+    fn matches_more_loosely_than(&self, theirs: &Settings) -> bool {
+        let own = &self.values;
+        own.semantic == SemanticMode::On
+            && (theirs.semantic != SemanticMode::On
+                || own.guard > theirs.guard
+                || own.sim_threshold < theirs.sim_threshold
+                || own.synonyms.iter().any(|group| !theirs.synonyms.contains(group)))
+    }
+
+    /// Whether a hit could be another token's answer, or be missing from the backend's deliberation
+    /// trail, although a client with these settings forbids that.
+    fn proxies_more_loosely_than(&self, theirs: &Settings) -> bool {
+        let own = &self.values;
+        (own.scope, theirs.scope) == (Scope::Shared, Scope::Token) || !own.trail && theirs.trail
     }
 
     fn difference(&self, name: &str, theirs: &Self) -> String {

@@ -78,6 +78,8 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
 pub struct CacheControl {
     pub no_store: bool,
     pub private: bool,
+    /// An extension of our own, for requests: the answer to a rewording will not do.
+    pub exact_only: bool,
     /// In a request, the age of the oldest answer that it accepts. In a reply, how long it stays
     /// fresh. `no-cache` counts as zero.
     pub max_age: Option<Duration>,
@@ -93,6 +95,7 @@ impl CacheControl {
             match name.trim().to_ascii_lowercase().as_str() {
                 "no-store" => control.no_store = true,
                 "private" => control.private = true,
+                "exact-only" => control.exact_only = true,
                 "no-cache" => control.limit(Duration::ZERO),
                 "max-age" | "s-maxage" => control.limit(seconds(value)),
                 _ => {}

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import pickle
+import re
 import shutil
 import signal
 import socket
@@ -16,7 +17,7 @@ import urllib.request
 import local_rig
 import pytest
 from conftest import BINARY, PATIENCE, counted, until, warnings
-from cstp_cache import AsyncClient, CacheError, Client, _local_sidecar
+from cstp_cache import AsyncClient, CacheError, Client, Embedding, _local_sidecar
 from cstp_cache._local import status
 from local_rig import command, has, is_cached, is_running, kill, linux, put, without_flags
 
@@ -209,6 +210,64 @@ def test_a_client_with_other_settings_is_told_once_and_shares_it(local, caplog):
     assert "CSTP_QUERY_CACHE_TTL is 1h, not 5" in warning
     assert has(local(TTL="soon"), "a")
     assert 'CSTP_QUERY_CACHE_TTL is "soon"' in warnings(caplog)[1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "gets_rewordings"),
+    [
+        ({"SEMANTIC": ""}, False),
+        ({"SEMANTIC": "shadow"}, False),
+        ({"GUARD": "strict"}, False),
+        ({"SIM_THRESHOLD": "0.99"}, False),
+        ({"CONFIG": ""}, False),
+        ({"TTL": "soon"}, False),
+        ({"GUARD": "off", "SIM_THRESHOLD": "0.5", "TTL": "5"}, True),
+    ],
+)
+def test_no_client_gets_a_rewording_that_its_settings_refuse(
+    local, tmp_path, settings, gets_rewordings
+):
+    (config := tmp_path / "cache.toml").write_text('synonyms = [["k8s", "kubernetes"]]')
+    first = local(SEMANTIC="true", GUARD="loose", AUDIT_RATE=0, CONFIG=config, MODEL_DIR=tmp_path)
+    other = local(**settings)
+    stored, reworded = (
+        {"text": text, "embedding": Embedding("m", [1, 2])}
+        for text in ("deploy config change", "deploying config changes")
+    )
+    put(first, "a", **stored)
+    assert has(other, "a", **stored)
+    assert has(other, "a", **reworded) == gets_rewordings
+    # The sidecar remembers this match, and then serves it by another path.
+    assert has(first, "a", **reworded)
+    assert has(other, "a", **reworded) == gets_rewordings
+    twin = AsyncClient.local(timeout=PATIENCE)
+    assert bool(asyncio.run(twin.lookup("a", **reworded)).value) == gets_rewordings
+
+
+@pytest.fixture
+def backend():
+    """The URL of the sample backend."""
+    words = [BINARY, "demo", "--serve", "--listen=127.0.0.1:0"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            found = (re.search(r"backend.* (http://[\d.:]+\d)", line) for line in process.stdout)
+            yield next(filter(None, found))[1]
+        finally:
+            process.kill()
+
+
+def test_calls_to_the_backend_obey_a_clients_stricter_settings_too(backend, local):
+    def outcome(client, query):
+        return client.call("queryDecisions", {"query": query}, token="alice-token").cache.outcome
+
+    first = local(UPSTREAM=backend, SEMANTIC="true", AUDIT_RATE=0, TRAIL="off")
+    until(lambda: first.metrics()["semantic"]["model"] != "loading")
+    assert outcome(first, "how do I rotate the keys") == "miss"
+    assert outcome(first, "please, how do I rotate the keys") == "semantic"
+    exact = local(SEMANTIC="false")
+    assert [outcome(exact, "please, how do I rotate the keys") for _ in "12"] == ["miss", "exact"]
+    for stricter in (local(SCOPE="token"), local(SCOPE="shared", TRAIL="replay")):
+        assert outcome(stricter, "how do I rotate the keys") == "bypass"
 
 
 def test_a_client_of_another_release_is_told_once_and_shares_it(local, monkeypatch, caplog):

@@ -35,6 +35,8 @@ pub struct AsideRead<'a> {
     /// The one CSTP category that the value draws on, or `""`.
     pub category: &'a str,
     pub ttl: Option<Duration>,
+    /// Set if the value for a rewording of `text` will not do.
+    pub exact_only: bool,
 }
 
 pub enum Plan {
@@ -115,7 +117,7 @@ impl AsideRead<'_> {
             negative_tags: tenant.under_each_ancestor(&negative_tags),
             ttl: rules.ttl,
             negative_ttl: rules.negative_ttl,
-            free_text: text.map(|text| FreeText {
+            free_text: text.filter(|_| !self.exact_only).map(|text| FreeText {
                 bucket,
                 text: text.to_owned(),
                 vector,

@@ -24,6 +24,7 @@ use crate::{
         Sidecar,
         aside::{LeaseError, LeaseOptions, LookupResult, NotStored, Stored, WorkResult},
     },
+    upstream::headers::CacheControl,
 };
 
 /// The most lookups or stores in one call.
@@ -44,7 +45,11 @@ impl CacheService {
         Ok(Self { sidecar, metrics: metrics.ok_or("no GetMetricsResponse message")? })
     }
 
-    async fn look_up_one(&self, request: &LookupRequest) -> Result<LookupResponse, Status> {
+    async fn look_up_one(
+        &self,
+        request: &LookupRequest,
+        exact_only: bool,
+    ) -> Result<LookupResponse, Status> {
         use lookup_response::Result as Sent;
         let question = AsideRead {
             namespace: &request.namespace,
@@ -60,6 +65,7 @@ impl CacheService {
             }),
             category: &request.category,
             ttl: duration("ttl_ms", request.ttl_ms)?,
+            exact_only,
         };
         let options = LeaseOptions {
             id: &request.lease_id,
@@ -110,6 +116,10 @@ pub fn authorized<T>(sidecar: &Sidecar, request: Request<T>) -> Result<T, Status
     Ok(message)
 }
 
+fn is_exact_only<T>(request: &Request<T>) -> bool {
+    CacheControl::of(request.metadata().as_ref()).exact_only
+}
+
 #[tonic::async_trait]
 impl Cache for CacheService {
     async fn get_metrics(&self, _: Request<GetMetricsRequest>) -> Answered<GetMetricsResponse> {
@@ -154,7 +164,8 @@ impl Cache for CacheService {
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answered<LookupResponse> {
-        self.look_up_one(&authorized(&self.sidecar, request)?).await.map(Response::new)
+        let exact_only = is_exact_only(&request);
+        self.look_up_one(&authorized(&self.sidecar, request)?, exact_only).await.map(Response::new)
     }
 
     async fn store(&self, request: Request<StoreRequest>) -> Answered<StoreResponse> {
@@ -166,9 +177,11 @@ impl Cache for CacheService {
         request: Request<LookupManyRequest>,
     ) -> Answered<LookupManyResponse> {
         use lookup_response::Result as Sent;
+        let exact_only = is_exact_only(&request);
         let lookups = authorized(&self.sidecar, request)?.lookups;
         check_batch("lookups", lookups.len())?;
-        let found = join_all(lookups.iter().map(|lookup| self.look_up_one(lookup))).await;
+        let found =
+            join_all(lookups.iter().map(|lookup| self.look_up_one(lookup, exact_only))).await;
         if found.iter().any(Result::is_err) {
             // The caller will not hear of these leases, so nobody else would end them.
             for response in found.iter().flatten() {

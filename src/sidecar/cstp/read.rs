@@ -11,7 +11,7 @@ use super::{
     trail::{Findings, SeenLine},
 };
 use crate::{
-    cache::{Answer, Credential, Deadline, Keep, Key},
+    cache::{Answer, Credential, Deadline, Keep, Key, Read},
     engine::{Hit, Lease, Lookup, LookupOptions},
     json::Object,
     jsonrpc::Payload,
@@ -51,11 +51,10 @@ impl Sidecar {
             refresh: control.no_cache(),
             lease_time: self.settings.timeout,
         };
-        let hit = match self
-            .engine
-            .lookup_within(&question.read, options, control.max_age, deadline)
-            .await
-        {
+        let exact =
+            control.exact_only.then(|| Read { free_text: None, ..(*question.read).clone() });
+        let read = exact.as_ref().unwrap_or(&question.read);
+        let hit = match self.engine.lookup_within(read, options, control.max_age, deadline).await {
             Some(Lookup::Hit(hit)) => hit,
             None => {
                 let late = self.upstream.timed_out(&request().outgoing);

@@ -21,7 +21,7 @@ import os
 import threading
 import time
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from . import _api, _scheduling
@@ -70,6 +70,10 @@ class _Link:
     transport: Transport
     #: The process that made it.
     owner: int
+
+    def with_metadata(self, rpc: Rpc) -> Rpc:
+        added = self.attachment.metadata
+        return replace(rpc, metadata=(*(rpc.metadata or ()), *added)) if added else rpc
 
 
 @dataclass
@@ -127,7 +131,7 @@ class LocalTransport(Transport):
         while True:
             link = _finish(self._link_for(rpc))
             try:
-                return link.transport.call(rpc)
+                return link.transport.call(link.with_metadata(rpc))
             except CacheError as failure:
                 if is_resent or not _finish(_may_resend(rpc, link, failure)):
                     raise self._explained(rpc, failure) from None
@@ -153,7 +157,7 @@ class LocalTransport(Transport):
         while True:
             link = await _finish_async(self._link_for(rpc))
             try:
-                return await link.transport._call_async(rpc)
+                return await link.transport._call_async(link.with_metadata(rpc))
             except CacheError as failure:
                 if is_resent or not await _finish_async(_may_resend(rpc, link, failure)):
                     raise self._explained(rpc, failure) from None

@@ -59,6 +59,9 @@ class Attachment:
         self.persist: str | None = None
         self.notes: tuple[str, ...] = ()
         self.other_upstream = False
+        #: Metadata for each call. It keeps the sidecar's settings from giving this client answers
+        #: that its own settings forbid, such as a rewording's.
+        self.metadata: tuple[tuple[str, str], ...] = ()
 
     def is_current(self) -> bool:
         """Whether this sidecar still runs, and is the one that a new client would find."""
@@ -95,6 +98,7 @@ class Attachment:
         self.persist = answer.get("persist")
         self.notes = (*answer.get("warnings", ()), *answer.get("notes", ()))
         self.other_upstream = answer.get("other_upstream", False)
+        self.metadata = tuple(("cache-control", rule) for rule in answer.get("cache_control", ()))
         self._control.setblocking(False)
         return True
 
