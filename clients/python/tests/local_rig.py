@@ -110,11 +110,16 @@ def without_flags(*arguments, check=True):
 
     It gets a network of its own. Where the system allows none, it is given the address instead.
     """
-    isolated = ["unshare", "--net", "--map-current-user", "--keep-caps", "sh", "-c"]
-    isolated += [f'"{sys.executable}" -c "$0" && exec "$@"', LOOPBACK_UP]
-    if not shutil.which("unshare") or subprocess.call([*isolated, "true"]) != 0:
-        return command(*arguments, "--address", "local", check=check)
-    return command(*arguments, check=check, prefix=isolated)
+    if prefix := own_network():
+        return command(*arguments, check=check, prefix=prefix)
+    return command(*arguments, "--address", "local", check=check)
+
+
+def own_network():
+    """What to put before a command to give it a network of its own, if the system allows that."""
+    prefix = ["unshare", "--net", "--map-current-user", "--keep-caps", "sh", "-c"]
+    prefix += [f'"{sys.executable}" -c "$0" && exec "$@"', LOOPBACK_UP]
+    return prefix if shutil.which("unshare") and subprocess.call([*prefix, "true"]) == 0 else None
 
 
 def is_running(pid):

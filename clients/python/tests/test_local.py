@@ -409,13 +409,38 @@ def test_a_client_can_get_the_prometheus_text(local):
     assert 'cstp_cache_saved_by_name_seconds{kind="namespace",name="slow"} 1.5' in text
 
 
-def test_a_command_with_an_address_never_turns_to_it(local, monkeypatch):
+@pytest.fixture
+def own_network():
+    """Keeps commands from a real sidecar that the developer may have on 127.0.0.1:8101."""
+    return local_rig.own_network() or pytest.skip("this system allows no network namespace")
+
+
+@pytest.mark.parametrize("name", ["CSTP_QUERY_CACHE_ADDRESS", "CSTP_QUERY_CACHE_LISTEN"])
+def test_a_command_with_an_address_never_turns_to_it(local, monkeypatch, own_network, name):
     put(client := local(), "a")
-    for name in ("CSTP_QUERY_CACHE_ADDRESS", "CSTP_QUERY_CACHE_LISTEN"):
-        with monkeypatch.context() as patch:
-            patch.setenv(name, f"{status(client).address}-absent")
-            assert "nothing is listening" in command("invalidate", "--all", check=False)
+    monkeypatch.setenv(name, f"{status(client).address}-absent")
+    assert "nothing is listening" in command("invalidate", "--all", check=False, prefix=own_network)
     assert has(client, "a")
+
+
+def test_commands_try_the_default_address_before_the_clients_one(local, monkeypatch, own_network):
+    put(client := local(), "a")
+    monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", status(client).address)
+    # The sidecar's first line of log says that it serves.
+    script = '"$0" serve --supervised 2>&1 | { read line; "$0" "$@"; cat >/dev/null; }'
+    words = [*own_network, "sh", "-c", script, BINARY, "invalidate", "--all"]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as beside:
+        assert beside.stdout.readline() == b"Dropped 0 entries.\n"
+    assert "Dropped 1 entry" in command("invalidate", "--all", prefix=own_network)
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1:8101", "dns:///localhost:8101"])
+def test_doctor_finds_no_fault_in_a_clients_address_before_the_start(
+    monkeypatch, own_network, address
+):
+    monkeypatch.setenv("CSTP_QUERY_CACHE_ADDRESS", address)
+    report = command("doctor", check=False, prefix=own_network)
+    assert "warn   listener" in report and "CSTP_QUERY_CACHE_ADDRESS was tried" in report
 
 
 def test_stop_ends_it_and_a_client_that_is_left_starts_another(local):

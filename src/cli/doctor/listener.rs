@@ -33,25 +33,31 @@ pub async fn check(
         Ok((remote.get("/readyz").await?, remote.metrics().await?, remote))
     };
     let other_address = "stop what is there, or set CSTP_QUERY_CACHE_LISTEN to another address";
-    let finding = match (asked.await, address.source(sources)) {
-        (Ok((ready, _, remote)), _) => {
+    let finding = match asked.await {
+        Ok((ready, _, remote)) => {
             let state = String::from_utf8_lossy(ready.body());
             let finding = Finding::fine(format!("running at {}: {}", remote.name, state.trim()));
             return (finding, Some(remote));
         }
-        (Err(error), Some(source)) => Finding::fault(error, format!("check {source}")),
+        Err(error) if address.is_given() => Finding::fault(error, "check --address"),
         // What is wrong with the local sidecar has a line of its own.
-        (
-            Err(RemoteError::NotListening(_) | RemoteError::NoneFound(_) | RemoteError::Local(_)),
-            _,
+        Err(
+            error @ (RemoteError::NotListening(_)
+            | RemoteError::NoneFound(_)
+            | RemoteError::Variable(..)
+            | RemoteError::Local(_)),
         ) => match could_listen(&settings.listen) {
+            // This is no fault, because `doctor` is also run before the sidecar starts.
+            Ok(()) if matches!(error, RemoteError::Variable(..)) => {
+                Finding::warning(error, "start the sidecar, or correct that variable")
+            }
             Ok(()) => Finding::fine(format!("not running; {} is free for it", settings.listen)),
             Err(error) => Finding::fault(
                 format!("cannot listen on {}: {error}", settings.listen),
                 "set CSTP_QUERY_CACHE_LISTEN to another address",
             ),
         },
-        (Err(error), _) => Finding::fault(error, other_address),
+        Err(error) => Finding::fault(error, other_address),
     };
     (finding, None)
 }

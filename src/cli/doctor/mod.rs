@@ -64,7 +64,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     report.add("admin", listener::admin(remote.as_ref(), settings).await);
     report.add("proxy", network::proxy(settings));
     let is_local =
-        args.address.names_local(sources) || remote.is_some_and(|remote| remote.local.is_some());
+        args.address.names_local() || remote.is_some_and(|remote| remote.local.is_some());
     let (finding, reached) = match sources.is_given("upstream") {
         // In front of some other MCP server, there need be no CSTP server at all.
         false if settings.mcp_upstream.is_some() => {

@@ -35,8 +35,8 @@ const MAX_REPLY: usize = 256 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Address {
-    /// The sidecar, as HOST:PORT, a URL, unix:PATH or `local` [default: the listen setting if it
-    /// is set, else CSTP_QUERY_CACHE_ADDRESS, else 127.0.0.1:8101 and then the local sidecar]
+    /// The sidecar, as HOST:PORT, a URL, unix:PATH or `local` [default: the listen setting. If
+    /// that is unset and nothing listens there, CSTP_QUERY_CACHE_ADDRESS or else the local sidecar]
     #[arg(long, value_name = "ADDRESS")]
     address: Option<String>,
 }
@@ -57,6 +57,8 @@ pub enum RemoteError {
          or a program that uses the cache, or give the sidecar's --address"
     )]
     NoneFound(String),
+    #[error("nothing is listening at {0}, so {ADDRESS_VARIABLE} was tried: {1}")]
+    Variable(String, Box<RemoteError>),
     #[error(transparent)]
     Local(#[from] LocalError),
     #[error("{0} did not answer within {1:?}")]
@@ -81,13 +83,6 @@ pub struct Remote {
 
 type Channel = BoxService<Request<Body>, Response<Incoming>, hyper::Error>;
 
-/// An address that the user gave.
-struct Given {
-    /// The flag or variable that holds it.
-    source: &'static str,
-    text: String,
-}
-
 /// Where a sidecar is.
 struct Location {
     /// The start of each request's URL.
@@ -97,13 +92,12 @@ struct Location {
 }
 
 impl Address {
-    /// The flag or variable that names the sidecar, if one does.
-    pub fn source(&self, sources: &Sources) -> Option<&'static str> {
-        self.given(sources).map(|given| given.source)
+    pub fn is_given(&self) -> bool {
+        self.address.is_some()
     }
 
-    pub fn names_local(&self, sources: &Sources) -> bool {
-        self.given(sources).is_some_and(|given| given.text == LOCAL)
+    pub fn names_local(&self) -> bool {
+        self.address.as_deref().map(value::tidy) == Some(LOCAL)
     }
 
     pub async fn connect(
@@ -111,35 +105,31 @@ impl Address {
         sources: &Sources,
         settings: &Settings,
     ) -> Result<Remote, RemoteError> {
-        let scheme = if settings.tls_cert.is_some() { "https" } else { "http" };
-        if let Some(Given { source, text }) = self.given(sources) {
-            if text == LOCAL {
-                return Remote::local(sources, settings).await;
-            }
-            let location = Location::parse(&text, scheme).ok_or(RemoteError::Address(source))?;
-            return Remote::at(location, settings).await;
+        if let Some(address) = &self.address {
+            return Remote::named(value::tidy(address), "--address", sources, settings).await;
         }
-        let location = Location::of(&settings.listen, scheme);
-        match Remote::at(location.ok_or(RemoteError::Address("listen"))?, settings).await {
-            // With an address set, `invalidate` must not act on another sidecar than that one.
-            Err(RemoteError::NotListening(default)) if !sources.is_given("listen") => {
-                Remote::local(sources, settings).await.map_err(|error| match error {
-                    RemoteError::NoLocal => RemoteError::NoneFound(default),
-                    error => error,
-                })
-            }
-            reached => reached,
+        // `listen` comes first even at its default. The variable is meant for clients, and scripts
+        // that have it set rely on commands to act on the sidecar beside them.
+        let location = Location::of(&settings.listen, scheme(settings));
+        let reached = Remote::at(location.ok_or(RemoteError::Address("listen"))?, settings).await;
+        let default = match reached {
+            Err(RemoteError::NotListening(default)) if !sources.is_given("listen") => default,
+            reached => return reached,
+        };
+        match value::tidy(&env::var(ADDRESS_VARIABLE).unwrap_or_default()) {
+            "" => Remote::local(sources, settings).await.map_err(|error| match error {
+                RemoteError::NoLocal => RemoteError::NoneFound(default),
+                error => error,
+            }),
+            address => Remote::named(address, "the address", sources, settings)
+                .await
+                .map_err(|error| RemoteError::Variable(default, error.into())),
         }
     }
+}
 
-    fn given(&self, sources: &Sources) -> Option<Given> {
-        if let Some(text) = &self.address {
-            return Some(Given { source: "--address", text: value::tidy(text).to_owned() });
-        }
-        let text = value::tidy(&env::var(ADDRESS_VARIABLE).ok()?).to_owned();
-        let counts = !text.is_empty() && !sources.is_given("listen");
-        counts.then_some(Given { source: ADDRESS_VARIABLE, text })
-    }
+fn scheme(settings: &Settings) -> &'static str {
+    if settings.tls_cert.is_some() { "https" } else { "http" }
 }
 
 impl Location {
@@ -182,6 +172,20 @@ impl Remote {
         let sender = within(&name, TIMEOUT, connected).await?;
         let origin = Uri::from_static("http://localhost");
         Ok(Self { name, local: Some(sidecar), origin, sender, admin: None })
+    }
+
+    /// Connects to an address that the user gave. An error calls it `what`.
+    async fn named(
+        address: &str,
+        what: &'static str,
+        sources: &Sources,
+        settings: &Settings,
+    ) -> Result<Self, RemoteError> {
+        if address == LOCAL {
+            return Self::local(sources, settings).await;
+        }
+        let location = Location::parse(address, scheme(settings));
+        Self::at(location.ok_or(RemoteError::Address(what))?, settings).await
     }
 
     async fn at(location: Location, settings: &Settings) -> Result<Self, RemoteError> {
