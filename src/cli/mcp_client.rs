@@ -15,7 +15,7 @@ use crate::{
     BoxError,
     cache::Clock,
     config::Settings,
-    json::Object,
+    json::{Json, Object},
     jsonrpc::{self, Message, Payload},
     upstream::{
         Upstream,
@@ -148,7 +148,9 @@ impl Client {
                 loop {
                     let line = read_piece(output).await?;
                     match Message::parse(&line) {
-                        Message::Response { .. } if !jsonrpc::is_foreign(&line) => {
+                        Message::Response { id, .. }
+                            if answers(id, self.last_id) && !jsonrpc::is_foreign(&line) =>
+                        {
                             return Ok(line.into());
                         }
                         _ if line.is_empty() => return Err(ENDED.into()),
@@ -163,5 +165,15 @@ impl Client {
         if let (Transport::Http { headers, .. }, Ok(value)) = (&mut self.transport, value.parse()) {
             headers.insert(name, value);
         }
+    }
+}
+
+/// Whether a response with this id is for the latest request. A server may also send a late reply
+/// to an earlier one, or an error with a null id for a notification that it does not know.
+fn answers(id: Json, last_id: u64) -> bool {
+    match id.is_null() {
+        true => last_id == 1,
+        // Some servers turn the number into a string.
+        false => id.raw().trim_matches('"').parse() == Ok(last_id as f64),
     }
 }

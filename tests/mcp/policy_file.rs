@@ -167,6 +167,22 @@ async fn mcp_tools_knows_a_cstp_server_and_a_stateless_one() {
 }
 
 #[tokio::test]
+async fn mcp_tools_passes_over_a_local_servers_replies_to_other_messages() {
+    let server = r#"
+        read initialize
+        echo '{"jsonrpc": "2.0", "id": 1, "result": {}}'
+        read initialized
+        echo '{"jsonrpc": "2.0", "id": null, "error": {"code": -32601, "message": "unknown"}}'
+        read list
+        echo '{"jsonrpc": "2.0", "id": 1, "result": {"tools": []}}'
+        echo '{"jsonrpc": "2.0", "id": 2, "result": {"tools": [{"name": "get_a"}]}}'
+    "#;
+    let (code, lines, errors) = mcp_tools(&["--", "sh", "-c", server]).await;
+    assert_eq!((code, lines.len()), (Some(0), 2), "{errors}");
+    assert!(lines[1].starts_with("get_a "));
+}
+
+#[tokio::test]
 async fn a_rule_outranks_what_the_sidecar_guesses_or_learns() {
     let rules = file(
         "[[tool]]\nname = 'list_directory'\ncache = true\n\
