@@ -88,6 +88,8 @@ impl Place {
         if let Ok(stream) = UnixStream::connect(&path).await {
             return match is_own_user(&stream) {
                 true => Ok(Some(stream)),
+                // macOS names no peer once that has closed the connection, as when it is ending.
+                false if stream.peer_cred().is_err() => Ok(None),
                 false => Err(LocalError::OtherListener(Listen::Unix(path).to_string())),
             };
         }

@@ -140,8 +140,12 @@ impl LocalSidecar {
         let (mut clients, linger) =
             (self.shared.clients.subscribe(), self.shared.settings.values.linger);
         let mut wait = linger.max(FIRST_CLIENT_WAIT);
-        while timeout(wait, clients.changed()).await.is_ok() {
+        loop {
+            // This comes first, as a client may have attached before the subscription.
             let _ = clients.wait_for(|count| *count == 0).await;
+            if timeout(wait, clients.changed()).await.is_err() {
+                return;
+            }
             wait = linger;
         }
     }
