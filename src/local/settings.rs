@@ -3,7 +3,9 @@
 use std::path::Path;
 
 use super::control::Request;
-use crate::config::{ConfigError, SETTINGS, Scope, SemanticMode, Setting, Settings, Sources};
+use crate::config::{
+    ConfigError, SETTINGS, Scope, SemanticMode, Setting, Settings, Source, Sources,
+};
 
 /// One server's embeddings alone outnumber the usual default.
 const DEFAULT_MAX: &str = "10000";
@@ -68,6 +70,14 @@ impl LocalSettings {
                 "the local sidecar does not use {}: it listens on a socket that only you can use",
                 names.join(" or ")
             ));
+        }
+        // The Python package reads no settings file, so it would look in another folder than the
+        // commands do.
+        if let Some(setting) = Setting::named("runtime_dir")
+            && let (_, Source::File(file)) = theirs.sources.text(setting)
+        {
+            let (file, variable) = (file.display(), setting.variable());
+            notes.push(format!("Python clients ignore runtime_dir in {file}; set {variable}"));
         }
         let mut cache_control = Vec::new();
         let mut effects = String::new();

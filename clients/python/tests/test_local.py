@@ -296,6 +296,14 @@ def test_the_settings_of_a_network_listener_are_named_as_unused(local, caplog):
     assert "hunter2" not in warning
 
 
+def test_a_runtime_folder_in_the_settings_file_is_named_as_unused(runtime_dir, local, tmp_path):
+    local()
+    (config := tmp_path / "cache.toml").write_text('runtime_dir = "elsewhere"')
+    # With the variable unset, a real client would go to the developer's own sidecar.
+    launcher = _local_sidecar.Launcher(str(runtime_dir), {"CSTP_QUERY_CACHE_CONFIG": str(config)})
+    assert f"ignore runtime_dir in {config}" in launcher.find().notes[0]
+
+
 def test_it_holds_more_than_a_hundred_entries(local):
     client = local()
     for number in range(120):
