@@ -41,7 +41,8 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
         format!("{} at {each}{}", word(each), if each == level { " (current)" } else { "" })
     });
     writeln!(out, "guard:       {}", levels.join(", "))?;
-    // The other verdicts go by the texts as written.
+    // Only the strict verdict compares the guard's rewritten (canonical) forms of the texts. If
+    // another verdict decided, printing those forms would mislead.
     let is_canonical = std::ptr::eq(judgement.verdict(level, threshold), &judgement.strict);
     for (name, text) in ["a", "b"].into_iter().zip(texts) {
         if is_canonical && let Ok(reading) = judge.guard.read(text) {

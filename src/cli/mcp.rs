@@ -26,7 +26,8 @@ use crate::{
     upstream::mcp::stdio::Process,
 };
 
-/// How long output is relayed after the server's exit. A process it left may hold the pipe open.
+/// How long the server's output is still relayed after it has exited. It needs a limit, because a
+/// child that the server left running may keep the pipe open.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
@@ -37,7 +38,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
-    // A local server's answers are this client's alone, and end with the process.
+    // The answers come from this one server process, so they must not reach other clients through
+    // Redis, or a later server through the SQLite file.
     let settings = Settings { redis_url: None, persist: None, ..settings.clone() };
     let rules = mcp::rules(&settings)?;
     let (stop, mut hangup) = (stop_signal()?, signal(SignalKind::hangup())?);
@@ -50,7 +52,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         Ok(started) => started,
         Err(error) => {
             eprintln!("error: {error}");
-            // As a shell reports them.
+            // These are a shell's codes for a command that is not found, or cannot be run.
             return Ok(ExitCode::from(if error.source.kind() == io::ErrorKind::NotFound {
                 127
             } else {
@@ -93,7 +95,8 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     Ok(exit_code(status))
 }
 
-/// Opens the admin port only for a `--listen` flag: a variable or a file is meant for `serve`.
+/// Opens a port for `stats` and the status page, but only if the `--listen` flag is given. An address
+/// in a variable or the settings file is meant for `serve`, whose port this must not take.
 async fn listen(sources: &Sources, settings: &Settings) -> Option<Server> {
     Setting::named("listen").filter(|listen| matches!(sources.text(listen).1, Source::Flag))?;
     match Server::start(settings.clone(), Clock::default()).await {
@@ -101,7 +104,8 @@ async fn listen(sources: &Sources, settings: &Settings) -> Option<Server> {
             tracing::info!(listen = %server.address, "serving");
             Some(server)
         }
-        // A client may start the same entry twice, and the second must still work.
+        // An MCP client may run this command twice at once. The second finds the port taken, and
+        // must still serve its client.
         Err(error) => {
             tracing::warn!("going on without a listener: {error}");
             None
@@ -109,6 +113,7 @@ async fn listen(sources: &Sources, settings: &Settings) -> Option<Server> {
     }
 }
 
+/// The server's exit code, or 128 plus the number of the signal that ended it, as in a shell.
 fn exit_code(status: ExitStatus) -> ExitCode {
     let code = status.code().or_else(|| Some(128 + status.signal()?));
     code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)

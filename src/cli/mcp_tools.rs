@@ -18,6 +18,7 @@ use crate::{
     upstream::mcp::Endpoint,
 };
 
+/// Without a limit, a server that always names a next page of tools would be asked for ever.
 const MAX_PAGES: usize = 100;
 
 #[derive(clap::Args)]
@@ -61,9 +62,12 @@ pub async fn run(args: Args, settings: &Settings) -> CommandResult {
     Ok(ExitCode::SUCCESS)
 }
 
+/// A tool's name, how its calls are treated, and why.
 async fn row(tool: &str, policy: &Policy, files: &Files) -> [String; 3] {
     let verdict = policy.verdict(tool);
     let (mut treatment, mut why) = (verdict.treatment.to_string(), verdict.why());
+    // A local server's tool may read a folder, whose changes the sidecar cannot see. Its calls are
+    // then cached only if they name files, and only if the tool reads nothing but those files.
     if let (Treatment::Cached(_), Some(own)) =
         (&verdict.treatment, policy.own_dependencies(&verdict))
         && files.state(&own).await == Err(Bypass::Folder)
@@ -79,7 +83,8 @@ async fn row(tool: &str, policy: &Policy, files: &Files) -> [String; 3] {
     [tool.to_owned(), treatment, why]
 }
 
-/// The tools' names. The policy learns from the replies as it would from a client's.
+/// Returns the tools' names. `policy` is shown the server's replies, as it is when a real client
+/// lists the tools, because its verdicts depend on what the server says of itself and of each tool.
 async fn list(client: &mut Client, policy: &Policy) -> Result<Vec<String>, BoxError> {
     let learn = |topic, result: &Object| drop(policy.learn(&topic, result, &Categories::default()));
     let greeting = client.connect().await?;
@@ -102,7 +107,7 @@ async fn list(client: &mut Client, policy: &Policy) -> Result<Vec<String>, BoxEr
     Err(format!("the tool list has more than {MAX_PAGES} pages").into())
 }
 
-/// An error does not quote the header, which may hold a token.
+/// Parses the `--header` flags. An error does not quote the header, which may hold a token.
 fn headers(given: &[String]) -> Result<HeaderMap, &'static str> {
     let header = |text: &String| {
         let (name, value) = text.split_once(':')?;

@@ -11,14 +11,15 @@ use crate::semantic::guard::Guard;
 use crate::semantic::pairs::{self, Pair};
 use crate::semantic::tune::{self, Counts, Judge, Labelled, Score};
 
-/// With fewer pairs labelled different, even no wrong hit leaves room for a rate of 3%.
+/// With fewer pairs labelled different than this, the recommendation is called rough. Even if none
+/// of 100 such pairs hits, the true rate of wrong hits may be 3% (at 95% confidence).
 const ENOUGH_DIFFERENT: usize = 100;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// TSV, CSV or JSON Lines with text_a, text_b and label (1 for the same meaning, 0 for not)
     pairs: PathBuf,
-    /// The fraction of pairs labelled different that may hit at the recommended threshold
+    /// The percentage of pairs labelled different that may hit at the recommended threshold
     #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = percent)]
     max_wrong: f64,
     /// List each pair that is judged against its label at the current level and threshold, with the reason
@@ -116,7 +117,9 @@ fn write_recommendation(
     }
     let allowed = (total.different as f64 * max_wrong / 100.0) as usize;
     let is_rough = total.different < ENOUGH_DIFFERENT;
-    match tune::recommend(scores, allowed, if is_rough { current } else { GuardLevel::Off }) {
+    // A few pairs cannot show that a looser guard level than the current one is safe.
+    let loosest = if is_rough { current } else { GuardLevel::Off };
+    match tune::recommend(scores, allowed, loosest) {
         Some(score) => writeln!(
             out,
             "Recommended: CSTP_QUERY_CACHE_SIM_THRESHOLD={} CSTP_QUERY_CACHE_GUARD={}, the best recall with at most {max_wrong}% wrong hits.",
@@ -136,6 +139,7 @@ fn write_recommendation(
     Ok(())
 }
 
+/// How many decimal places show a threshold in full. It is at least two, so that columns line up.
 fn decimals(threshold: f32) -> usize {
     threshold.to_string().len().saturating_sub(2).max(2)
 }
