@@ -196,24 +196,6 @@ class Index:
                 self.warn("a vector search's result is not cached", refusal)
         yield from self._session.release(found.lease)
 
-    def lookup(
-        self,
-        vector: bytes,
-        k: int,
-        filter_json: bytes,
-        opaque_filter: bytes = b"",
-        *,
-        holds_lease: bool = False,
-    ) -> Steps[tuple[Any, str, int]]:
-        """The neighbors of a hit; or `None`, a lease or "", and how many rows to fetch."""
-        search = Search(k, filter_json, opaque_filter)
-        found = yield from self.look_up(search, [vector], wait_briefly=holds_lease)
-        return found.hits.get(0), found.lease, found.fetch if found.lease else k
-
-    def store(self, lease: str, neighbors: Fields | None) -> Steps[None]:
-        """Ends a lease from `lookup` with a `Neighbors` message, or with nothing."""
-        return self.store_all(Found(lease=lease), [] if neighbors is None else [neighbors])
-
     def release_later(self, lease: str) -> None:
         if lease:
             self._session.release_later(lease)

@@ -19,7 +19,7 @@ from sys import byteorder
 from typing import Any
 
 from .._session import Session
-from .._vectors import MAX_ROWS, METRICS, Fields, Index, changes
+from .._vectors import MAX_ROWS, Failure, Fields, Index, changes, metric_of
 from ._seams import kind_of
 
 NAMESPACE = "vectorSearch"
@@ -95,6 +95,14 @@ class StoreView:
             index.warn("a write's rows cannot be read, so it drops the searches", problem)
             return None
 
+    async def vectors(self, index: Index, ids: list[str]) -> list[bytes]:
+        """These rows' vectors, with which the sidecar checks the metric. Empty if not known."""
+        try:
+            held = {row.id: row.vector for row in await self._rows(index, ids) or ()}
+            return [pack(held[id]) for id in ids]
+        except Exception:  # noqa: BLE001 - the sidecar asks again at the next miss
+            return []
+
     async def _rows(self, index: Index, ids: list[str]) -> list[HeldRow] | None:
         return None
 
@@ -133,8 +141,8 @@ class ChromaView(StoreView):
             try:
                 listed = await _ask(f"{self._store._base}/collections")
                 [found] = [each for each in listed if each["id"] == id]
-                metric = found["configuration_json"]["hnsw"]["space"]
-                index = self._index(url, metric) if metric in METRICS else self._private_index
+                metric = metric_of(found.get("configuration_json"), found.get("metadata"))
+                index = self._index(url, metric) if metric else self._private_index
             except Exception as problem:  # noqa: BLE001 - the server's own call may still work
                 index = self._private_index
                 index.warn("Chroma's metric is unknown, so writes drop the searches", problem)
@@ -149,7 +157,8 @@ class ChromaView(StoreView):
             return super().is_over(write, result)
         # When an upsert fails, the store sends an add, and may report success although the upsert
         # is still on its way. So every request counts, and the result does not.
-        return all(200 <= status < 500 and status != 408 for status in write.statuses)
+        failures = [Failure.of_status(status) for status in write.statuses if status // 100 != 2]
+        return Failure.UNANSWERED not in failures
 
     async def _rows(self, index: Index, ids: list[str]) -> list[HeldRow] | None:
         if index is self._private_index or index is not await self.index():

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from .._client import AsyncClient
-from .._vectors import Fields
+from .._vectors import Search
 from ._indexes import Attempt, StoreView, observed, pack, payload, view_of
 from ._seams import INDEX_WRITES, Server, replace
 
@@ -51,43 +51,52 @@ def _cached(query: Method, result_type: Any, view: StoreView, client: AsyncClien
     async def cached_query(
         embedding: list[float], n_results: int = 10, where: Any = None, **options: Any
     ) -> Any:
-        index, lease, fetch = await view.index(), "", n_results
-        if not options and (key := _key(embedding, where, view)):
-            # A search is quick, so waiting for an equal one could only lose time.
-            steps = index.lookup(key[0], n_results, key[1], key[2], holds_lease=True)
-            hit, lease, fetch = await run(steps)
-            if hit is not None:
-                rows = zip(hit.ids, map(json.loads, hit.payloads), hit.distances, strict=True)
-                return [result_type(id, *parts, distance) for id, parts, distance in rows]
-        if not lease:
-            return await query(embedding, n_results=n_results, where=where, **options)
+        def as_asked() -> Awaitable[Any]:
+            return query(embedding, n_results=n_results, where=where, **options)
+
+        if options:
+            return await as_asked()
+        try:
+            vector, search = pack(embedding), _search_of(n_results, where, view)
+        except (OverflowError, TypeError, ValueError):
+            return await as_asked()
+        index = await view.index()
+        # A search is quick, so waiting for an equal one could only lose time.
+        found = await run(index.look_up(search, [vector], wait_briefly=True))
+        if (hit := found.hits.get(0)) is not None:
+            rows = zip(hit.ids, map(json.loads, hit.payloads), hit.distances, strict=True)
+            return [result_type(id, *parts, distance) for id, parts, distance in rows]
+        if not found.lease:
+            return await as_asked()
+
         attempt = Attempt()
         try:
             with observed(attempt):
-                results = await query(embedding, n_results=fetch, where=where)
+                results = await query(embedding, n_results=found.fetch, where=where)
+            neighbors = _neighbors(results, result_type)
+            if neighbors and found.fetch_vectors:
+                neighbors["vectors"] = await view.vectors(index, neighbors["ids"])
         except BaseException as failure:
             if not (isinstance(failure, Exception) and view.may_be_too_large(attempt)):
-                index.release_later(lease)
+                index.release_later(found.lease)
                 raise
         if view.may_be_too_large(attempt):
-            index.release_later(lease)
-            return await query(embedding, n_results=n_results, where=where)
-        await run(index.store(lease, _neighbors(results, result_type)))
+            index.release_later(found.lease)
+            return await as_asked()
+        await run(index.store_all(found, [neighbors] if neighbors else []))
         return results[:n_results]
 
     return cached_query
 
 
-def _key(embedding: list[float], where: Any, view: StoreView) -> tuple[bytes, bytes, bytes] | None:
-    """The vector, the filter that the sidecar can evaluate, and the one that it cannot."""
-    try:
-        vector, text = pack(embedding), json.dumps(where or {}, allow_nan=False).encode()
-    except (OverflowError, TypeError, ValueError):
-        return None
-    return (vector, text, b"") if view.shares_filter(text) else (vector, b"", text)
+def _search_of(n_results: int, where: Any, view: StoreView) -> Search:
+    text = json.dumps(where or {}, allow_nan=False).encode()
+    if view.shares_filter(text):
+        return Search(n_results, filter_json=text)
+    return Search(n_results, opaque_filter=text)
 
 
-def _neighbors(results: Any, result_type: Any) -> Fields | None:
+def _neighbors(results: Any, result_type: Any) -> dict[str, Any] | None:
     # An empty result is not kept, because that is how the server reports Chroma's errors.
     if not results or any(type(row) is not result_type for row in results):
         return None
