@@ -1,5 +1,6 @@
 import asyncio
 import collections
+import copy
 import dataclasses
 import enum
 import functools
@@ -345,3 +346,20 @@ def test_a_wrapper_that_adds_an_argument_runs_and_is_warned_of(client, caplog):
     assert (run(1), run(1)) == (1, 1)
     [warning] = warnings(caplog)
     assert "do not fit the signature" in warning
+
+
+async def fetch(self, n: int = 1):
+    """Fetches."""
+    return n
+
+
+def test_a_function_that_is_decorated_by_a_call_still_passes_for_a_function(client):
+    fast = client.cached("things", ignore="self")(fetch)
+    assert inspect.isfunction(fast) and inspect.iscoroutinefunction(fast)
+    assert (fast.__name__, fast.__doc__, fast.__wrapped__) == ("fetch", "Fetches.", fetch)
+    assert inspect.signature(fast) == inspect.signature(fetch)
+    assert copy.copy(fast) is copy.deepcopy(fast) is fast
+    method = type("Shop", (), {"fetch": fast})().fetch
+    assert inspect.iscoroutinefunction(method)
+    assert asyncio.run(method(2)) == asyncio.run(fast(self=None, n=2)) == 2
+    assert asyncio.run(fast.invalidate(None, 2)) == 1

@@ -282,6 +282,39 @@ def test_a_scripts_workers_share_its_entries_and_no_other_scripts(programs, meth
         assert programs.runs() == ["1", "2", "3", "4"]
 
 
+RENAMED = """
+    import functools, joblib, multiprocessing
+
+    def slow(n):
+        ran(n)
+        return -n
+
+    def rebound(n):
+        return slow(n)
+
+    rebound = cache.cached("things")(rebound)
+
+    if __name__ == "__main__":
+        fast = cache.cached("things")(slow)
+        by_name = cache.cached("things", name="partial")(functools.partial(slow))
+        with_lambda = cache.cached("things", tags=lambda _: "tag")(slow)
+        with multiprocessing.get_context(sys.argv[1]).Pool(1) as pool:
+            for n, function in enumerate([fast, rebound, by_name, with_lambda]):
+                assert [function(n), *pool.map(function, [n])] == [-n, -n]
+        jobs = [joblib.delayed(fast)(0), joblib.delayed(rebound)(1), joblib.delayed(with_lambda)(3)]
+        assert joblib.Parallel(2)(jobs) == [0, -1, -3]
+"""
+
+
+@pytest.mark.parametrize(
+    ("programs", "method"), [("Client", "fork"), ("Client.local", "spawn")], indirect=["programs"]
+)
+def test_a_function_that_is_decorated_by_a_call_can_be_sent_to_workers(programs, method):
+    programs.write("main.py", RENAMED)
+    programs.run("main.py", method, warning="its options cannot be pickled")
+    assert programs.runs() == ["0", "1", "2", "3", "3"]
+
+
 def test_a_worker_that_fails_and_exits_leaves_no_lease(programs):
     source = """
         import multiprocessing

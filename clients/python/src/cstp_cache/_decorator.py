@@ -8,6 +8,8 @@
 
 import functools
 import inspect
+import operator
+import pickle
 import time
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
@@ -17,6 +19,7 @@ from typing import Any, ParamSpec, Protocol, TypeVar
 from . import _keys
 from ._codecs import Codec, encode_checked
 from ._identity import Identity
+from ._portable import PortableFunction
 from ._scheduling import wait_would_freeze
 from ._session import Session, names
 from ._transport import Steps
@@ -113,7 +116,11 @@ class LeaseScope:
 def decorate(session: Session, function: Any, options: Options) -> Any:
     if isinstance(function, staticmethod | classmethod):
         return type(function)(decorate(session, function.__func__, options))
-    return Cached(session, function, options).wrapper()
+    cached = Cached(session, function, options)
+    # Under `@`, the function's name is not bound yet, and will lead to the wrapper.
+    if inspect.isfunction(function) and not _keys.is_importable(function):
+        return cached.wrapper()
+    return PortableFunction(cached.wrapper(), cached.reduce)
 
 
 class Cached:
@@ -159,6 +166,15 @@ class Cached:
         wrapper: Any = functools.wraps(function)(awaited if is_async else plain)
         wrapper.invalidate = self.invalidate_async if is_async else self.invalidate
         return wrapper
+
+    def reduce(self) -> tuple[Any, ...]:
+        """Tells pickle to send the plain function, and to decorate it again where it arrives."""
+        try:
+            pickle.dumps(self._options)
+        except Exception as problem:  # noqa: BLE001 - pickle has no one type of error
+            self._warn("a pickled copy", f"its options cannot be pickled ({problem})")
+            return operator.getitem, ([self._function], 0)
+        return decorate, (self._session, self._function, self._options)
 
     def invalidate(self, /, *args: Any, **kwargs: Any) -> int | None:
         return self._session.transport.run(self._invalidate(args, kwargs))
