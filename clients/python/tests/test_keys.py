@@ -152,3 +152,25 @@ def test_files_that_are_run_under_one_name_stay_apart(client, tmp_path):
         assert runpy.run_path(str(path), {"cache": client})["found"] == n
         exec(path.read_text(), namespace := {"cache": client})  # noqa: S102
         assert namespace["found"] == n
+
+
+def test_without_a_file_a_global_whose_add_method_gives_the_result_is_part_of_the_key(client):
+    source = """
+import dataclasses
+
+@dataclasses.dataclass
+class Offset:
+    by: int
+    def add(self, n): return n + self.by
+
+@cache.cached("things")
+def shift(n):
+    log.append(n)
+    return offset.add(n)
+
+log, found = [], []
+for offset in map(Offset, (1, 2, 1)):
+    found.append(shift(10))
+"""
+    exec(source, namespace := {"cache": client, "__name__": "__main__"})  # noqa: S102
+    assert (namespace["found"], namespace["log"]) == ([11, 12, 11], [10, 10])

@@ -5,6 +5,7 @@ path, and it is normal there to change a constant or a helper and run a function
 function's key covers the globals that it reads, and those that its helpers read.
 """
 
+import collections
 import dis
 import functools
 import re
@@ -14,8 +15,10 @@ from typing import Any
 
 from . import _keys
 
-#: A global that a function only calls these methods on is its output, such as a log.
+#: A container that a function only calls these methods on is its output, such as a log.
 _APPENDING_METHODS = frozenset({"append", "extend", "add"})
+#: On any other object, such as a pandas series, `add` may well return a result.
+_CONTAINERS = (list, set, collections.deque)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,10 @@ class GlobalsReader:
         self._visited.add(id(function))
         namespace = function.__globals__
         found = (
-            (name, namespace[name]) for name in _inputs(function.__code__) if name in namespace
+            (name, namespace[name])
+            for name, is_only_appended_to in _inputs(function.__code__)
+            if name in namespace
+            and not (is_only_appended_to and type(namespace[name]) in _CONTAINERS)
         )
         return [
             (name, self.describe(value))
@@ -112,9 +118,11 @@ def _digest(value: Any) -> str | None:
 
 
 @functools.lru_cache(maxsize=1024)
-def _inputs(code: types.CodeType) -> list[str]:
-    """The globals that the code reads, without those that it assigns or only appends to."""
-    read, assigned = set(), set()
+def _inputs(code: types.CodeType) -> list[tuple[str, bool]]:
+    """The globals that the code reads and does not assign, and whether it only appends to each."""
+    read: set[str] = set()
+    appended_to: set[str] = set()
+    assigned = set()
     pending = [code]
     while pending:
         code = pending.pop()
@@ -125,6 +133,6 @@ def _inputs(code: types.CodeType) -> list[str]:
                 assigned.add(step.argval)
             elif step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
                 is_method = following.opname in ("LOAD_METHOD", "LOAD_ATTR")
-                if not (is_method and following.argval in _APPENDING_METHODS):
-                    read.add(step.argval)
-    return sorted(read - assigned)
+                appends = is_method and following.argval in _APPENDING_METHODS
+                (appended_to if appends else read).add(step.argval)
+    return [(name, name not in read) for name in sorted((read | appended_to) - assigned)]
