@@ -141,6 +141,8 @@ def load(monkeypatch, tmp_path_factory, sidecar):
     # The plug-in wraps these for the whole process, so they are put back after the test.
     for holder, name in ((httpx.AsyncClient, "__init__"), (FastAPI, "build_middleware_stack")):
         monkeypatch.setattr(holder, name, getattr(holder, name))
+    # On a slow machine the hedge would call the provider before a hit has come back.
+    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", 10 * PATIENCE)
     for name, value in {**SETTINGS, "CSTP_QUERY_CACHE_ADDRESS": sidecar.address}.items():
         monkeypatch.setenv(name, value)
 

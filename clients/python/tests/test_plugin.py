@@ -175,8 +175,7 @@ def test_a_search_that_a_write_overtook_is_neither_joined_nor_kept(server, metho
     assert old != new == search().result(PATIENCE)["decisions"]
 
 
-def test_equal_searches_at_once_share_one_embedding(server, monkeypatch):
-    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", PATIENCE)
+def test_equal_searches_at_once_share_one_embedding(server):
     server.provider.embed.shut()
     searches = [server.begin("queryDecisions", query="anything") for _ in range(4)]
     until(lambda: server.call("getMetrics")["cache"]["waits"] >= 3)
@@ -210,6 +209,13 @@ class ScriptedCalls:
         self.server.loop.call_soon_threadsafe(self.outcomes[call].set_exception, OSError("429"))
 
 
+@pytest.fixture
+def hedged(server, monkeypatch):
+    """Turns the hedge back on, which `load` has put off beyond any test's end."""
+    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", 0.05)
+
+
+@pytest.mark.usefixtures("hedged")
 @pytest.mark.parametrize("quicker", [0, 1])
 def test_a_search_beside_a_slow_equal_one_takes_whichever_embedding_comes_first(server, quicker):
     provider = ScriptedCalls(server)
@@ -218,6 +224,7 @@ def test_a_search_beside_a_slow_equal_one_takes_whichever_embedding_comes_first(
     assert second.result(PATIENCE)["decisions"]
 
 
+@pytest.mark.usefixtures("hedged")
 def test_equal_searches_do_not_fail_in_turn_and_none_fails_for_another(server):
     provider = ScriptedCalls(server)
     searches = [provider.search() for _ in range(3)]
@@ -229,8 +236,7 @@ def test_equal_searches_do_not_fail_in_turn_and_none_fails_for_another(server):
     assert len(provider.outcomes) == 3
 
 
-def test_while_the_provider_is_failing_no_search_waits_for_another(server, monkeypatch):
-    monkeypatch.setattr(cstp._hedge, "HEDGE_AFTER", 10 * PATIENCE)
+def test_while_the_provider_is_failing_no_search_waits_for_another(server):
     provider = ScriptedCalls(server)
     failing = provider.search()
     provider.fail(0)
