@@ -21,8 +21,6 @@ T = TypeVar("T")
 #: A `Reply`, or a coroutine that gives one.
 R = TypeVar("R")
 
-__all__ = ["Base", "switch", "variable"]
-
 
 class Base(ABC, Generic[R]):
     def __init__(
