@@ -8,7 +8,7 @@ import threading
 
 import pytest
 from conftest import PATIENCE, warnings
-from cstp_cache import AsyncClient, CacheError, NotStored
+from cstp_cache import AsyncClient, CacheError, NotStored, _scheduling
 
 
 async def round_trip(client, value, n=0):
@@ -31,6 +31,20 @@ def test_more_calls_at_once_than_streams_and_window_allow(serve, caplog):
 
     assert asyncio.run(main()) == values
     assert warnings(caplog) == []
+
+
+def test_one_hit_after_another_starts_no_thread(async_client, monkeypatch):
+    started, start = [], threading.Thread.start
+
+    async def main():
+        await round_trip(async_client, b"value")
+        monkeypatch.setattr(threading.Thread, "start", lambda t: (started.append(t), start(t)))
+        return {(await async_client.lookup("things", {"n": 0})).value for _ in range(20)}
+
+    # A lookup that an earlier test gave up on may still have the usual thread.
+    monkeypatch.setattr(_scheduling, "_SPARE_THREADS", {})
+    assert asyncio.run(main()) == {b"value"}
+    assert [thread for thread in started if thread.name != "cstp-cache"] == []
 
 
 def test_a_host_name_works_too(sidecar):

@@ -8,8 +8,12 @@ imported it already.
 import asyncio
 import contextlib
 import math
+import os
+import queue
 import sys
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -104,6 +108,55 @@ def wait_would_freeze(*, is_async: bool) -> bool:
     greenlet = sys.modules.get("greenlet")
     is_in_greenlet = greenlet is not None and greenlet.getcurrent().parent is not None
     return is_in_greenlet and not _can_yield_to_gevent()
+
+
+class SpareThread:
+    """A thread that stays, and runs one function at a time."""
+
+    def __init__(self) -> None:
+        self._tasks: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = queue.SimpleQueue()
+        self._busy = threading.Lock()
+        self._is_started = False
+
+    def try_run(self, work: Callable[[], T]) -> "Future[T] | None":
+        """None if the thread is busy, or cannot be started."""
+        if not self._busy.acquire(blocking=False):
+            return None
+        if not self._is_started:
+            try:
+                threading.Thread(target=self._serve, name="cstp-cache-lookup", daemon=True).start()
+            except RuntimeError:
+                self._busy.release()
+                return None
+            self._is_started = True
+        future: Future[T] = Future()
+        future.set_running_or_notify_cancel()  # From here on, `cancel` does nothing.
+        self._tasks.put((future, work))
+        return future
+
+    def _serve(self) -> None:
+        while True:
+            self._run(*self._tasks.get())
+
+    def _run(self, future: "Future[Any]", work: Callable[[], Any]) -> None:
+        # The thread is freed before the caller is woken, so that its next call finds it free.
+        try:
+            value = work()
+        except Exception as failure:  # noqa: BLE001 - the caller raises it
+            self._busy.release()
+            future.set_exception(failure)
+        else:
+            self._busy.release()
+            future.set_result(value)
+
+
+def spare_thread() -> SpareThread:
+    """That of this process. A forked child has none of its parent's threads."""
+    pid = os.getpid()
+    return _SPARE_THREADS.get(pid) or _SPARE_THREADS.setdefault(pid, SpareThread())
+
+
+_SPARE_THREADS: dict[int, SpareThread] = {}
 
 
 class NativeCall:

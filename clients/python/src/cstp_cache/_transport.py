@@ -124,10 +124,15 @@ class Transport:
 
     def _start_in_background(self, rpc: Rpc) -> Any:
         """Returns a future."""
+        work = functools.partial(self._call_on_this_thread, rpc)
         if _scheduling.threads_are_greenlets():
             # gRPC's futures need a thread that blocks, and as a greenlet it would stop all others.
-            work = functools.partial(self._call_on_this_thread, rpc)
             return _scheduling.NativeCall(work, long=rpc.is_long_wait)
+        # gRPC starts a new thread for a future whenever no other is pending, which would slow each
+        # hit. A call on our own thread cannot be cancelled, so it must be brief.
+        is_brief = rpc.method is _api.LOOKUP and not rpc.is_long_wait
+        if is_brief and (future := _scheduling.spare_thread().try_run(work)):
+            return future
         call_id = object()
         try:
             FORK_LOCK.enter(call_id, is_long_wait=rpc.is_long_wait)
