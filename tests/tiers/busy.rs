@@ -1,6 +1,6 @@
 //! A file that another program has locked is not a damaged one.
 
-use std::fs;
+use std::{fs, io::Write};
 
 use rusqlite::Connection;
 use rustix::process::Signal;
@@ -123,6 +123,38 @@ async fn a_refusal_and_a_quarantine_during_a_backup_outlast_a_crash() {
     rig.read(&third.client).await;
     let count = rig.land();
     assert_eq!(rig.read(&third.client).await, Got::Miss(count));
+}
+
+#[tokio::test]
+async fn a_quarantine_outlasts_more_writes_than_the_pending_file_holds() {
+    // The other writes have either ended for certain, or are in a quarantine of their own.
+    for quarantine_ends in ["null", "1"] {
+        let rig = Rig::new(Door::JsonRpc).await;
+        let first = rig.persistent(&[]).await;
+        other_read_hits(&rig, &first).await;
+        first.end(Signal::TERM).await;
+        let (second, backup) = (rig.persistent(&[]).await, lock(&rig, READ));
+        rig.write_in_vain(&second.client).await;
+        let path = rig.path("cache.db.pending");
+        until(async || fs::read_to_string(&path).unwrap().contains("finish_write")).await;
+
+        let mut others = Vec::new();
+        for id in 1..20_000 {
+            let begin = format!(r#"{{"begin_write":{{"id":{id},"tags":[7]}}}}"#);
+            let end = format!(r#""id":{id},"happened":true,"quarantine_ends":{quarantine_ends}"#);
+            write!(others, "\n{begin}\n{{\"finish_write\":{{{end}}}}}").unwrap();
+        }
+        fs::File::options().append(true).open(&path).unwrap().write_all(&others).unwrap();
+        rig.refuse(&second.client).await;
+        second.end(Signal::KILL).await;
+        drop(backup);
+        assert!(path.metadata().unwrap().len() < 1 << 20);
+
+        let third = rig.persistent(&[]).await;
+        rig.read(&third.client).await;
+        let count = rig.land();
+        assert_eq!(rig.read(&third.client).await, Got::Miss(count), "{quarantine_ends}");
+    }
 }
 
 #[tokio::test]
