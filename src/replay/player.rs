@@ -11,7 +11,7 @@ use crate::{
     cache::{Clock, Credential, Key},
     json::Object,
     jsonrpc::Payload,
-    policy::cstp::{Plan, Policy},
+    policy::cstp::{Plan, Policy, reply::is_answer},
     upstream::{Outgoing, RetryPolicy, Upstream, headers},
 };
 
@@ -36,7 +36,8 @@ pub struct CallRecord {
 #[derive(Clone, Copy)]
 pub struct ReadRecord {
     pub question: Key,
-    pub answer: Key,
+    /// It is `None` if the read failed. A "not found" is an answer, as the cache stores it too.
+    pub answer: Option<Key>,
 }
 
 impl Player<'_> {
@@ -106,7 +107,8 @@ impl Player<'_> {
             .into());
         }
 
-        let result = match response.body().whole().and_then(|body| Payload::parse(body)) {
+        let payload = response.body().whole().and_then(|body| Payload::parse(body));
+        let result = match payload {
             Some(Payload::Result(result)) => result.object(),
             _ => None,
         };
@@ -115,7 +117,7 @@ impl Player<'_> {
             Plan::Read(question) => {
                 read = Some(ReadRecord {
                     question: question.read.key,
-                    answer: digest(result.as_ref()),
+                    answer: payload.is_some_and(is_answer).then(|| digest(result.as_ref())),
                 });
             }
             // A record that failed gets an empty id. Leaving it out would shift the positions by

@@ -45,6 +45,7 @@ impl Report {
         let (mut last, reads) = (HashMap::new(), direct.iter().filter_map(|call| call.read));
         let repeats = reads
             .clone()
+            .filter(|read| read.answer.is_some())
             .filter(|read| last.insert(read.question, read.answer) == Some(read.answer))
             .count();
         let reads = reads.count();

@@ -48,6 +48,16 @@ async fn a_trace_is_aged_by_its_own_times_and_replays_count_against_the_saving()
 }
 
 #[tokio::test]
+async fn a_repeated_failure_is_no_repeat_but_a_repeated_not_found_is() {
+    let failure = json!({"method": "queryDecisions", "params": {"query": "a", "limit": "x"}});
+    let not_found = json!({"method": "getDecision", "params": {"id": "00000000"}});
+    let trace = [&failure, &failure, &not_found, &not_found].map(|step| step.to_string());
+    let report = report(&replay(trace.join("\n"), &["--sample", "--json"]).await);
+    assert_eq!([&report["reads"], &report["without_cache"]["failures"]], [4, 4]);
+    assert_eq!(report["repeat_rate"], 0.25);
+}
+
+#[tokio::test]
 async fn the_synthetic_trace_is_labelled_repeatable_and_runs_without_a_failure() {
     let generate = async || {
         command()
