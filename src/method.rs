@@ -74,19 +74,29 @@ const METHODS: [(&str, Kind); 34] = [
     ("debugTracker", Kind::LiveRead),
 ];
 
-/// Returns a method's name without its prefix, and its kind. `full_name` must be exactly as the
-/// server knows it, such as `cstp.getDecision`.
-pub fn lookup(full_name: &str) -> Option<(&'static str, Kind)> {
+/// One of the server's methods.
+pub struct KnownMethod {
+    /// Its name without the `cstp.` prefix.
+    pub name: &'static str,
+    pub kind: Kind,
+}
+
+/// Finds a method by its name exactly as the server knows it, such as `cstp.getDecision`.
+pub fn lookup(full_name: &str) -> Option<KnownMethod> {
     let name = full_name.strip_prefix("cstp.")?;
-    METHODS.into_iter().find(|(known, _)| *known == name)
+    known_methods().find(|known| known.name == name)
 }
 
 /// Like [`lookup`], for a name that a person typed. It also accepts `get_decision`, `get-decision`
 /// and the like, with or without the prefix.
-pub fn spelled(name: &str) -> Option<(&'static str, Kind)> {
+pub fn spelled(name: &str) -> Option<KnownMethod> {
     let name = name.trim().to_lowercase().replace(['_', '-'], "");
     let name = name.strip_prefix("cstp.").unwrap_or(&name);
-    METHODS.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name))
+    known_methods().find(|known| known.name.eq_ignore_ascii_case(name))
+}
+
+fn known_methods() -> impl Iterator<Item = KnownMethod> {
+    METHODS.into_iter().map(|(name, kind)| KnownMethod { name, kind })
 }
 
 impl Kind {
@@ -106,8 +116,8 @@ impl ReadMethod {
                                getDecision, listDecisions and preAction";
 
     pub fn spelled(name: &str) -> Option<Self> {
-        match spelled(name)? {
-            (_, Kind::Read(method)) => Some(method),
+        match spelled(name)?.kind {
+            Kind::Read(method) => Some(method),
             _ => None,
         }
     }

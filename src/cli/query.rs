@@ -86,7 +86,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
 impl Args {
     fn method(&self) -> String {
         let Some(given) = &self.method else { return SEARCH.to_owned() };
-        let name = method::spelled(given).map_or(given.as_str(), |(name, _)| name);
+        let name = method::spelled(given).map_or(given.as_str(), |known| known.name);
         if name.contains('.') { name.to_owned() } else { format!("cstp.{name}") }
     }
 

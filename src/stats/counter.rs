@@ -9,8 +9,15 @@ macro_rules! counters {
         }
 
         impl Counter {
-            /// Each counter, in order, with its name and description.
-            pub const ALL: &[(Self, &str, &str)] = &[$((Self::$variant, $name, $help),)*];
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub fn help(self) -> &'static str {
+                match self { $(Self::$variant => $help,)* }
+            }
         }
     };
 }

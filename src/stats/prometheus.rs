@@ -71,8 +71,8 @@ fn publish_totals(snapshot: &Snapshot) {
     for (cause, count) in snapshot.evictions() {
         total("evictions", "Entries dropped for room or age", &[("cause", cause)], count);
     }
-    for (counter, name, help) in Counter::ALL {
-        total(name, help, &[], snapshot.counter(*counter));
+    for counter in Counter::ALL {
+        total(counter.name(), counter.help(), &[], snapshot.counter(*counter));
     }
     for (label, tally) in &snapshot.tallies {
         for outcome in Outcome::ALL {

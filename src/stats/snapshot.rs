@@ -114,8 +114,8 @@ impl Snapshot {
                 self.of(family).map(|(name, tally)| (name, tally.saved.as_secs_f64() * 1e3));
             cache[format!("saved_ms_by_{}", family.name())] = object(saved);
         }
-        for (counter, name, _) in Counter::ALL {
-            cache[name] = self.counter(*counter).into();
+        for counter in Counter::ALL {
+            cache[counter.name()] = self.counter(*counter).into();
         }
         cache
     }

@@ -51,7 +51,7 @@ pub fn get_session_context(store: &mut Store, caller: &Caller, params: &Value) -
 }
 
 pub fn pre_action(store: &mut Store, caller: &Caller, params: &Value) -> Answer {
-    let (action, description) = guardrails::action(params)?;
+    let guardrails::Action { fields: action, description } = guardrails::action(params)?;
     let options = params.object("options")?;
     let filters = pick(action, &["category"]);
     let limit = options.limit(&["queryLimit", "query_limit"], 5, 50)?;

@@ -49,20 +49,25 @@ fn lacks(action: &Value, category: &str, review: &str) -> bool {
     action["category"] == category && action[review] != true && action["context"][review] != true
 }
 
-/// The `action` parameter and its description.
-pub fn action(params: &Value) -> Answer<(&Value, &str)> {
+/// The `action` parameter of a call.
+pub struct Action<'a> {
+    pub fields: &'a Value,
+    pub description: &'a str,
+}
+
+pub fn action(params: &Value) -> Answer<Action<'_>> {
     let action = params.object("action")?;
     if !truthy(action) {
         return Err(Fault::missing("action"));
     }
     match action.text(&["description"])? {
         "" => Err(Fault::Invalid("Missing required field: action.description".into())),
-        description => Ok((action, description)),
+        description => Ok(Action { fields: action, description }),
     }
 }
 
 pub fn check_guardrails(store: &mut Store, caller: &Caller, params: &Value) -> Answer {
-    let (action, description) = action(params)?;
+    let Action { fields: action, description } = action(params)?;
     let violations: Vec<_> = (RULES.iter().filter(|rule| (rule.broken_by)(action)))
         .map(|rule| json!({"guardrailId": rule.id, "name": rule.demand, "message": rule.demand, "severity": "block"}))
         .collect();

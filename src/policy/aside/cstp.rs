@@ -43,7 +43,9 @@ pub fn of_read(read: ReadMethod, params: &Object, category: &str) -> Vec<Tag> {
 
 /// What a write touches, by any spelling of its method's name.
 pub fn of_write(name: &str, params: &Object, tenant: &str, categories: &Categories) -> Vec<Tag> {
-    let Some((_, kind)) = method::spelled(name) else { return vec![tags::EVERYTHING] };
+    let Some(method::KnownMethod { kind, .. }) = method::spelled(name) else {
+        return vec![tags::EVERYTHING];
+    };
     let mut touched = tags::of_write(kind, params, categories);
     let has_category = |object: &Object| object.first_truthy(&["category"]).is_some();
     let id = full_id(params);

@@ -108,7 +108,7 @@ impl Policy {
         };
         let id = request.id.unwrap_or(Json::NULL);
         match method::lookup(&request.method) {
-            Some((label, kind)) => call(id, label, self.plan(kind, request, body.len(), caller)),
+            Some(known) => call(id, known.name, self.plan(known.kind, request, body.len(), caller)),
             None if request.method == "cstp.getMetrics" => call(id, "getMetrics", Plan::Metrics),
             None => call(id, "unknown", Plan::Write(Write::sweeping())),
         }

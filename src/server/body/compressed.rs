@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, header};
 
 use super::{
     BodyError,
-    messages::{PREFIX, prefix},
+    messages::{PREFIX, Prefix, prefix},
     reserve,
 };
 use crate::{budget::Reservation, sidecar::refusal::MAX_BODY, upstream::Coding};
@@ -40,7 +40,7 @@ impl Decompressor {
     pub fn feed(&mut self, data: &[u8]) -> Result<Bytes, BodyError> {
         self.pending.extend_from_slice(data);
         let mut plain = Vec::new();
-        while let Some((flag, length)) = prefix(&self.pending) {
+        while let Some(Prefix { flag, length }) = prefix(&self.pending) {
             reserve(&mut self.reservation, length)?;
             if self.pending.len() < PREFIX + length {
                 break;

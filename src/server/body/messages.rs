@@ -90,10 +90,17 @@ impl Messages {
     }
 }
 
-/// The flag and the length of the message that these bytes start with.
-pub fn prefix(framed: &[u8]) -> Option<(u8, usize)> {
+/// What the prefix of a gRPC message says.
+pub struct Prefix {
+    /// It is 1 if the message is compressed, and 0 if not.
+    pub flag: u8,
+    pub length: usize,
+}
+
+/// Reads the prefix that these bytes start with, or returns `None` if it has not all arrived.
+pub fn prefix(framed: &[u8]) -> Option<Prefix> {
     let [flag, length @ ..] = *framed.first_chunk::<PREFIX>()?;
-    Some((flag, u32::from_be_bytes(length) as usize))
+    Some(Prefix { flag, length: u32::from_be_bytes(length) as usize })
 }
 
 fn request_type(path: &str) -> Option<MessageDescriptor> {

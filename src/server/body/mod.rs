@@ -22,7 +22,7 @@ use tokio::{
 use self::{compressed::Decompressor, messages::Messages};
 pub use self::{
     error::BodyError,
-    messages::{PREFIX, prefix},
+    messages::{PREFIX, Prefix, prefix},
 };
 use crate::{BoxError, budget::Reservation, config::Settings, sidecar::refusal::MAX_BODY};
 

@@ -14,7 +14,7 @@ use http_body_util::{BodyExt, StreamBody};
 use tonic::Status;
 
 use crate::server::{
-    body::{Incoming, PREFIX, prefix},
+    body::{Incoming, PREFIX, Prefix, prefix},
     reply::{MAX_COPIED, uncopied},
 };
 
@@ -29,7 +29,8 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
             joined.extend_from_slice(&std::mem::take(&mut first));
             joined.extend_from_slice(&data);
         }
-        if let Some((_, length)) = prefix(if joined.is_empty() { &first } else { &joined })
+        if let Some(Prefix { length, .. }) =
+            prefix(if joined.is_empty() { &first } else { &joined })
             && first.len() + joined.len() > PREFIX + length
         {
             return Err(Status::unimplemented("this method takes one message, and got more"));
@@ -37,11 +38,11 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
     }
     let mut framed = if joined.is_empty() { first } else { joined.into() };
     match prefix(&framed) {
-        Some((0, length)) if framed.len() == PREFIX + length => {
+        Some(Prefix { flag: 0, length }) if framed.len() == PREFIX + length => {
             framed.advance(PREFIX);
             Ok(framed)
         }
-        Some((1, _)) => {
+        Some(Prefix { flag: 1, .. }) => {
             Err(Status::unimplemented("the message is compressed, but no grpc-encoding is named"))
         }
         None if framed.is_empty() => {
@@ -51,8 +52,8 @@ pub async fn read(mut body: Incoming) -> Result<Bytes, Status> {
     }
 }
 
-/// The response for a message given in parts, which lie mostly in `source`.
-/// Protobuf fields can be joined end to end.
+/// Builds the response whose message is the four parts joined. If `source` is large, the parts that
+/// are slices of it are sent without being copied.
 ///
 /// The body must not know its own size. hyper would send that as `Content-Length`, and curl would
 /// then stop reading before the trailers, which hold `grpc-status`.

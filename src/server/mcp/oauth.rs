@@ -24,7 +24,8 @@ use crate::{
     upstream::{
         Content, UpstreamResult,
         mcp::oauth::{
-            AUTHORIZATION_SERVER, Discovery, Document, ENDPOINTS, OPENID, RESOURCE, covers,
+            AUTHORIZATION_SERVER, Discovery, Document, ENDPOINTS, LoginEndpoint, OPENID, RESOURCE,
+            covers,
         },
     },
 };
@@ -53,7 +54,7 @@ pub fn is_login(method: &Method, path: &str) -> bool {
     // Refuse dots and escapes in the path. The server might resolve them, and so be led to a route
     // that is not metadata.
     let is_plain = || !path.contains("..") && !path.contains(['%', '\\', ';']);
-    let is_endpoint = || ENDPOINTS.iter().any(|(_, usual)| *usual == path);
+    let is_endpoint = || ENDPOINTS.iter().any(|endpoint| endpoint.default_path == path);
     match *method {
         Method::GET | Method::OPTIONS => is_metadata && is_plain() || is_endpoint(),
         Method::POST => is_endpoint(),
@@ -97,8 +98,8 @@ impl<'a> Login<'a> {
     /// Answers a request that [`is_login`].
     pub async fn answer(mut self, body: Bytes) -> UpstreamResult {
         let Parts { method, uri, .. } = self.head;
-        if let Some((name, _)) = ENDPOINTS.iter().find(|(_, usual)| *usual == uri.path()) {
-            return self.relay(name, body).await;
+        if let Some(endpoint) = ENDPOINTS.iter().find(|it| it.default_path == uri.path()) {
+            return self.relay(endpoint.name, body).await;
         }
         // Make the request unconditional. The client's copy is a translated one, so the server
         // cannot say whether it is still current.
@@ -146,9 +147,9 @@ impl<'a> Login<'a> {
     fn translate_server(&self, mut server: Document) -> Option<Document> {
         let issuer = self.public_issuer(server.text("issuer")?)?;
         if self.discovery.can_relay(&server) {
-            for (name, usual) in ENDPOINTS {
+            for LoginEndpoint { name, default_path } in ENDPOINTS {
                 if let Some(url) = server.text(name).and_then(|url| self.discovery.on_server(url)) {
-                    server.0[name] = self.public(&url, usual).into();
+                    server.0[name] = self.public(&url, default_path).into();
                 }
             }
         }

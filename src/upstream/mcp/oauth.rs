@@ -18,13 +18,19 @@ pub const RESOURCE: &str = "/.well-known/oauth-protected-resource";
 pub const AUTHORIZATION_SERVER: &str = "/.well-known/oauth-authorization-server";
 pub const OPENID: &str = "/.well-known/openid-configuration";
 
-/// Each endpoint's name in an authorization server's metadata, with the path that clients try if
-/// there is no metadata.
-pub const ENDPOINTS: [(&str, &str); 4] = [
-    ("authorization_endpoint", "/authorize"),
-    ("token_endpoint", "/token"),
-    ("registration_endpoint", "/register"),
-    ("revocation_endpoint", "/revoke"),
+/// One of the endpoints that a client uses to log in.
+pub struct LoginEndpoint {
+    /// Its name in an authorization server's metadata.
+    pub name: &'static str,
+    /// The path that clients try if there is no metadata.
+    pub default_path: &'static str,
+}
+
+pub const ENDPOINTS: [LoginEndpoint; 4] = [
+    LoginEndpoint { name: "authorization_endpoint", default_path: "/authorize" },
+    LoginEndpoint { name: "token_endpoint", default_path: "/token" },
+    LoginEndpoint { name: "registration_endpoint", default_path: "/register" },
+    LoginEndpoint { name: "revocation_endpoint", default_path: "/revoke" },
 ];
 
 /// A metadata document of either kind.
