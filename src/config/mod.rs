@@ -205,7 +205,7 @@ impl std::fmt::Display for GuardLevel {
     }
 }
 
-fn model_dir(text: &str) -> value::Parsed<PathBuf> {
+fn model_dir(text: &str) -> value::ParseResult<PathBuf> {
     let default = || dirs::cache_dir().unwrap_or_else(|| ".cache".into()).join("cstp-cache/model");
     if text.is_empty() { Ok(default()) } else { value::path(text) }
 }
@@ -226,7 +226,7 @@ fn method_ttl((method, ttl): &(String, String)) -> Result<(ReadMethod, Duration)
 
 /// Refuses the names that say who is asking, as leaving those out of a key would let one caller
 /// get another's answers.
-fn unkeyed(text: &str) -> value::Parsed<Vec<String>> {
+fn unkeyed(text: &str) -> value::ParseResult<Vec<String>> {
     let names = value::list(text)?;
     let identifies = |name: &String| {
         ["authorization", "cookie", "x-api-key", "baggage", "mcp-session-id"].contains(&&**name)
@@ -237,7 +237,7 @@ fn unkeyed(text: &str) -> value::Parsed<Vec<String>> {
     }
 }
 
-fn scope(text: &str) -> value::Parsed<Scope> {
+fn scope(text: &str) -> value::ParseResult<Scope> {
     match text.to_lowercase().as_str() {
         "shared" => Ok(Scope::Shared),
         "token" => Ok(Scope::Token),
@@ -245,14 +245,14 @@ fn scope(text: &str) -> value::Parsed<Scope> {
     }
 }
 
-fn trail(text: &str) -> value::Parsed<bool> {
+fn trail(text: &str) -> value::ParseResult<bool> {
     if text.eq_ignore_ascii_case("replay") {
         return Ok(true);
     }
     value::switch(text).map_err(|_| "replay or off")
 }
 
-fn semantic(text: &str) -> value::Parsed<SemanticMode> {
+fn semantic(text: &str) -> value::ParseResult<SemanticMode> {
     match value::switch(text) {
         Ok(true) => Ok(SemanticMode::On),
         Ok(false) => Ok(SemanticMode::Off),
@@ -261,7 +261,7 @@ fn semantic(text: &str) -> value::Parsed<SemanticMode> {
     }
 }
 
-fn guard(text: &str) -> value::Parsed<GuardLevel> {
+fn guard(text: &str) -> value::ParseResult<GuardLevel> {
     match text.to_lowercase().as_str() {
         "strict" => Ok(GuardLevel::Strict),
         "loose" => Ok(GuardLevel::Loose),
@@ -271,11 +271,11 @@ fn guard(text: &str) -> value::Parsed<GuardLevel> {
     }
 }
 
-fn log_level(text: &str) -> value::Parsed<LevelFilter> {
+fn log_level(text: &str) -> value::ParseResult<LevelFilter> {
     text.parse().map_err(|_| "error, warn, info, debug or trace")
 }
 
-fn log_format(text: &str) -> value::Parsed<LogFormat> {
+fn log_format(text: &str) -> value::ParseResult<LogFormat> {
     match text.to_lowercase().as_str() {
         "text" => Ok(LogFormat::Text),
         "json" => Ok(LogFormat::Json),

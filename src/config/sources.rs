@@ -9,7 +9,7 @@ use std::{
 use super::{
     ConfigError, SETTINGS, read_text,
     setting::{CLIENT_VARIABLES, PREFIX, Setting},
-    value::{self, Parsed},
+    value::{self, ParseResult},
 };
 
 /// Where a value came from.
@@ -105,7 +105,7 @@ impl Sources {
     pub(super) fn get<T>(
         &self,
         name: &str,
-        parse: fn(&str) -> Parsed<T>,
+        parse: fn(&str) -> ParseResult<T>,
     ) -> Result<T, ConfigError> {
         let setting = Setting::named(name).expect("the table has every setting that is read");
         let (text, source) = self.text(setting);
@@ -123,7 +123,7 @@ impl Sources {
     pub(super) fn optional<T>(
         &self,
         name: &str,
-        parse: fn(&str) -> Parsed<T>,
+        parse: fn(&str) -> ParseResult<T>,
     ) -> Result<Option<T>, ConfigError> {
         self.values.contains_key(name).then(|| self.get(name, parse)).transpose()
     }

@@ -9,7 +9,7 @@ use std::{
 
 use http::Uri;
 
-pub type Parsed<T> = Result<T, &'static str>;
+pub type ParseResult<T> = Result<T, &'static str>;
 
 /// A longer time is refused, so that adding one to the clock cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -65,7 +65,7 @@ pub fn tidy(value: &str) -> &str {
     value.trim_matches(|c: char| c.is_whitespace() || "\"'“”‘’\u{feff}".contains(c))
 }
 
-pub fn switch(value: &str) -> Parsed<bool> {
+pub fn switch(value: &str) -> ParseResult<bool> {
     match value.to_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
@@ -73,7 +73,7 @@ pub fn switch(value: &str) -> Parsed<bool> {
     }
 }
 
-pub fn duration(value: &str) -> Parsed<Duration> {
+pub fn duration(value: &str) -> ParseResult<Duration> {
     let parsed = match value.parse::<f64>() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         Err(_) => humantime::parse_duration(&value.to_lowercase()).ok(),
@@ -83,29 +83,29 @@ pub fn duration(value: &str) -> Parsed<Duration> {
         .ok_or("seconds, or a duration such as 500ms, 5m or 1h, up to a year")
 }
 
-pub fn positive_duration(value: &str) -> Parsed<Duration> {
+pub fn positive_duration(value: &str) -> ParseResult<Duration> {
     duration(value)
         .ok()
         .filter(|duration| *duration >= Duration::from_millis(1))
         .ok_or("seconds, or a duration such as 500ms, 5m or 1h, from 1ms up to a year")
 }
 
-pub fn count(value: &str) -> Parsed<usize> {
+pub fn count(value: &str) -> ParseResult<usize> {
     let count = value.parse().ok().filter(|count| *count <= 100_000_000);
     count.ok_or("a whole number from 0 to 100000000")
 }
 
-pub fn positive_count(value: &str) -> Parsed<usize> {
+pub fn positive_count(value: &str) -> ParseResult<usize> {
     let count = count(value).ok().filter(|count| *count > 0);
     count.ok_or("a whole number from 1 to 100000000")
 }
 
-pub fn fraction(value: &str) -> Parsed<f32> {
+pub fn fraction(value: &str) -> ParseResult<f32> {
     let fraction = value.parse().ok().filter(|number| (0.0..=1.0).contains(number));
     fraction.ok_or("a number from 0 to 1, such as 0.95")
 }
 
-pub fn size(value: &str) -> Parsed<usize> {
+pub fn size(value: &str) -> ParseResult<usize> {
     const ALLOWED: &str = "a positive number of bytes, or a size such as 512KiB, 64MiB or 1GB";
     let (number, unit) = value.split_at(value.find(char::is_alphabetic).unwrap_or(value.len()));
     let unit = match unit.to_lowercase().as_str() {
@@ -122,7 +122,7 @@ pub fn size(value: &str) -> Parsed<usize> {
     (1.0..1e15).contains(&bytes).then_some(bytes as usize).ok_or(ALLOWED)
 }
 
-pub fn listen(value: &str) -> Parsed<Listen> {
+pub fn listen(value: &str) -> ParseResult<Listen> {
     let parsed = match value.strip_prefix("unix:") {
         Some("") => None,
         Some(path) => Some(Listen::Unix(path.strip_prefix("//").unwrap_or(path).into())),
@@ -135,7 +135,7 @@ pub fn listen(value: &str) -> Parsed<Listen> {
     parsed.ok_or("HOST:PORT, such as 127.0.0.1:8101, or unix:PATH")
 }
 
-pub fn url(value: &str) -> Parsed<Uri> {
+pub fn url(value: &str) -> ParseResult<Uri> {
     let usable = |url: &Uri| {
         let (Some(authority), Some(host)) = (url.authority(), url.host()) else {
             return false;
@@ -151,7 +151,7 @@ pub fn url(value: &str) -> Parsed<Uri> {
 }
 
 /// A server's base URL, with no final slash. People paste the endpoint too, so that is cut off.
-pub fn base_url(value: &str) -> Parsed<String> {
+pub fn base_url(value: &str) -> ParseResult<String> {
     let url = url(value)?;
     let (Some(scheme), Some(authority), None) = (url.scheme(), url.authority(), url.query()) else {
         return Err("an http:// or https:// URL with no query");
@@ -161,17 +161,17 @@ pub fn base_url(value: &str) -> Parsed<String> {
     Ok(format!("{scheme}://{authority}{path}"))
 }
 
-pub fn redis_url(value: &str) -> Parsed<Secret> {
+pub fn redis_url(value: &str) -> ParseResult<Secret> {
     let url = redis::IntoConnectionInfo::into_connection_info(value);
     url.map(|_| Secret(value.to_owned())).map_err(|_| "a redis://, rediss:// or unix:// URL")
 }
 
-pub fn token(value: &str) -> Parsed<Secret> {
+pub fn token(value: &str) -> ParseResult<Secret> {
     let fits_a_header = value.bytes().all(|byte| byte.is_ascii_graphic());
     fits_a_header.then(|| Secret(value.to_owned())).ok_or("printable ASCII with no spaces")
 }
 
-pub fn path(value: &str) -> Parsed<PathBuf> {
+pub fn path(value: &str) -> ParseResult<PathBuf> {
     // `~/` is expanded here, because no shell does that for a value in a file.
     Ok(match (value.strip_prefix("~/"), dirs::home_dir()) {
         (Some(rest), Some(home)) => home.join(rest),
@@ -179,12 +179,12 @@ pub fn path(value: &str) -> Parsed<PathBuf> {
     })
 }
 
-pub fn paths(value: &str) -> Parsed<Vec<PathBuf>> {
+pub fn paths(value: &str) -> ParseResult<Vec<PathBuf>> {
     value.split(',').map(tidy).filter(|item| !item.is_empty()).map(path).collect()
 }
 
 /// The comma-separated items, in lower case.
-pub fn list(value: &str) -> Parsed<Vec<String>> {
+pub fn list(value: &str) -> ParseResult<Vec<String>> {
     let items = value.split(',').map(|item| tidy(item).to_lowercase());
     Ok(items.filter(|item| !item.is_empty()).collect())
 }

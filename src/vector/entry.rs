@@ -40,7 +40,7 @@ pub struct Neighbor {
 }
 
 /// What the index found, with the vectors read.
-pub struct Fetched {
+pub struct IndexResult {
     pub rows: Vec<Neighbor>,
     /// One for each row, or none at all.
     vectors: Vec<Vector>,
@@ -55,7 +55,7 @@ pub struct Entry {
     /// Infinite if the entry lists every matching row.
     pub(super) radius: f64,
     /// Nearest first.
-    pub(super) rows: Vec<Listed>,
+    pub(super) rows: Vec<ListedRow>,
     /// The search's own vector. Only an entry that serves near hits keeps it.
     pub origin: Option<Arc<Vector>>,
     /// Writes can add rows, up to this many in all.
@@ -65,12 +65,12 @@ pub struct Entry {
 }
 
 #[derive(Clone)]
-pub(super) struct Listed {
+pub(super) struct ListedRow {
     pub row: Arc<Row>,
     pub distance: f64,
 }
 
-impl Fetched {
+impl IndexResult {
     pub fn new(rows: Vec<Neighbor>, asked: u32) -> Self {
         let packed = rows.iter().map(|row| &row.vector).filter(|packed| !packed.is_empty());
         let vectors = packed.map(|packed| Vector::unpack_any(packed)).collect();
@@ -102,7 +102,7 @@ impl Entry {
     /// only if the query wants them, or the entry is to serve near hits.
     pub fn new(
         query: &Query,
-        fetched: &Fetched,
+        fetched: &IndexResult,
         position: Position,
         serves_near_hits: bool,
         shared: &SharedRows,
@@ -111,7 +111,7 @@ impl Entry {
         let list = |(at, found): (usize, &Neighbor)| {
             let vector = fetched.vectors.get(at).filter(|_| keeps_vectors);
             let row = shared.share(query.log, &found.id, &found.payload, vector);
-            Listed { row, distance: found.distance }
+            ListedRow { row, distance: found.distance }
         };
         let last = fetched.rows.last().filter(|_| fetched.is_full());
         let origin = serves_near_hits.then(|| query.vector.clone());
@@ -125,7 +125,7 @@ impl Entry {
             max_rows,
             keeps_vectors,
             _charge: shared
-                .charge(size_of::<Self>() + max_rows * size_of::<Listed>() + origin_bytes),
+                .charge(size_of::<Self>() + max_rows * size_of::<ListedRow>() + origin_bytes),
         }
     }
 
@@ -136,7 +136,7 @@ impl Entry {
 
     /// `None` if too few rows remain.
     pub fn nearest(&self, query: &Query, k: usize) -> Option<Vec<Neighbor>> {
-        let neighbor = |Listed { row, distance }: &Listed| {
+        let neighbor = |ListedRow { row, distance }: &ListedRow| {
             Neighbor::new(query, &row.id, *distance, &row.payload, row.vector.as_ref())
         };
         let has_enough = self.rows.len() >= k || self.is_complete();
@@ -172,7 +172,7 @@ impl Entry {
                     let vector = self.keeps_vectors.then_some(&row.vector);
                     let row = shared.share(query.log, id, &row.payload, vector);
                     let at = self.rows.partition_point(|listed| listed.distance < distance.value);
-                    self.rows.insert(at, Listed { row, distance: distance.value });
+                    self.rows.insert(at, ListedRow { row, distance: distance.value });
                 }
                 Match::Yes | Match::Unknown => self.shrink_to(distance.value - distance.error),
             }

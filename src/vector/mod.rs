@@ -19,7 +19,7 @@ mod row;
 mod tuner;
 
 pub use self::{
-    entry::{Entry, Fetched, Neighbor, Query},
+    entry::{Entry, IndexResult, Neighbor, Query},
     log::{Change, Changes, Log, LogView, Position, WrittenRow},
     metric::{Metric, MetricCheck, Vector},
     row::SharedRows,

@@ -18,7 +18,7 @@ use crate::{
 };
 
 #[derive(Debug)]
-struct Pinned {
+struct PinnedVerifier {
     certificate: CertificateDer<'static>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -29,7 +29,8 @@ pub fn connector(certificate: Option<&Path>) -> Result<TlsConnector, BoxError> {
         Some(path) => {
             let provider = Arc::new(crypto());
             let algorithms = provider.signature_verification_algorithms;
-            let pinned = Pinned { certificate: tls::certificates(path)?.remove(0), algorithms };
+            let pinned =
+                PinnedVerifier { certificate: tls::certificates(path)?.remove(0), algorithms };
             let builder = ClientConfig::builder_with_provider(provider)
                 .with_safe_default_protocol_versions()?;
             builder
@@ -43,7 +44,7 @@ pub fn connector(certificate: Option<&Path>) -> Result<TlsConnector, BoxError> {
     Ok(Arc::new(config).into())
 }
 
-impl ServerCertVerifier for Pinned {
+impl ServerCertVerifier for PinnedVerifier {
     fn verify_server_cert(
         &self,
         presented: &CertificateDer<'_>,

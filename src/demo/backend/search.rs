@@ -13,7 +13,7 @@ const FILTERS: [&str; 7] = ["category", "project", "feature", "pr", "stakes", "s
 const KEYWORD_FILTERS: [&str; 2] = ["category", "project"];
 
 /// A decision and its distance from the query, from 0 to 1.
-type Ranked<'a> = (&'a Decision, f64);
+type RankedDecision<'a> = (&'a Decision, f64);
 
 pub fn query_decisions(store: &mut Store, caller: &Caller, params: &Value) -> Answer {
     let result = search(store, params)?;
@@ -38,7 +38,7 @@ pub fn search(store: &Store, params: &Value) -> Answer {
         return Err(Fault::Runtime("Nothing is indexed yet: record a decision first".into()));
     }
     let wanted = words([query]);
-    let mut ranked: Vec<Ranked> = (store.decisions.iter().rev())
+    let mut ranked: Vec<RankedDecision> = (store.decisions.iter().rev())
         .filter(|decision| match mode {
             "keyword" => decision.matches(filters, &KEYWORD_FILTERS),
             _ => passes(decision, filters),
@@ -132,7 +132,7 @@ fn distance(wanted: &BTreeSet<String>, decision: &Decision) -> f64 {
     1.0 - shared / ((wanted.len() * held.len()).max(1) as f64).sqrt()
 }
 
-fn hit((decision, distance): Ranked, params: &Value) -> Value {
+fn hit((decision, distance): RankedDecision, params: &Value) -> Value {
     let row = &decision.row;
     let mut hit = json!({
         "id": row["id"], "title": row["decision"], "category": row["category"], "confidence": row["confidence"],

@@ -10,7 +10,7 @@ use crate::{
     method::ReadMethod,
 };
 
-pub struct Keyed<'a> {
+pub struct ReadKeys<'a> {
     pub key: Key,
     /// The key without the free text. Only reads with the same bucket can be matched by meaning.
     pub bucket: Key,
@@ -95,7 +95,7 @@ pub fn of<'a>(
     method: ReadMethod,
     params: &Object<'a>,
     owner: Option<&Credential>,
-) -> Option<Keyed<'a>> {
+) -> Option<ReadKeys<'a>> {
     let fields = match method {
         ReadMethod::Query => QUERY,
         ReadMethod::Calibration => CALIBRATION,
@@ -115,7 +115,7 @@ pub fn of<'a>(
     // description of spaces runs a search, while an empty one does not.
     let blank = folded.is_empty() && !written.is_empty() && method != ReadMethod::Query;
     let key = Key::of(&[&bucket.0, if blank { b" " } else { folded.as_bytes() }]);
-    Some(Keyed { key, bucket, text })
+    Some(ReadKeys { key, bucket, text })
 }
 
 /// Identifies the line that a `preAction`'s search adds to the server's deliberation trail. It is

@@ -17,9 +17,9 @@ use crate::{
 const MAX_READS: usize = 1024;
 const MAX_PARAMS_BYTES: usize = 1024;
 
-pub struct Memo(Mutex<LruCache<Box<str>, Remembered>>);
+pub struct Memo(Mutex<LruCache<Box<str>, MemoEntry>>);
 
-struct Remembered {
+struct MemoEntry {
     method: ReadMethod,
     owner: Option<Credential>,
     read: Arc<Read>,
@@ -60,7 +60,7 @@ impl Memo {
         let question = key()?;
         let text = crate::json::span(question.text, params.as_bytes());
         let (read, trail_line) = (question.read.clone(), question.trail_line);
-        self.0.lock().put(params.into(), Remembered { method, owner, read, text, trail_line });
+        self.0.lock().put(params.into(), MemoEntry { method, owner, read, text, trail_line });
         Some(question)
     }
 }

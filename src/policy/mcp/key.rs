@@ -17,7 +17,7 @@ pub struct Comparison<'a> {
     pub unkeyed: &'a [String],
 }
 
-pub struct Keyed<'a> {
+pub struct ReadKeys<'a> {
     pub key: Key,
     /// The key without the free text. Only reads with the same bucket can be matched by meaning.
     pub bucket: Key,
@@ -27,7 +27,11 @@ pub struct Keyed<'a> {
 
 /// `None` if two requests that differ could get one key, as with a duplicate member. `scope` is
 /// whatever else must be equal for two calls to share an entry.
-pub fn of<'a>(scope: &[&[u8]], params: &Object<'a>, comparison: Comparison) -> Option<Keyed<'a>> {
+pub fn of<'a>(
+    scope: &[&[u8]],
+    params: &Object<'a>,
+    comparison: Comparison,
+) -> Option<ReadKeys<'a>> {
     let (mut rest, mut text) = (Vec::with_capacity(256), None);
     for (name, value) in sorted(params) {
         let start = rest.len();
@@ -52,7 +56,7 @@ pub fn of<'a>(scope: &[&[u8]], params: &Object<'a>, comparison: Comparison) -> O
         Some(text) => Key::of(&[&bucket.0, fold(&text.string()?).as_bytes()]),
         None => bucket,
     };
-    Some(Keyed { key, bucket, text })
+    Some(ReadKeys { key, bucket, text })
 }
 
 /// Writes the members of `_meta` that may change a result, and returns whether there are any.

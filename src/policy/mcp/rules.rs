@@ -8,7 +8,7 @@ use toml::{Table, Value};
 use super::tags;
 use crate::{
     cache::Tag,
-    config::value::{self, Parsed},
+    config::value::{self, ParseResult},
 };
 
 const KEYS: &str = "name, cache, ttl, negative_ttl, text, share_sessions and drops";
@@ -131,14 +131,14 @@ fn spelled(key: &str) -> String {
     key.trim().to_lowercase().replace(['_', '-'], "")
 }
 
-fn scalar<T>(given: &Value, parse: fn(&str) -> Parsed<T>) -> Parsed<T> {
+fn scalar<T>(given: &Value, parse: fn(&str) -> ParseResult<T>) -> ParseResult<T> {
     match given {
         Value::String(text) => parse(value::tidy(text)),
         other => parse(&other.to_string()),
     }
 }
 
-fn argument(given: &Value) -> Parsed<String> {
+fn argument(given: &Value) -> ParseResult<String> {
     let path = given.as_str().map(value::tidy).filter(|path| !path.split('.').any(str::is_empty));
     path.map(str::to_owned).ok_or("an argument's name, such as \"query\" or \"filter.text\"")
 }

@@ -22,7 +22,7 @@ use crate::{
     server::access,
     sidecar::{
         Sidecar,
-        aside::{LeaseError, LeaseOptions, LookupResult, NotStored, Stored, WorkResult},
+        aside::{LeaseError, LeaseOptions, LookupResult, NotStored, StoreOutcome, WorkResult},
     },
     upstream::headers::CacheControl,
 };
@@ -37,7 +37,7 @@ pub struct CacheService {
     metrics: MessageDescriptor,
 }
 
-pub type Answered<T> = Result<Response<T>, Status>;
+pub type RpcResult<T> = Result<Response<T>, Status>;
 
 impl CacheService {
     pub fn new(sidecar: Arc<Sidecar>, descriptors: &DescriptorPool) -> Result<Self, BoxError> {
@@ -94,8 +94,8 @@ impl CacheService {
         let (ttl, cost) =
             (duration("ttl_ms", request.ttl_ms)?, duration("cost_ms", request.cost_ms)?);
         Ok(match self.sidecar.store(&request.lease, result, ttl, cost).await? {
-            Stored::Yes => StoreResponse { stored: true, reason: String::new() },
-            Stored::No(reason) => StoreResponse { stored: false, reason: reason.to_owned() },
+            StoreOutcome::Yes => StoreResponse { stored: true, reason: String::new() },
+            StoreOutcome::No(reason) => StoreResponse { stored: false, reason: reason.to_owned() },
         })
     }
 }
@@ -122,7 +122,7 @@ fn is_exact_only<T>(request: &Request<T>) -> bool {
 
 #[tonic::async_trait]
 impl Cache for CacheService {
-    async fn get_metrics(&self, _: Request<GetMetricsRequest>) -> Answered<GetMetricsResponse> {
+    async fn get_metrics(&self, _: Request<GetMetricsRequest>) -> RpcResult<GetMetricsResponse> {
         let json = self.sidecar.snapshot().to_json().to_string();
         let encoded =
             transcode::encode(&self.metrics, &Object::parse(json.as_bytes()).unwrap_or_default());
@@ -133,7 +133,7 @@ impl Cache for CacheService {
     async fn invalidate(
         &self,
         request: Request<InvalidateRequest>,
-    ) -> Answered<InvalidateResponse> {
+    ) -> RpcResult<InvalidateResponse> {
         use invalidate_request::Target as Given;
         let request = authorized(&self.sidecar, request)?;
         let target = match &request.target {
@@ -157,25 +157,25 @@ impl Cache for CacheService {
     async fn notify_write(
         &self,
         request: Request<NotifyWriteRequest>,
-    ) -> Answered<NotifyWriteResponse> {
+    ) -> RpcResult<NotifyWriteResponse> {
         let notice = authorized(&self.sidecar, request)?;
         self.sidecar.notify_write(&notice.method, &notice.params_json, &notice.tenant).await?;
         Ok(Response::new(NotifyWriteResponse {}))
     }
 
-    async fn lookup(&self, request: Request<LookupRequest>) -> Answered<LookupResponse> {
+    async fn lookup(&self, request: Request<LookupRequest>) -> RpcResult<LookupResponse> {
         let exact_only = is_exact_only(&request);
         self.look_up_one(&authorized(&self.sidecar, request)?, exact_only).await.map(Response::new)
     }
 
-    async fn store(&self, request: Request<StoreRequest>) -> Answered<StoreResponse> {
+    async fn store(&self, request: Request<StoreRequest>) -> RpcResult<StoreResponse> {
         self.store_one(authorized(&self.sidecar, request)?).await.map(Response::new)
     }
 
     async fn lookup_many(
         &self,
         request: Request<LookupManyRequest>,
-    ) -> Answered<LookupManyResponse> {
+    ) -> RpcResult<LookupManyResponse> {
         use lookup_response::Result as Sent;
         let exact_only = is_exact_only(&request);
         let lookups = authorized(&self.sidecar, request)?.lookups;
@@ -203,7 +203,7 @@ impl Cache for CacheService {
         Ok(Response::new(LookupManyResponse { results }))
     }
 
-    async fn store_many(&self, request: Request<StoreManyRequest>) -> Answered<StoreManyResponse> {
+    async fn store_many(&self, request: Request<StoreManyRequest>) -> RpcResult<StoreManyResponse> {
         let stores = authorized(&self.sidecar, request)?.stores;
         check_batch("stores", stores.len())?;
         let end_lease = |store: StoreRequest| async {
@@ -220,12 +220,12 @@ impl Cache for CacheService {
         Ok(Response::new(StoreManyResponse { results }))
     }
 
-    async fn release(&self, request: Request<ReleaseRequest>) -> Answered<ReleaseResponse> {
+    async fn release(&self, request: Request<ReleaseRequest>) -> RpcResult<ReleaseResponse> {
         self.sidecar.release(&authorized(&self.sidecar, request)?.lease)?;
         Ok(Response::new(ReleaseResponse {}))
     }
 
-    async fn explain(&self, request: Request<ExplainRequest>) -> Answered<ExplainResponse> {
+    async fn explain(&self, request: Request<ExplainRequest>) -> RpcResult<ExplainResponse> {
         let request = authorized(&self.sidecar, request)?;
         let body = decisions::request_body(&request.method, &request.params_json)?;
         let token = Some(request.authorization.as_bytes()).filter(|token| !token.is_empty());

@@ -5,7 +5,7 @@ use std::{slice, sync::Arc};
 use bytes::Bytes;
 use tonic::{Request, Response, Status};
 
-use super::cache::{Answered, authorized, duration};
+use super::cache::{RpcResult, authorized, duration};
 use crate::{
     policy::aside::{
         Invalid,
@@ -53,7 +53,7 @@ impl Vectors for VectorService {
     async fn lookup_search(
         &self,
         request: Request<LookupSearchRequest>,
-    ) -> Answered<LookupSearchResponse> {
+    ) -> RpcResult<LookupSearchResponse> {
         use lookup_search_response::Result as Sent;
         let request = authorized(&self.0, request)?;
         let vector = &given("search", request.search.as_ref())?.vector;
@@ -78,7 +78,7 @@ impl Vectors for VectorService {
     async fn lookup_searches(
         &self,
         request: Request<LookupSearchesRequest>,
-    ) -> Answered<LookupSearchesResponse> {
+    ) -> RpcResult<LookupSearchesResponse> {
         use search_result::Result as Sent;
         let request = authorized(&self.0, request)?;
         let lookup = given("lookup", request.lookup.as_ref())?;
@@ -109,7 +109,7 @@ impl Vectors for VectorService {
     async fn store_search(
         &self,
         request: Request<StoreSearchRequest>,
-    ) -> Answered<StoreSearchResponse> {
+    ) -> RpcResult<StoreSearchResponse> {
         let request = authorized(&self.0, request)?;
         let results = vec![rows(given("neighbors", request.neighbors)?)?];
         let stored = self.0.store_searches(&request.lease, results, request.fetched, false)?;
@@ -124,7 +124,7 @@ impl Vectors for VectorService {
     async fn store_searches(
         &self,
         request: Request<StoreSearchesRequest>,
-    ) -> Answered<StoreSearchesResponse> {
+    ) -> RpcResult<StoreSearchesResponse> {
         let StoreSearchesRequest { lease, results, fetched, more } = authorized(&self.0, request)?;
         let results = results.into_iter().map(rows).collect::<Result<_, _>>()?;
         let metric_mismatch =
@@ -135,7 +135,7 @@ impl Vectors for VectorService {
     async fn explain_search(
         &self,
         request: Request<ExplainSearchRequest>,
-    ) -> Answered<ExplainSearchResponse> {
+    ) -> RpcResult<ExplainSearchResponse> {
         let request = authorized(&self.0, request)?;
         let search = given("search", request.search.as_ref())?;
         let searches = searches(search, slice::from_ref(&search.vector))?;
@@ -150,14 +150,14 @@ impl Vectors for VectorService {
     async fn begin_write(
         &self,
         request: Request<BeginWriteRequest>,
-    ) -> Answered<BeginWriteResponse> {
+    ) -> RpcResult<BeginWriteResponse> {
         let request = authorized(&self.0, request)?;
         let collection = collection(&request.collection)?;
         let wants_rows = self.0.begin_vector_write(collection, &request.write_id).await?;
         Ok(Response::new(BeginWriteResponse { wants_rows }))
     }
 
-    async fn end_write(&self, request: Request<EndWriteRequest>) -> Answered<EndWriteResponse> {
+    async fn end_write(&self, request: Request<EndWriteRequest>) -> RpcResult<EndWriteResponse> {
         let request = authorized(&self.0, request)?;
         let collection = collection(&request.collection)?;
         let report = match request.effect {

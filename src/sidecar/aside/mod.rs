@@ -69,7 +69,7 @@ pub enum LookupResult {
     Bypass,
 }
 
-pub enum Stored {
+pub enum StoreOutcome {
     Yes,
     /// Results of this kind are not kept, for the reason given.
     No(&'static str),
@@ -116,7 +116,7 @@ impl Sidecar {
         result: WorkResult,
         ttl: Option<Duration>,
         cost: Option<Duration>,
-    ) -> Result<Stored, LeaseError> {
+    ) -> Result<StoreOutcome, LeaseError> {
         result.check(self.settings.max_bytes)?;
         let now = self.clock.now();
         let Some(HeldLease {
@@ -135,20 +135,20 @@ impl Sidecar {
             WorkResult::Value(value) => match judge(&rules, value) {
                 Retention::Store => Answer::new(value, cost),
                 Retention::NotFound => negative(VALUE, value),
-                Retention::Withhold(reason) => return Ok(Stored::No(reason)),
+                Retention::Withhold(reason) => return Ok(StoreOutcome::No(reason)),
                 Retention::FollowersOnly(reason) => {
                     lease.pass_on(Answer::new(value, cost).into());
-                    return Ok(Stored::No(reason));
+                    return Ok(StoreOutcome::No(reason));
                 }
             },
         };
         let ttl = rules.ttl(answer.negative, ttl, &self.settings);
         if ttl.is_zero() {
-            return Ok(Stored::No("the TTL is zero"));
+            return Ok(StoreOutcome::No("the TTL is zero"));
         }
         lease.set_ttl(ttl);
         lease.store(answer.retained(idle, low_priority).into()).await?;
-        Ok(Stored::Yes)
+        Ok(StoreOutcome::Yes)
     }
 
     /// Ends a lease with no result, which passes the work to a caller that waits for it.

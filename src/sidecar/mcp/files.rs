@@ -65,7 +65,7 @@ struct Check<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Found {
+enum PathKind {
     Nothing,
     File,
     Folder,
@@ -108,21 +108,21 @@ impl<'a> Check<'a> {
         let mut folders = of.roots.to_vec();
         for path in of.server.paths.iter().flat_map(|it| places(it, &of.server.working_folders)) {
             match self.visit(&path) {
-                Found::Folder => folders.push(path),
-                Found::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
+                PathKind::Folder => folders.push(path),
+                PathKind::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
                 // A pipe or a socket on the command line carries calls, not data.
-                Found::Nothing | Found::File | Found::Other => {}
+                PathKind::Nothing | PathKind::File | PathKind::Other => {}
             }
         }
         for Variable { path, is_data } in &of.server.variables {
             let mut is_found = false;
             for place in places(path, &of.server.working_folders) {
                 let found = self.visit(&place);
-                is_found |= found != Found::Nothing;
+                is_found |= found != PathKind::Nothing;
                 match found {
-                    Found::Folder if *is_data => folders.push(place),
-                    Found::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
-                    Found::Nothing | Found::File | Found::Folder | Found::Other => {}
+                    PathKind::Folder if *is_data => folders.push(place),
+                    PathKind::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
+                    PathKind::Nothing | PathKind::File | PathKind::Folder | PathKind::Other => {}
                 }
             }
             // Some servers count a relative path from their own code, where it cannot be checked.
@@ -144,11 +144,11 @@ impl<'a> Check<'a> {
                 (*certainty == Certainty::Subject && path.is_relative(), false);
             for place in places(path, &folders) {
                 match self.visit(&place) {
-                    Found::Nothing => {}
-                    Found::File => is_found = true,
-                    Found::Folder | Found::Other if by_chance => {}
-                    Found::Folder => unless_trusted(Bypass::Folder)?,
-                    Found::Other | Found::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
+                    PathKind::Nothing => {}
+                    PathKind::File => is_found = true,
+                    PathKind::Folder | PathKind::Other if by_chance => {}
+                    PathKind::Folder => unless_trusted(Bypass::Folder)?,
+                    PathKind::Other | PathKind::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
                 }
             }
             if *certainty == Certainty::Path && !is_found {
@@ -167,21 +167,21 @@ impl<'a> Check<'a> {
     }
 
     /// Says what is at a path, following links. A file is added to the state, with its journals.
-    fn visit(&mut self, path: &Path) -> Found {
+    fn visit(&mut self, path: &Path) -> PathKind {
         let found = match fs::metadata(path) {
-            Ok(metadata) if metadata.is_dir() => return Found::Folder,
+            Ok(metadata) if metadata.is_dir() => return PathKind::Folder,
             metadata => metadata.and_then(|metadata| Ok((path.canonicalize()?, metadata))),
         };
         let (path, metadata) = match found {
             Ok(found) => found,
-            Err(error) if is_absence(&error) => return Found::Nothing,
-            Err(_) => return Found::Other,
+            Err(error) if is_absence(&error) => return PathKind::Nothing,
+            Err(_) => return PathKind::Other,
         };
         let is_own = self.own.is_some_and(|own| is_part_of_database(&path, own));
         // The kernel makes these files up as they are read.
         let is_made_up = path.starts_with("/proc") || path.starts_with("/sys");
         if !metadata.is_file() || is_made_up || is_own {
-            return Found::Other;
+            return PathKind::Other;
         }
 
         // The ctime is used because a program can set the mtime back, and cannot do so with this.
@@ -196,7 +196,7 @@ impl<'a> Check<'a> {
                     self.add(&journal, &metadata, [metadata.mtime(), metadata.mtime_nsec()]);
             }
         }
-        if is_settled { Found::File } else { Found::Unsettled }
+        if is_settled { PathKind::File } else { PathKind::Unsettled }
     }
 
     /// Adds one file to the state. Returns whether any later edit is sure to give another state.

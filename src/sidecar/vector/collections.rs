@@ -15,7 +15,7 @@ const MAX_LOGS: usize = 1024;
 const MAX_WRITES: usize = 1024;
 
 pub struct Collections {
-    logs: LruCache<Key, Logged>,
+    logs: LruCache<Key, CollectionLog>,
     /// Kept apart from the logs, as a finding must outlast a write that drops its log.
     metrics: LruCache<Key, MetricCheck>,
     /// Kept apart from the logs, so that evicting a log never loses a write in flight.
@@ -36,7 +36,7 @@ pub struct WriteId {
 }
 
 #[derive(Default)]
-struct Logged {
+struct CollectionLog {
     log: Log,
     /// When the last of the entries that follow the log expires.
     needed_until: Time,
@@ -234,7 +234,7 @@ impl Collections {
         let after = log.bytes();
         self.bytes = self.bytes + after - before;
         // The least recently used logs give way first.
-        for (_, Logged { log, .. }) in self.logs.iter_mut().rev() {
+        for (_, CollectionLog { log, .. }) in self.logs.iter_mut().rev() {
             let Some(excess @ 1..) = self.bytes.checked_sub(self.max_bytes) else { break };
             self.bytes -= log.bytes();
             log.shrink_to(log.bytes().saturating_sub(excess));
@@ -242,10 +242,10 @@ impl Collections {
         }
     }
 
-    fn logged(&mut self, key: Key) -> &mut Logged {
+    fn logged(&mut self, key: Key) -> &mut CollectionLog {
         if self.logs.len() == MAX_LOGS && !self.logs.contains(&key) {
             self.bytes -= self.logs.pop_lru().map_or(0, |(_, logged)| logged.log.bytes());
         }
-        self.logs.get_or_insert_mut(key, Logged::default)
+        self.logs.get_or_insert_mut(key, CollectionLog::default)
     }
 }

@@ -45,7 +45,7 @@ pub(super) const SUSPENDED: Why = Why::Absent(Absence::Suspended);
 
 pub struct SearchLookup {
     /// One for each search, in order.
-    pub results: Vec<Answered>,
+    pub results: Vec<SearchAnswer>,
     /// It covers every result that is [`SearchResult::Leased`].
     pub lease: Option<String>,
     pub fetch: Fetch,
@@ -53,7 +53,7 @@ pub struct SearchLookup {
     pub skip: u32,
 }
 
-pub struct Answered {
+pub struct SearchAnswer {
     pub status: Status,
     pub result: SearchResult,
 }
@@ -70,7 +70,7 @@ pub enum SearchResult {
 }
 
 /// How one search's lookup ends.
-enum Found {
+enum LookupOutcome {
     Hit(Status, Vec<Neighbor>),
     Miss(Status, Box<Lease>, Option<Trial>),
 }
@@ -83,7 +83,7 @@ pub(super) struct ReadEntry {
 
 /// A batch's results so far.
 struct Batch {
-    results: Vec<Answered>,
+    results: Vec<SearchAnswer>,
     pending: Vec<Pending>,
     bytes: usize,
 }
@@ -104,7 +104,7 @@ impl Sidecar {
 
         let mut batch = match plan.is_cached {
             true => self.find_searches(&plan, deadline, lease_time).await,
-            false => Batch::all(&plan, || Answered::bypass(self.not_cached())),
+            false => Batch::all(&plan, || SearchAnswer::bypass(self.not_cached())),
         };
         let lease = self.lease_misses(&plan, fetch, &mut batch, options.id, lease_time);
         let mut results = batch.results;
@@ -151,10 +151,12 @@ impl Sidecar {
     ) -> Batch {
         match deadline.run(self.writes_end(plan.log)).await {
             Some(true) => {}
-            Some(false) => return Batch::all(plan, || Answered::bypass(Status::miss(SUSPENDED))),
-            None => return Batch::all(plan, Answered::busy),
+            Some(false) => {
+                return Batch::all(plan, || SearchAnswer::bypass(Status::miss(SUSPENDED)));
+            }
+            None => return Batch::all(plan, SearchAnswer::busy),
         }
-        let mut batch = Batch::all(plan, || Answered::bypass(Status::miss(Why::InFlight)));
+        let mut batch = Batch::all(plan, || SearchAnswer::bypass(Status::miss(Why::InFlight)));
         let (mut firsts, mut put_off) = (HashMap::new(), Vec::new());
         for (at, search) in plan.searches.iter().enumerate() {
             let first = *firsts.entry(search.read.key).or_insert(at);
@@ -190,7 +192,12 @@ impl Sidecar {
         batch
     }
 
-    async fn find_search(&self, plan: &SearchPlan, search: &Search, lease_time: Duration) -> Found {
+    async fn find_search(
+        &self,
+        plan: &SearchPlan,
+        search: &Search,
+        lease_time: Duration,
+    ) -> LookupOutcome {
         let Search { read, query } = search;
         let (mut tries, mut shortfall) = (0, None);
         let lease = loop {
@@ -208,7 +215,7 @@ impl Sidecar {
                     if let Some(rules) = plan.near {
                         self.vectors.near.tune(rules, |tuner| tuner.note_hit());
                     }
-                    return Found::Hit(hit.status, rows);
+                    return LookupOutcome::Hit(hit.status, rows);
                 }
                 Err(why) => (tries, shortfall) = (tries + 1, Some(why)),
             }
@@ -216,9 +223,11 @@ impl Sidecar {
         };
         let status = shortfall.map_or(lease.status(), Status::miss);
         match plan.near.and_then(|rules| self.look_near(rules, query, &lease)) {
-            Some(NearLookup::Hit(status, rows)) => Found::Hit(status, rows),
-            Some(NearLookup::Trial(trial)) => Found::Miss(trial.status(status), lease, Some(trial)),
-            None => Found::Miss(status, lease, None),
+            Some(NearLookup::Hit(status, rows)) => LookupOutcome::Hit(status, rows),
+            Some(NearLookup::Trial(trial)) => {
+                LookupOutcome::Miss(trial.status(status), lease, Some(trial))
+            }
+            None => LookupOutcome::Miss(status, lease, None),
         }
     }
 
@@ -266,9 +275,9 @@ impl Sidecar {
         });
         let granted = self.leases.grant(id, Work::Searches(lease), self.clock.now(), life);
         if granted.is_none() {
-            let is_leased = |one: &&mut Answered| matches!(one.result, SearchResult::Leased);
+            let is_leased = |one: &&mut SearchAnswer| matches!(one.result, SearchResult::Leased);
             for answered in batch.results.iter_mut().filter(is_leased) {
-                *answered = Answered::bypass(Status::bypass(Why::NotCached));
+                *answered = SearchAnswer::bypass(Status::bypass(Why::NotCached));
             }
         }
         granted
@@ -298,7 +307,7 @@ impl Sidecar {
     }
 }
 
-impl Answered {
+impl SearchAnswer {
     fn bypass(status: Status) -> Self {
         Self { status, result: SearchResult::Bypass }
     }
@@ -316,28 +325,28 @@ impl Answered {
 }
 
 impl Batch {
-    fn all(plan: &SearchPlan, each: impl Fn() -> Answered) -> Self {
+    fn all(plan: &SearchPlan, each: impl Fn() -> SearchAnswer) -> Self {
         let results = plan.searches.iter().map(|_| each()).collect();
         Self { results, pending: Vec::new(), bytes: 0 }
     }
 
     /// `found` is `None` if the search's time ran out.
-    fn add(&mut self, index: usize, search: &Search, found: Option<Found>) {
+    fn add(&mut self, index: usize, search: &Search, found: Option<LookupOutcome>) {
         self.results[index] = match found {
-            None => Answered::busy(),
-            Some(Found::Hit(status, rows)) => {
+            None => SearchAnswer::busy(),
+            Some(LookupOutcome::Hit(status, rows)) => {
                 let bytes: usize = rows.iter().map(|row| row.weight() + ROW_FRAMING).sum();
                 if self.bytes + bytes > MAX_RESPONSE_BYTES {
-                    Answered::bypass(Status::bypass(Why::NotCached))
+                    SearchAnswer::bypass(Status::bypass(Why::NotCached))
                 } else {
                     self.bytes += bytes;
-                    Answered { status, result: SearchResult::Hit(rows) }
+                    SearchAnswer { status, result: SearchResult::Hit(rows) }
                 }
             }
-            Some(Found::Miss(status, lease, trial)) => {
+            Some(LookupOutcome::Miss(status, lease, trial)) => {
                 let (key, query) = (search.read.key, search.query.clone());
                 self.pending.push(Pending { index, key, query, lease, trial });
-                Answered { status, result: SearchResult::Leased }
+                SearchAnswer { status, result: SearchResult::Leased }
             }
         };
     }

@@ -18,7 +18,7 @@ use crate::{
     sidecar::Sidecar,
     stats::{Counter, Outcome, Status, Why},
     vector::{
-        Decision, Fetched, LogView, Neighbor, Position, Query, Tuner, Vector,
+        Decision, IndexResult, LogView, Neighbor, Position, Query, Tuner, Vector,
         near::{self, Prediction, SOURCES, Source},
     },
 };
@@ -167,7 +167,13 @@ impl Sidecar {
     }
 
     /// Compares a trial with what the index found, and tells the tuner.
-    pub(super) fn learn_from(&self, rules: NearRules, log: Key, trial: &Trial, fetched: &Fetched) {
+    pub(super) fn learn_from(
+        &self,
+        rules: NearRules,
+        log: Key,
+        trial: &Trial,
+        fetched: &IndexResult,
+    ) {
         // Without the writes since the trial, a new row could not be told from a missed one.
         let Some(since) = self.vectors.collections.lock().since(log, trial.position) else {
             return;

@@ -14,7 +14,7 @@ use crate::{
         Sidecar,
         aside::{HeldLease, LeaseError, Work},
     },
-    vector::{Entry, Fetched, MetricCheck, Neighbor, Position, Query},
+    vector::{Entry, IndexResult, MetricCheck, Neighbor, Position, Query},
 };
 
 /// The searches of one lookup that its caller is to fetch.
@@ -82,7 +82,7 @@ impl SearchLease {
     /// are beyond a patch. A write can cut a result short, which would then pass for all the
     /// matching rows. And the rows of a write that began earlier may be older than another
     /// replica's, which the search has seen.
-    fn can_store(&self, fetched: &Fetched, collections: &mut Collections) -> bool {
+    fn can_store(&self, fetched: &IndexResult, collections: &mut Collections) -> bool {
         let may_overlap = self.began_alone && fetched.is_full();
         may_overlap && collections.since(self.log, self.position).is_some()
             || collections.is_undisturbed(self.log, self.position)
@@ -116,7 +116,7 @@ impl Sidecar {
 
         let searches: Vec<_> = lease.searches.drain(..results.len()).collect();
         let store = |(pending, rows)| {
-            self.store_search(&lease, granted, pending, &Fetched::new(rows, asked))
+            self.store_search(&lease, granted, pending, &IndexResult::new(rows, asked))
         };
         let outcomes = searches.into_iter().zip(results).map(store).collect();
         let metric = self.vectors.collections.lock().metric(lease.log);
@@ -132,7 +132,7 @@ impl Sidecar {
         batch: &SearchLease,
         granted: Time,
         Pending { key, query, lease, trial, .. }: Pending,
-        fetched: &Fetched,
+        fetched: &IndexResult,
     ) -> Result<(), NotStored> {
         let found = fetched.check_metric(query.metric, &query.vector);
         let metric =
