@@ -37,7 +37,7 @@ pub struct Store {
     aliases: LruCache<Key, Alias>,
     capacity: Capacity,
     bytes: usize,
-    /// Held elsewhere, but counted against the capacity.
+    /// Bytes that are held outside the store, but count against its capacity.
     reserved: usize,
     /// The size of what the entries' values hold, with each part that several share counted once.
     /// The values keep this count, so it falls during an eviction as their parts are freed.

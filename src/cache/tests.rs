@@ -1,3 +1,5 @@
+//! Tests of the in-memory cache.
+
 use std::{sync::Arc, time::Duration};
 
 use proptest::{prelude::*, test_runner::RngSeed};

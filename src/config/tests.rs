@@ -1,3 +1,5 @@
+//! Tests of how settings are read and checked.
+
 use super::*;
 
 fn gather(variables: &[(&str, &str)]) -> Result<Sources, ConfigError> {

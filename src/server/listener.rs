@@ -28,7 +28,7 @@ enum Socket {
     Tcp(TcpListener),
     /// Its file is removed with the listener.
     Unix(UnixListener),
-    /// The local sidecar's, which closes other users' connections unread.
+    /// The local sidecar's socket. A connection from another user is closed without being read.
     OwnUser(UnixListener),
 }
 

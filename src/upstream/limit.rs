@@ -131,7 +131,8 @@ impl Drop for Place {
         let mut state = self.state.lock();
         state.places.release(self.group);
         let admitted: Vec<_> = std::iter::from_fn(|| state.admit_next()).collect();
-        // A call may stop waiting just now. Its place is then dropped here, which takes the lock.
+        // Release the lock first. If a call has just stopped waiting, sending it a place fails and
+        // drops that place, which takes the lock again.
         drop(state);
         for Waiter { group, admit } in admitted {
             let _ = admit.send(Self { state: self.state.clone(), group });

@@ -1,3 +1,5 @@
+//! Tests of the CSTP policy.
+
 use super::*;
 use crate::cache::Keep;
 

@@ -1,3 +1,5 @@
+//! Tests of the MCP policy.
+
 use std::time::Duration;
 
 use serde_json::json;

@@ -209,7 +209,8 @@ impl Cache for CacheService {
         let end_lease = |store: StoreRequest| async {
             let lease = store.lease.clone();
             self.store_one(store).await.unwrap_or_else(|refusal| {
-                // A missing or invalid result leaves its lease held.
+                // A store with a missing or invalid result does not end its lease. Release it here,
+                // or equal lookups would wait until it expires.
                 if refusal.code() == Code::InvalidArgument {
                     self.sidecar.release(&lease).ok();
                 }

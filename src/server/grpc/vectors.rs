@@ -114,7 +114,8 @@ impl Vectors for VectorService {
         let results = vec![rows(given("neighbors", request.neighbors)?)?];
         let stored = self.0.store_searches(&request.lease, results, request.fetched, false)?;
         let metric_mismatch = stored.metric_mismatch;
-        // Finding a mismatch drops the collection's searches, this one too. An error would hide why.
+        // If the distances do not fit the collection's metric, all its searches are dropped, and so
+        // this one is not stored. Report the mismatch, as a "not stored" error would hide it.
         if !metric_mismatch {
             stored.outcomes.into_iter().collect::<Result<(), _>>().map_err(LeaseError::from)?;
         }

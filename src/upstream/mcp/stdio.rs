@@ -52,7 +52,7 @@ impl Process {
         let program = words.first().cloned().unwrap_or_default();
         let mut command = Command::new(&program);
         command.args(words.iter().skip(1)).stdin(Stdio::piped()).stdout(Stdio::piped());
-        // A group of its own, so that a launcher such as npx is ended with the server it runs.
+        // The server gets a process group of its own, so that one signal ends its helpers too.
         command.process_group(0).kill_on_drop(true);
         die_with_parent(&mut command);
         let started = command.spawn().and_then(|mut child| {
