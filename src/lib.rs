@@ -7,16 +7,18 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `server` | The front doors. They translate, and hold no cache logic |
+//! | `server` | The listener, and a "door" for each protocol, which only translates |
 //! | `policy` | Says what a call is: a read, a write or neither |
 //! | `sidecar` | Carries each protocol's calls through the engine, and on to the backend |
 //! | `engine` | The lookups, leases and writes that every door shares |
 //! | `cache` | Keys, entries, generations and flights, with no I/O |
 //! | `semantic` | The guard, the model and the audits |
-//! | `vector` | Nearest-neighbour entries, and the log of writes that patches them |
+//! | `vector` | Cached vector searches, the log of writes that patches them, and near hits |
 //! | `tier` | Redis and SQLite |
 //! | `upstream` | The backend client: limit, breaker and retries |
-//! | `json`, `jsonrpc`, `method`, `budget` | What the layers above have in common |
+//! | `json`, `jsonrpc`, `proto` | JSON, JSON-RPC, and the generated gRPC messages |
+//! | `method` | The CSTP server's methods, and which are cached |
+//! | `budget` | The limit on the memory of large request and reply bodies |
 //! | `local` | Starts, finds and ends the sidecar that one user's processes share |
 //! | `stats` | Outcomes and metrics |
 //! | `config`, `cli`, `demo`, `replay` | Settings, commands, the sample backend and traces |
