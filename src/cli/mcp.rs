@@ -23,7 +23,7 @@ use crate::{
         Sidecar,
         mcp::{self, Mcp, stdio::Wrapper},
     },
-    upstream::mcp::stdio::Process,
+    upstream::mcp::stdio::{PipedProcess, Process},
 };
 
 /// How long the server's output is still relayed after it has exited. It needs a limit, because a
@@ -48,7 +48,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         Some(server) => server.sidecar.clone(),
         None => Sidecar::new(settings, Clock::default()).await?,
     };
-    let (mut process, input, output) = match Process::start(&args.command) {
+    let PipedProcess { mut process, input, output } = match Process::start(&args.command) {
         Ok(started) => started,
         Err(error) => {
             eprintln!("error: {error}");

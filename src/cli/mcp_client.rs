@@ -21,7 +21,7 @@ use crate::{
         Upstream,
         mcp::{
             Endpoint, SESSION, VERSION,
-            stdio::{Process, read_piece},
+            stdio::{PipedProcess, Process, read_piece},
         },
     },
 };
@@ -57,7 +57,7 @@ impl Client {
     }
 
     pub fn stdio(settings: &Settings, command: &[OsString]) -> Result<Self, BoxError> {
-        let (process, input, output) = Process::start(command)?;
+        let PipedProcess { process, input, output } = Process::start(command)?;
         Ok(Self::new(Transport::Stdio { process: process.into(), input, output }, settings))
     }
 

@@ -9,7 +9,7 @@ use crate::config::{self, GuardLevel, Settings};
 use crate::semantic::embedder::Embedder;
 use crate::semantic::guard::Guard;
 use crate::semantic::pairs::{self, Pair};
-use crate::semantic::tune::{self, Counts, Judge, Labelled, Score};
+use crate::semantic::tune::{self, Counts, Judge, LabelledJudgement, Score};
 
 /// With fewer pairs labelled different than this, the recommendation is called rough. Even if none
 /// of 100 such pairs hits, the true rate of wrong hits may be 3% (at 95% confidence).
@@ -48,7 +48,7 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
     let mut progress = terminal::progress("Scored", pairs.len(), "pairs");
     for pair in &pairs {
         let judgement = judge.judge([&pair.a, &pair.b], false)?;
-        judged.push(Labelled { same: pair.same, judgement });
+        judged.push(LabelledJudgement { same: pair.same, judgement });
         progress(judged.len());
     }
     drop(progress);
@@ -68,11 +68,11 @@ pub fn run(args: Args, settings: &Settings) -> CommandResult {
 fn write_mistakes(
     out: &mut impl Write,
     pairs: &[Pair],
-    judged: &[Labelled],
+    judged: &[LabelledJudgement],
     level: GuardLevel,
     threshold: f32,
 ) -> io::Result<()> {
-    for (pair, Labelled { same, judgement }) in pairs.iter().zip(judged) {
+    for (pair, LabelledJudgement { same, judgement }) in pairs.iter().zip(judged) {
         if judgement.is_hit(level, threshold) != *same {
             let kind = if *same { "missed" } else { "wrong hit" };
             writeln!(out, "line {}: {kind}: {}", pair.line, judgement.reason(level, threshold))?;

@@ -141,7 +141,7 @@ impl Counts {
 }
 
 /// A judgement, and whether its pair is labelled as having the same meaning.
-pub struct Labelled {
+pub struct LabelledJudgement {
     pub same: bool,
     pub judgement: Judgement,
 }
@@ -155,7 +155,7 @@ pub struct Score {
 
 /// Scores labelled judgements at the usual thresholds and at `current`, lowest first. Each
 /// threshold has a score for each level.
-pub fn scores(judged: &[Labelled], current: f32) -> Vec<[Score; 3]> {
+pub fn scores(judged: &[LabelledJudgement], current: f32) -> Vec<[Score; 3]> {
     let mut thresholds = [THRESHOLDS.as_slice(), &[current]].concat();
     thresholds.sort_by(f32::total_cmp);
     thresholds.dedup();

@@ -35,6 +35,13 @@ pub struct Process {
     watcher: Option<Child>,
 }
 
+/// A server that has been started, with the pipes to its standard input and output.
+pub struct PipedProcess {
+    pub process: Process,
+    pub input: ChildStdin,
+    pub output: BufReader<ChildStdout>,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot start {program:?}: {source}")]
 pub struct StartError {
@@ -46,9 +53,7 @@ impl Process {
     /// Starts a server that shares this process's standard error.
     ///
     /// Call this on the main thread: Linux kills the child when the thread that started it ends.
-    pub fn start(
-        words: &[OsString],
-    ) -> Result<(Self, ChildStdin, BufReader<ChildStdout>), StartError> {
+    pub fn start(words: &[OsString]) -> Result<PipedProcess, StartError> {
         let program = words.first().cloned().unwrap_or_default();
         let mut command = Command::new(&program);
         command.args(words.iter().skip(1)).stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -60,7 +65,7 @@ impl Process {
             let (input, output) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
             let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
             let process = Self { server: child, group, watcher: group.and_then(watch) };
-            Ok((process, input, BufReader::new(output)))
+            Ok(PipedProcess { process, input, output: BufReader::new(output) })
         });
         started.map_err(|source| StartError { program, source })
     }
