@@ -79,6 +79,12 @@ impl Clock {
         }
     }
 
+    /// The real time to allow for work on this machine's own processor. A manual clock allows any,
+    /// so that the result of a test does not depend on the machine's load.
+    pub(crate) fn allowance(&self, limit: Duration) -> Duration {
+        if self.manual.is_some() { Duration::MAX } else { limit }
+    }
+
     pub fn now(&self) -> Time {
         let elapsed = match &self.manual {
             Some(manual) => manual.load(Ordering::SeqCst),

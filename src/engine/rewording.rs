@@ -4,7 +4,9 @@
 //! audited instead of served: the read goes to the backend, and its answer is compared with the one
 //! that the match would have given. In shadow mode every match is treated so.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::timeout;
 
 use super::{Engine, Hit, Lease, Lookup, LookupOptions, View};
 use crate::{
@@ -12,6 +14,9 @@ use crate::{
     semantic::{Match, Phrase, Presence, Search, Semantic},
     stats::{Counter, Why},
 };
+
+/// A search is a miss after this long, as the model's thread hardly runs on a very busy machine.
+const MAX_SEARCH_TIME: Duration = Duration::from_secs(2);
 
 /// A match that was not served, kept until the backend's answer can be compared with it.
 pub struct Audit {
@@ -118,6 +123,8 @@ impl Engine {
             Ok(_) | Err(Absence::Suspended) => Presence::Unusable,
             Err(_) => Presence::Gone,
         };
-        semantic.search(key, phrase, &presence).await
+        let search = semantic.search(key, phrase, &presence);
+        let given_up = || Search { failure: Some(semantic.embeddings.shed()), ..Search::default() };
+        timeout(self.clock.allowance(MAX_SEARCH_TIME), search).await.unwrap_or_else(|_| given_up())
     }
 }

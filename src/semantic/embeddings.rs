@@ -7,11 +7,11 @@
 //! The memo's key is a hash of the model's id and the text. That key travels with an embedding to
 //! Redis and SQLite, which is what keeps the embeddings of two models from being compared.
 
-use std::{collections::VecDeque, path::Path, sync::Arc, thread, time::Duration};
+use std::{collections::VecDeque, path::Path, sync::Arc, thread};
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
-use tokio::{sync::oneshot, time::timeout};
+use tokio::sync::oneshot;
 
 use super::embedder::{EmbedError, Embedder, UnknownWords};
 use crate::{
@@ -24,8 +24,6 @@ use crate::{
 /// take more time than the backend's search that it saves.
 const MAX_URGENT: usize = 8;
 const MAX_BACKGROUND: usize = 256;
-/// A call stops waiting after this long, as the model's thread hardly runs on a very busy machine.
-const MAX_WAIT: Duration = Duration::from_secs(2);
 const MIN_MEMO: usize = 256;
 
 /// An embedding of unit length.
@@ -141,10 +139,7 @@ impl Embeddings {
             state.urgent.push_back(Job { text: text.to_owned(), reply });
         }
         self.0.work.notify_one();
-        match timeout(MAX_WAIT, answer).await {
-            Ok(Ok(embedded)) => Ok(embedded?.vector),
-            _ => Err(self.shed()),
-        }
+        Ok(answer.await.map_err(|_| self.shed())??.vector)
     }
 
     /// The text's embedding, if it is in the memo.
@@ -178,7 +173,7 @@ impl Embeddings {
     }
 
     /// Counts a text that was turned away because the model is too busy.
-    fn shed(&self) -> NoVector {
+    pub fn shed(&self) -> NoVector {
         self.0.stats.count(Counter::EmbeddingsShed);
         NoVector::Busy
     }
