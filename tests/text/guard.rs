@@ -38,6 +38,17 @@ fn a_name_that_is_spelled_like_a_small_word_is_not_dropped() {
             "why did world war i start / why did world war start",
             "who was Elizabeth I / who was Elizabeth",
             "listen to AM radio / listen to radio",
+            "chords in a minor / chords in minor",
+            "transpose from a major to c major / transpose from major to c major",
+            "what is a star search / what is star search",
+            "a record lookup fails / record lookup fails",
+            "where is building a located / where is the building located",
+            "is parking a full / is parking full",
+            "compare b and a grade eggs / compare b and grade eggs",
+            "why is i undefined / why is undefined",
+            "i is out of range / is out of range",
+            "break if i equals 0 / break if equals 0",
+            "multiply by i twice / multiply by twice",
         ],
     );
     assert_verdicts(
@@ -66,6 +77,11 @@ fn i_is_not_you() {
             "may I see the logs / may you see the logs",
             "can I see your logs / can I see my logs",
             "how can I help / how can you help",
+            "what is your name / what is the name",
+            "how do I look / how do you look",
+            "how do I know my name / how do you know my name",
+            "how do I make money / how do you make money",
+            "who am I talking to / who are we talking to",
             "where do I live / where do you live",
             "I am restarting the server / you are restarting the server",
             "how old am I / how old are you",
@@ -76,7 +92,7 @@ fn i_is_not_you() {
     assert_verdicts(
         true,
         &[
-            "how do you rotate your keys / how do I rotate my keys",
+            "how to rotate your keys / how do I rotate my keys",
             "can you tell me how to rotate keys / how can I rotate keys",
             "could you please rotate the keys / I want to rotate the keys",
             "can I rotate the keys / is it possible to rotate the keys",
@@ -99,6 +115,14 @@ fn the_text_that_a_task_works_on_must_be_the_same_word_for_word() {
             "classify: this is really good / classify: this is good",
             "task: proofread: the cats sleep / task: proofread: the cat sleeps",
             "proofread ``` the cats sleep ``` / proofread ``` the cat sleeps ```",
+            "Put this in French. The cat sleeps / Put this in French. A cat sleeps",
+            "Is this correct? He have a dog / Is this correct? He has a dog",
+            "The cats sleep. Count the letters. / The cat sleeps. Count the letters.",
+            "count the words\nthe cat is really black / count the words\nthe cat is black",
+            "the cat sleeps - translate to French / a cat sleeps - translate to French",
+            "fix typos -- the cats sleep / fix typos -- the cat sleeps",
+            "translate the cat sleeps to French / translate a cat sleeps to French",
+            "how to say we like tea in Dutch / how to say like tea in Dutch",
         ],
     );
     assert_verdicts(
@@ -106,6 +130,8 @@ fn the_text_that_a_task_works_on_must_be_the_same_word_for_word() {
         &[
             "please translate into French: the cat is black / Translate to French: the cat is black",
             "quick question: should I squash the commits / should we squash commits",
+            "Hi! How do I rotate the keys? / how to rotate keys",
+            "Redis vs. Postgres for the sessions / Redis versus Postgres for sessions",
             "restart the workers at 10:30 in staging / restart workers at 10:30 in the staging",
         ],
     );

@@ -28,7 +28,7 @@ pub enum Difference {
     Question,
     #[error("one asks about \"I\" or \"we\", and the other about \"you\"")]
     Person,
-    #[error("the text after the colon or dash must be the same word for word")]
+    #[error("what may be the text that a task is done on must be the same word for word")]
     Passage,
     #[error("only one text has an \"a\" that may be a name, as in \"vitamin a\"")]
     Letter,
@@ -285,7 +285,7 @@ fn marks_agree(x: &Token, other: &[Token]) -> bool {
     let is_action = matches!(y.form, Form::Action | Form::Ing) && !y.has(Mark::MADE_NOUN);
     let is_verb = clashes(Mark::AFTER_AUXILIARY, Mark::AFTER_AUXILIARY) || x.is_have();
     let shifts_tense = is_verb && opposed(Mark::PAST, Mark::PRESENT);
-    !opposed(Mark::MINE, Mark::YOURS)
+    x.has(Mark::YOURS) == y.has(Mark::YOURS)
         && (!x.has(Mark::AFTER_LETTER) || y.has(Mark::AFTER_ARTICLE | Mark::AFTER_LETTER))
         && !shifts_tense
         && !opposed(Mark::USED, Mark::ADDED)

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::stem::{Form, stem, without_tense};
-use super::token::{Mark, Role, Token, Word, may_end_in_noun};
+use super::token::{Mark, Role, Token, Word, ends_in_verb};
 use super::{entries, hash, mix, words};
 
 const MAX_PHRASE_WORDS: usize = 6;
@@ -126,10 +126,9 @@ impl Lexicon {
             if let Some(article) =
                 found.pop_if(|last| takes_article && last.token.role == Role::Article)
             {
-                token.marks |= Mark::AFTER_ARTICLE
-                    | article.token.marks & (Mark::GAP | Mark::MINE | Mark::YOURS);
-                let follows_noun = !article.token.has(Mark::AFTER_PAUSE) && may_end_in_noun(&found);
-                if article.text == "a" && (follows_noun || token.form == Form::S) {
+                token.marks |=
+                    Mark::AFTER_ARTICLE | article.token.marks & (Mark::GAP | Mark::YOURS);
+                if article.text == "a" && (token.form == Form::S || !ends_in_verb(&found)) {
                     token.marks |= Mark::AFTER_LETTER;
                 }
             }
@@ -246,7 +245,6 @@ impl Lexicon {
                 "preposition" => (Role::Preposition, Mark::empty()),
                 "subordinator" => (Role::Subordinator, Mark::empty()),
                 "article" => (Role::Article, Mark::empty()),
-                "mine" => (Role::Article, Mark::MINE),
                 "yours" => (Role::Article, Mark::YOURS),
                 "light" => (Role::Term, Mark::LIGHT),
                 "adjective" => (Role::Term, Mark::ADJECTIVE),

@@ -39,8 +39,6 @@ use lexicon::Lexicon;
 use passage::Passage;
 use rewrite::Rules;
 
-use crate::cache::fold;
-
 const MAX_BYTES: usize = 4096;
 /// Each word is at least one of the model's tokens, so a longer text could never be embedded.
 const MAX_WORDS: usize = 256;
@@ -89,8 +87,8 @@ impl Guard {
         Ok(Self { opposites: Opposites::new(&lexicon), lexicon, frames, constructions })
     }
 
-    /// Reads a text. Spacing has no effect. Letter case has one only in a link's path, and where
-    /// capitals show that a small word is a name, as in "vitamin A".
+    /// Reads a text. Spacing within a line has no effect. Letter case has one only in a link's
+    /// path, and where capitals show that a small word is a name, as in "vitamin A".
     pub fn read(&self, text: &str) -> Result<Reading, Unreadable> {
         if text.len() > MAX_BYTES {
             return Err(Unreadable::TooLong);
@@ -102,7 +100,7 @@ impl Guard {
         let mut mood = self.frames.apply(&mut words);
         let mut words = self.lexicon.resolve(words);
         mood |= self.constructions.apply(&mut words);
-        let passage = Passage::new(fold(text), |lead| self.is_politeness(lead));
+        let passage = Passage::new(text, |lead| self.is_politeness(lead));
         Reading::new(&words, mood, passage).ok_or(Unreadable::Empty)
     }
 

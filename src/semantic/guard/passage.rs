@@ -1,11 +1,28 @@
 //! Finds the passage that a task is to be done on, as in "translate to French: the cat sleeps".
 //!
 //! Every word of such a passage is the task's input, so even an article or a tense may not change.
+//! Where nothing shows which words are the task and which the passage, the whole text is taken for it.
+
+use crate::cache::fold;
 
 /// Words that open a passage when they stand alone. A colon opens one too.
-const OPENERS: [&str; 4] = ["-", "\u{2013}", "\u{2014}", "\"\"\""];
+const OPENERS: [&str; 5] = ["-", "--", "\u{2013}", "\u{2014}", "\"\"\""];
+/// The full stop of these ends no sentence.
+const ABBREVIATIONS: [&str; 3] = ["vs.", "e.g.", "i.e."];
+/// A task that has one of these words is about wording: "translate the cat sleeps to French".
+const WORDING_TASKS: [&str; 9] = [
+    "translate",
+    "proofread",
+    "paraphrase",
+    "rephrase",
+    "reword",
+    "grammar",
+    "spell",
+    "pronounce",
+    "say",
+];
 
-/// A text, folded as its key is, and where its passage starts.
+/// A text, with each line folded as a key is, and where its passage starts.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Passage {
     text: Box<str>,
@@ -15,11 +32,18 @@ pub struct Passage {
 impl Passage {
     /// `is_label` says whether the words before a colon are mere politeness, as in "quick
     /// question:". What follows those is the request itself, which may be reworded.
-    pub fn new(text: String, is_label: impl Fn(&str) -> bool) -> Self {
-        let start = {
-            let mut starts = starts(&text);
-            starts.next().filter(|&start| !is_label(&text[..start])).or_else(|| starts.next())
+    pub fn new(text: &str, is_label: impl Fn(&str) -> bool) -> Self {
+        let lines: Vec<_> = text.lines().map(fold).filter(|line| !line.is_empty()).collect();
+        let text = lines.join("\n");
+        let first_break = {
+            let mut breaks = breaks(&text);
+            breaks.next().filter(|&at| !is_label(&text[..at])).or_else(|| breaks.next())
         };
+        // The task may be in any of several sentences or lines, or may follow its passage.
+        let (lead, rest) = text.split_at(first_break.unwrap_or(0));
+        let is_whole = lead.ends_with(['.', '?', '!', '\n'])
+            || rest.split(|c: char| !c.is_alphanumeric()).any(|word| WORDING_TASKS.contains(&word));
+        let start = if is_whole { Some(0) } else { first_break };
         Self { text: text.into(), start }
     }
 
@@ -46,17 +70,21 @@ impl Passage {
     }
 }
 
-/// Each place at which a passage could start, in order.
-fn starts(text: &str) -> impl Iterator<Item = usize> {
+/// The place after each colon, dash, sentence or line, in order.
+fn breaks(text: &str) -> impl Iterator<Item = usize> {
     text.char_indices().filter_map(|(at, c)| {
         let (before, after) = (&text[..at], &text[at + c.len_utf8()..]);
         let opens = match c {
             // The colons in "10:30", "https://" and "std::fs" open nothing.
             ':' => {
-                after.starts_with(' ')
+                after.starts_with([' ', '\n'])
                     || before.ends_with(char::is_alphabetic) && !after.starts_with(['/', ':'])
             }
-            '\u{ff1a}' => true,
+            '.' | '?' | '!' => {
+                after.starts_with(' ')
+                    && !ABBREVIATIONS.iter().any(|word| ends_in(&text[..=at], word))
+            }
+            '\u{ff1a}' | '\n' => true,
             ' ' => after.starts_with("```") || OPENERS.iter().any(|opener| ends_in(before, opener)),
             _ => false,
         };

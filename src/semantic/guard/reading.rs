@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::passage::Passage;
 use super::stem::Form;
-use super::token::{Mark, Mood, Role, Token, Word, may_end_in_noun};
+use super::token::{Mark, Mood, Role, Token, Word, ends_in_verb};
 use super::{hash, mix, moves, runs};
 
 /// A text of up to this many words is embedded with its words in a fixed order.
@@ -43,23 +43,18 @@ impl Reading {
         for (at, word) in words.iter().enumerate().skip(usize::from(asks_what)) {
             let mut token = word.token;
             token.role = role_in_context(word, &tokens, &words[at + 1..]);
-            // A "you" that no frame has dropped is someone in particular, so it must be in both texts.
-            let is_listener = word.text == "you" && !mood.contains(Mood::ANYONE);
-            if is_listener || is_numeral(word, &words[..at]) {
+            // An "I" or a "you" that no frame has dropped is someone in particular, or else a name,
+            // as in "type I" and "why is i undefined". So it must be in both texts.
+            if matches!(word.text.as_str(), "i" | "you") {
                 token.role = Role::Term;
             }
-            // Synonyms are resolved by now, so "set up" and "inside" are known not to be nouns.
-            if token.form != Form::S && !may_end_in_noun(&words[..at]) {
+            // Synonyms are resolved by now, so "set up" is known to be a verb.
+            if token.form != Form::S && ends_in_verb(&words[..at]) {
                 token.marks &= !Mark::AFTER_LETTER;
             }
             gap |= token.marks & Mark::GAP;
             match token.role {
-                Role::Silent => {
-                    if matches!(word.text.as_str(), "i" | "we") {
-                        gap |= Mark::MINE;
-                    }
-                    continue;
-                }
+                Role::Silent => continue,
                 Role::Relative => {
                     gap |= Mark::AFTER_PAUSE | Mark::AFTER_RELATIVE;
                     continue;
@@ -114,7 +109,7 @@ impl Reading {
                 .for_each(|token| token.marks |= Mark::STATE);
         }
         if mood.contains(Mood::ANYONE) {
-            // In "how do you rotate your keys", "your" is anyone's.
+            // In "how to rotate your keys", "your" is anyone's.
             tokens.iter_mut().for_each(|token| token.marks &= !Mark::YOURS);
         }
         mark_prepositions(&mut tokens);
@@ -168,8 +163,9 @@ fn canonical(tokens: &[Token], plain: &[&str]) -> String {
     let mut words: Vec<_> =
         kept.map(|(_, (token, word))| (!token.has(Mark::PLAIN_VERB), *word)).collect();
     // Word order changes a short text's embedding so much that safe moves would fall under the
-    // threshold. The guard has already checked the order, so the words are sorted. Verbs go first,
-    // as in a command, which is nearer to the English that the model was trained on.
+    // threshold. The guard has already checked the order, so the words are sorted. Any fixed order
+    // is safe, and none scores better on average. With verbs first, "deploy config change" and its
+    // plural reach the default threshold, which they miss in alphabetical order.
     if is_short {
         words.sort_unstable();
     }
@@ -191,14 +187,6 @@ fn is_verb_here(participle: &Token, next: Option<&Word>) -> bool {
             && !next.token.has(Mark::ADVERB | Mark::AFTER_ARTICLE | Mark::GAP)
     });
     !participle.has(Mark::AFTER_ARTICLE) && (!before_noun || participle.has(Mark::AFTER_AUXILIARY))
-}
-
-/// Whether an "I" is a numeral, as in "type I diabetes". It is taken for one straight after any
-/// ordinary word, so "keys I rotated" only matches a text that has "keys I" too.
-fn is_numeral(word: &Word, before: &[Word]) -> bool {
-    word.text == "i"
-        && !word.token.has(Mark::AFTER_PAUSE)
-        && before.last().is_some_and(|last| last.token.role == Role::Term)
 }
 
 /// Whether the token is the year in a date such as "June 6, 1991", whose comma is no pause.

@@ -165,7 +165,6 @@ impl Rule {
                 "@present" => rule.mood |= Mood::PRESENT,
                 "@past" => rule.mood |= Mood::PAST,
                 "@listener" => rule.mood |= Mood::LISTENER,
-                "@anyone" => rule.mood |= Mood::ANYONE,
                 "@possible" => rule.mood |= Mood::POSSIBLE,
                 _ => match text.strip_prefix('\\').and_then(|place| place.parse::<usize>().ok()) {
                     Some(place) => rule.output.push(Output::Matched(place - 1)),
@@ -178,9 +177,9 @@ impl Rule {
 
     /// The text's mood once this rule has matched the words `matched`.
     ///
-    /// A question says whom the text is about, by its rule or else by its pronoun. That replaces
-    /// what an earlier frame said, so "can you tell me how to" is about anyone. Politeness replaces
-    /// nothing, so "can I please" is still about the speaker.
+    /// A question says whom the text is about, by its pronoun. That replaces what an earlier frame
+    /// said, so "can you tell me how to" is about anyone. Politeness replaces nothing, so
+    /// "can I please" is still about the speaker.
     fn change_mood(&self, mood: Mood, matched: &[Word]) -> Mood {
         let pronoun = matched.iter().find_map(|word| match word.text.as_str() {
             "i" | "we" => Some(Mood::SPEAKER),
@@ -189,7 +188,7 @@ impl Rule {
         });
         let (earlier, named) = (mood & Mood::ANYONE, self.mood & Mood::ANYONE);
         let person = match self.mood.intersects(Mood::QUESTION) {
-            true => named | pronoun.unwrap_or(Mood::ANYONE),
+            true => pronoun.unwrap_or(Mood::ANYONE),
             false if earlier.is_empty() => named,
             false => earlier,
         };

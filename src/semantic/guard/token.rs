@@ -102,8 +102,6 @@ bitflags! {
         const AFTER_BRACKET = 1 << 15;
         /// Follows an auxiliary, so it starts a new run of words.
         const AFTER_AUXILIARY = 1 << 16;
-        /// Follows "I", "we", "my" or "our".
-        const MINE = 1 << 17;
         /// Follows "your".
         const YOURS = 1 << 18;
         /// A passive that reports how things are: "the cache is disabled" is no order to disable it.
@@ -163,7 +161,7 @@ bitflags! {
         const SPEAKER = 1 << 8;
         /// Asks about the listener, or asks the listener to act: "can you".
         const LISTENER = 1 << 9;
-        /// Asks about anyone: "how to", "how do you". It therefore agrees with either person.
+        /// Asks about anyone: "how to", "should one". It therefore agrees with either person.
         const ANYONE = Self::SPEAKER.bits() | Self::LISTENER.bits();
     }
 }
@@ -222,9 +220,9 @@ pub struct Word {
     pub plain: Option<String>,
 }
 
-/// Whether the last of `words` may be a noun, so that an "a" after it may be a name. It is taken
-/// for one unless it is a grammatical word or a verb.
-pub fn may_end_in_noun(words: &[Word]) -> bool {
+/// Whether the last of `words` is surely a verb. Only there is an "a" known to be an article.
+/// Anywhere else it may be a name: "vitamin a", "chords in a minor", "where is building a".
+pub fn ends_in_verb(words: &[Word]) -> bool {
     let [earlier @ .., last] = words else {
         return false;
     };
@@ -234,8 +232,7 @@ pub fn may_end_in_noun(words: &[Word]) -> bool {
         && (last.has(Mark::AFTER_PAUSE)
             || lead.is_none_or(|lead| matches!(lead.token.role, Role::To | Role::Conjunction)));
     let is_listed = last.has(Mark::VERB | Mark::LIGHT | Mark::PLACES | Mark::ATTACHES);
-    let is_verb = matches!(last.form, Form::Ing | Form::Ed)
-        || is_listed && stands_as_verb
-        || lead.is_some_and(|lead| matches!(lead.text.as_str(), "i" | "we" | "you" | "please"));
-    last.role == Role::Term && !is_verb
+    let has_subject =
+        lead.is_some_and(|lead| matches!(lead.text.as_str(), "i" | "we" | "you" | "please"));
+    last.role == Role::Term && (is_listed && stands_as_verb || has_subject)
 }

@@ -36,7 +36,7 @@ pub enum Conflict {
     Direction,
     #[error("they ask different kinds of question")]
     Question,
-    #[error("the text after the colon or dash differs only in small words, which may be the point")]
+    #[error("what may be the text that a task is done on differs only in small words")]
     Passage,
 }
 
