@@ -151,7 +151,8 @@ impl Place {
             }
             Err(_) => return Ok(None),
         };
-        // The name is new each time, as clients of the last sidecar may still hold that one's.
+        // The name is new at each start, as binding the last sidecar's could fail. Its clients keep
+        // a copy of its listening socket open, so that no other user can take that name.
         let data_name = format!("{name}-{:016x}", fastrand::u64(..));
         let (data, data_path) = (bind(&data_name)?, data_name.into());
         Ok(Some(Sockets { control, data, data_path, files: Vec::new(), lock: None }))

@@ -3,6 +3,7 @@
 -- At most twice a second, it also saves Redis's time, and the skew: how far that is ahead of the
 -- calling replica's clock. join.lua compares with both, to tell whether a clock was set back while
 -- no replica ran. `doctor` uses the "seen" fields to find replicas with other settings.
+-- prelude.lua defines the terms, and the functions and variables that are not defined here.
 -- KEYS: fleet
 local skew, life = ARGV[2], tonumber(ARGV[3])
 

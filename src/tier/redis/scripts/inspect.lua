@@ -1,5 +1,6 @@
 -- Tells `doctor` how many other sets of settings are in use, how long the longest quarantine still
 -- lasts, and how far Redis's clock has been set back. It changes nothing.
+-- prelude.lua defines the terms, and the functions and variables that are not defined here.
 -- KEYS: fleet
 local others, quarantined = 0, 0
 local fields = call('HGETALL', fleet)

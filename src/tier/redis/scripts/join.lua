@@ -9,6 +9,7 @@
 --   invalidated, and the time is saved in the field "doubted", so that earlier acceptances no
 --   longer count.
 --
+-- prelude.lua defines the terms, and the functions and variables that are not defined here.
 -- KEYS: fleet, the tag that every entry depends on
 local fresh, known_epoch, resets, renews = ARGV[2], ARGV[3], ARGV[4] == '1', ARGV[5] == '1'
 local replica_time, tolerance, life = tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8])

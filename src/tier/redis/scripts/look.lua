@@ -1,12 +1,17 @@
--- Answers a lookup. It returns the current stamp of the tags and, if asked, what is known of the
--- caller's token, the entry, and who holds the claim to fetch it. While a write holds one of the
--- tags, it returns none of these.
+-- Answers a lookup. It returns the tags' stamp, which is the list of their current versions. If
+-- asked, it also returns what is known of the caller's token, the entry, and who holds the claim to
+-- fetch it. While a write to one of the tags is in flight, it returns none of these.
+--
+-- `fleet` is the hash that all replicas share. `verified` says when the backend last accepted the
+-- token, and `admitted` says the same in the form that older releases know.
+-- prelude.lua defines the terms, and the functions and variables that are not defined here.
 -- KEYS: fleet, entry, claim, admitted, verified, tags...
 local fresh, tag_life, wants_entry, has_token = ARGV[2], tonumber(ARGV[3]), ARGV[4] == '1', ARGV[5] == '1'
 local claimant, claim_life = ARGV[6], ARGV[7]
 
--- A Redis that could not record a write must serve no hit. It has already checked that it can take
--- writes, before it started this script. That leaves the account's rights to check here.
+-- A Redis that could not record a write must serve no hit. One that is full or read-only refuses
+-- this whole script, because of the `#!lua` line that scripts.rs puts first. That leaves the
+-- account's rights to check here.
 if not (redis.acl_check_cmd('HSET', fleet, '', '') and redis.acl_check_cmd('HDEL', fleet, '')) then
   fail('the account may not run HSET and HDEL')
 end
@@ -19,7 +24,8 @@ if has_token then
   local last_refusal = fleet_time(short_field('refused:', KEYS[4]))
   local admitted, verified = call('GET', KEYS[4]), call('GET', KEYS[5]) or ''
   local at = verified:sub(1, 32) == state.epoch and tonumber(verified:sub(33)) or 0
-  -- An acceptance without an epoch, from an older release, counts only if no data has been lost.
+  -- If Redis has lost data, a refusal of this token may have gone with it. `verified` names the
+  -- epoch, which changes at such a loss. `admitted` does not, so it counts only if there was none.
   if admitted and not state.lost_at then at = math.max(at, admitted * 1000) end
   accepted = admitted and at > last_refusal and at <= micros and at
   refused = last_refusal > micros - tag_life * 1000 and last_refusal

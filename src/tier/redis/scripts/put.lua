@@ -3,6 +3,7 @@
 --
 -- If a write has changed the stamp since the read began, the answer may be stale. The script then
 -- leaves the entry alone and returns 0. Otherwise it returns 1.
+-- prelude.lua defines the terms, and the functions and variables that are not defined here.
 -- KEYS: fleet, entry, claim, admitted, verified, group, tags...
 local read_under, born, expires, record, claimant = ARGV[2], ARGV[3], ARGV[4], ARGV[5], ARGV[6]
 local acceptance, acceptance_life, member, max_group = ARGV[7], ARGV[8], ARGV[9], tonumber(ARGV[10])

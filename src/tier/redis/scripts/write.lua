@@ -10,6 +10,7 @@
 --
 -- If `fresh` is given, the write spares its last tag for replicas with the caller's settings, and
 -- touches it only for the others. `as_seen_here` in prelude.lua explains how.
+-- prelude.lua defines the terms, and the functions and variables that are not defined here.
 -- KEYS: fleet, tags...
 local write, moves, hold, fresh = ARGV[2], ARGV[3] == '1', tonumber(ARGV[4]), ARGV[5]
 

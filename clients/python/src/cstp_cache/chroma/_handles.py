@@ -19,7 +19,10 @@ from ._backend import NAMESPACE, CachingBackend, Options, is_supported
 
 
 def wrap_collection(collection: Any, options: Options) -> Any:
-    """A copy of the collection that goes through the cache. The given one is left as it is."""
+    """A copy of the collection that goes through the cache. The given one is left as it is.
+
+    With a version of Chroma that we do not know, the given one is returned, uncached.
+    """
     plain = collection._client
     plain = plain.plain if isinstance(plain, CachingBackend) else plain
     metric = metric_of(collection.configuration_json, collection.metadata)
