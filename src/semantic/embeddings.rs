@@ -88,8 +88,8 @@ struct Job {
 impl Embeddings {
     pub fn start(settings: &Settings, stats: Arc<Stats>) -> Self {
         let (model_dir, entries) = (settings.model_dir.clone(), settings.max);
-        // Below the strict level, a lookup compares its text's embedding with every entry's. So each
-        // entry must be embedded, and the queue must hold all those that a restart loads at once.
+        // Below the strict level, a lookup compares its text's embedding with every entry's. So
+        // each entry must be embedded, and the queue must hold all that a restart loads at once.
         let scans = settings.guard != GuardLevel::Strict;
         let max_background = if scans { entries.max(MAX_BACKGROUND) } else { MAX_BACKGROUND };
         let state = State {
@@ -120,9 +120,9 @@ impl Embeddings {
         self.0.state.lock().model.clone()
     }
 
-    /// Finds the words that the model has no token for, and so cannot tell apart. It is `None` until
-    /// the model is loaded. It is also `None` at the strict level, where two texts must agree word
-    /// by word before the model is asked.
+    /// Finds the words that the model has no token for, and so cannot tell apart. It is `None`
+    /// until the model is loaded. It is also `None` at the strict level, where two texts must agree
+    /// word by word before the model is asked.
     pub fn unknown_words(&self) -> Option<UnknownWords> {
         self.0.state.lock().unknown_words.clone()
     }

@@ -69,7 +69,9 @@ impl Snapshot {
         (audits > 0).then(|| ratio(self.overlap_sum, audits))
     }
 
-    /// The share of the index's rows that the checked near hits had. `None` before the first check.
+    /// Some near hits, which are vector searches answered from similar searches' rows, are checked
+    /// by asking the vector store too. This is the share of the store's results that those hits
+    /// had. It is `None` before the first check.
     pub fn near_recall(&self) -> Option<f64> {
         let rows = self.counter(Counter::NearCheckRows);
         (rows > 0).then(|| 1.0 - ratio(self.counter(Counter::NearCheckRowsMissing) as f64, rows))

@@ -57,7 +57,8 @@ pub fn check(
     both_ways(&question)?;
     both_ways(&exchanged)?;
     both_ways(&|a, b| direction::is_reversed(a, b).then_some(Conflict::Direction))?;
-    // What is left are texts with the same words, which the strict level can judge.
+    // Three more conflicts show only when the texts have nearly the same words, and the strict
+    // level's comparison finds those. Its other objections are to rewording, which is allowed here.
     match compare::compare(a, b) {
         Err(Difference::Roles) => Err(Conflict::Direction),
         Err(Difference::Letter) => Err(Conflict::Identifier("a".to_owned())),
