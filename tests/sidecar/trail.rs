@@ -316,3 +316,37 @@ async fn a_slow_replay_does_not_stand_for_a_later_hit_that_found_more() {
     let (links, _) = record(&world, &world.bob, "tooling").await;
     assert!(links.to_string().contains(&newer), "{links}");
 }
+
+#[tokio::test]
+async fn a_failed_replay_does_not_make_a_newer_hit_expire_early() {
+    let world = after_a_record(&[("ttl", "1h"), ("idle", "1h")]).await;
+    let gate = Gate::default();
+    world.relay.next("queryDecisions", Step::Answer(Some(gate.clone()), 500, String::new()));
+    assert_eq!(world.bob.search("keys").await.cache(), EXACT);
+    gate.arrived().await;
+    world.advance(200);
+    assert_eq!(world.bob.search("keys").await.cache(), EXACT);
+    gate.open();
+    world.reaches("replays", 1).await;
+
+    world.advance(200);
+    let (_, inputs) = record(&world, &world.bob, "process").await;
+    assert_eq!(inputs.len(), 1, "the server would still have the second hit");
+}
+
+#[tokio::test]
+async fn a_blocked_pre_action_keeps_a_repeat_for_the_record_that_follows() {
+    let world = World::with(&[("ttl", "1h"), ("idle", "1h")]).await;
+    world.alice.search("keys").await;
+    world.advance(200);
+    assert_eq!(world.alice.search("keys").await.cache(), EXACT);
+    let action = json!({"description": "drop the table", "stakes": "high", "confidence": 0.1});
+    let blocked = world.alice.call("preAction", json!({"action": action})).await;
+    assert_eq!(blocked.result()["allowed"], false);
+    assert_eq!(world.metric("replays"), 0);
+
+    // The server has forgotten the first search by now, but it would still have the repeat.
+    world.advance(200);
+    world.alice.record("Archive the table", "process").await;
+    assert_eq!(world.metric("replays"), 1);
+}

@@ -287,7 +287,7 @@ impl Trails {
         Some((replay, turn))
     }
 
-    /// Puts back replays that the server did not get. They are tried again before any later hit.
+    /// Puts back hits that no record has taken. They are replayed before any later hit.
     pub fn give_back(&self, credential: Credential, unsent: Vec<PendingReplay>) {
         let mut state = self.state.lock();
         for replay in unsent.into_iter().rev() {
@@ -295,9 +295,13 @@ impl Trails {
             // A newer hit on the same line may have come meanwhile. It must not be made older.
             let newer =
                 state.pending.get(&credential).and_then(|pending| pending.lines.peek(&line));
-            let (hit, findings) =
-                newer.map_or((replay.hit, replay.findings), |it| (it.hit, it.findings));
-            state.add(credential, PendingReplay { hit, findings, ..replay }).lines.demote(&line);
+            let replay = match newer {
+                Some(&PendingReplay { hit, findings, .. }) => {
+                    PendingReplay { hit, findings, seen: None, ..replay }
+                }
+                None => replay,
+            };
+            state.add(credential, replay).lines.demote(&line);
         }
     }
 
@@ -316,18 +320,22 @@ impl Trails {
 }
 
 impl Recording<'_> {
-    /// Takes the hits that the record's trail would lack without a replay, oldest first.
+    /// Takes the hits that would be in the record's trail with no cache, oldest first.
     pub fn take_pending(&self, now: Time) -> Vec<PendingReplay> {
         let mut state = self.trails.state.lock();
         let Some(pending) = state.pending.remove(&self.credential) else { return Vec::new() };
         let mut pending: Vec<PendingReplay> =
             pending.lines.into_iter().map(|(_, replay)| replay).collect();
         state.bytes -= pending.iter().map(|replay| weight(&replay.request)).sum::<usize>();
-        pending.retain(|replay| {
-            now < replay.hit + LINE_LIFE
-                && replay.seen.is_none_or(|seen| now >= seen + LINE_RELIABLE)
-        });
+        pending.retain(|replay| now < replay.hit + LINE_LIFE);
         pending
+    }
+}
+
+impl PendingReplay {
+    /// Whether the server has an equal line, and will still have it when a record sent now arrives.
+    pub fn is_in_trail(&self, now: Time) -> bool {
+        self.seen.is_some_and(|seen| now < seen + LINE_RELIABLE)
     }
 }
 

@@ -65,10 +65,12 @@ impl Sidecar {
             Ok(turn) => (Some(turn), false),
             Err(_) => (deadline.run(recording.replay_lock.lock()).await, true),
         };
+        let now = self.clock.now();
+        let (in_trail, pending): (Vec<_>, Vec<_>) =
+            recording.take_pending(now).into_iter().partition(|replay| replay.is_in_trail(now));
         // A recording `preAction` runs a search itself, so a hit on that search needs no replay.
-        let pending = recording.take_pending(self.clock.now()).into_iter();
         let (same_search, pending): (Vec<_>, Vec<_>) =
-            pending.partition(|replay| Some(replay.line) == write.trail_line);
+            pending.into_iter().partition(|replay| Some(replay.line) == write.trail_line);
         let waited = waited || !pending.is_empty();
         let mut unsent = self.replay_all(request, pending, deadline, caller_gone).await;
         drop(turn);
@@ -85,6 +87,8 @@ impl Sidecar {
             // Nothing was recorded, so the unsent hits wait for the next record. A `preAction`
             // that the server answered was blocked by a guardrail, but it has run its search.
             unsent.extend(same_search.into_iter().filter(|_| !outcome.is_answered));
+            // The server may have forgotten these lines by the time of the next record.
+            unsent.extend(in_trail);
             trails.give_back(credential, unsent);
         } else if !unsent.is_empty() {
             tracing::warn!(
