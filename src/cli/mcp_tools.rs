@@ -70,9 +70,12 @@ async fn row(tool: &str, policy: &Policy, files: &Files) -> [String; 3] {
     // then cached only if they name files, and only if the tool reads nothing but those files.
     if let (Treatment::Cached(_), Some(own)) =
         (&verdict.treatment, policy.own_dependencies(&verdict))
-        && files.state(&own).await == Err(Bypass::Folder)
+        && let Err(bypass) = files.state(&own).await
     {
-        if own.reach.beyond_files {
+        if bypass == Bypass::UncheckedFile {
+            treatment = Treatment::Live.to_string();
+            why += "; the server's files cannot be checked";
+        } else if own.reach.beyond_files {
             treatment = Treatment::Live.to_string();
             why += "; it may read a local folder";
         } else {

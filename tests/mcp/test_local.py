@@ -209,6 +209,10 @@ def test_two_agents_that_share_a_memory_file_see_each_others_entities(tmp_path, 
         ("NOTES_DIR", "{project}", 0),
         ("TOOLCHAIN_DIR", "{project}", 1),
         ("SERVER_LOG_FILE", "{project}/log", 1),
+        ("SSLKEYLOGFILE", "{project}/log", 1),
+        ("PNPM_STORE_DIR", "{project}", 1),
+        ("DB_ROOT_PASSWORD", "secret", 1),
+        ("DOCS_PATH", "https://docs.example/v1", 1),
     ],
 )
 def test_a_variable_stops_hits_only_if_it_names_data_that_cannot_be_checked(
@@ -221,5 +225,24 @@ def test_a_variable_stops_hits_only_if_it_names_data_that_cannot_be_checked(
                 (project / "log").write_text(line)
                 await text(session, "read_graph")
             assert hits(url) == expected_hits
+
+    run(scenario)
+    warnings = (tmp_path / "log").read_text().count(f"not cached, because {name} names")
+    assert warnings == (0 if expected_hits else 1)
+
+
+def test_an_ordinary_environment_leaves_caching_on(tmp_path, project):
+    folders = ["HOME", "PWD", "OLDPWD", "TMPDIR", "NODE_PATH", "PYTHONPATH", "VIRTUAL_ENV"]
+    folders += ["XDG_DATA_HOME", "XDG_DATA_DIRS", "XDG_RUNTIME_DIR", "SSL_CERT_DIR", "PYENV_ROOT"]
+    env = dict.fromkeys(folders, str(project))
+    env |= dict.fromkeys(["REQUESTS_CA_BUNDLE", "KUBECONFIG"], str(project / "settings"))
+    env |= {"ALLOWED_FILE_TYPES": "pdf", "FILE_STORAGE_BACKEND": "local", "DB_PATH": ":memory:"}
+    (project / "settings").write_text("unchanged")
+
+    async def scenario():
+        async with wrapped(tmp_path / "log", installed(MEMORY), env=env) as (session, url):
+            for _ in range(2):
+                await text(session, "read_graph")
+            assert hits(url) == 1
 
     run(scenario)

@@ -6,7 +6,7 @@ use std::{
     ffi::{OsStr, OsString},
     os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Once},
 };
 
 use http::Uri;
@@ -35,12 +35,15 @@ pub struct Local {
 }
 
 /// A path in the value of an environment variable.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub struct Variable {
+    pub name: String,
     pub path: PathBuf,
     /// Whether the variable is named like the place of the server's data, as `NOTES_DIR` is.
     /// Only then does a folder count, because every environment names folders such as `HOME`.
     pub is_data: bool,
+    /// The user is told only once that this variable has calls forwarded.
+    pub warning: Once,
 }
 
 /// The paths that one call's answer may depend on.
@@ -124,25 +127,29 @@ impl Local {
         if is_ours || matches!(name, "_" | "PATH") || has(words::SYSTEM_VARIABLES) {
             return;
         }
-        let names_a_place = has(words::PATHS) || has(&["root"]);
-        let is_data = names_a_place && has(words::DATA_VARIABLES);
-        let paths: Vec<PathBuf> = match value.to_str() {
-            None => vec![value.into()],
-            Some(value) => {
-                let may_be_path = |piece: &&str| {
-                    names_a_place || has(&["db"]) || piece.contains('/') || has_extension(piece)
-                };
-                pieces(value).into_iter().filter(may_be_path).filter_map(path).collect()
-            }
+        let is_place = |word: &String| among_nouns(words::PATHS, word) || word == "root";
+        let names_a_place = words.iter().any(is_place);
+        let names_data = names_a_place && has(words::DATA_VARIABLES);
+        let text = value.to_string_lossy();
+        let may_be_path = |piece: &&str| {
+            names_a_place || has(&["db"]) || piece.contains('/') || has_extension(piece)
         };
-        // A value that was cut into pieces, such as a list, may well have pieces that are no paths.
-        let is_whole = paths.len() == 1;
-        self.variables.extend(
-            paths.into_iter().map(|path| Variable {
-                is_data: is_data && (is_whole || path.is_absolute()),
-                path,
-            }),
-        );
+        let mut paths: Vec<PathBuf> = match value.to_str() {
+            None => vec![value.into()],
+            Some(text) => pieces(text).into_iter().filter(may_be_path).filter_map(path).collect(),
+        };
+        paths.retain(|path| names_data || path.extension().is_none_or(|ending| ending != "log"));
+        // A relative path that is not found has calls forwarded, so it must surely be a path. A
+        // piece of a list or of a URL need not be one, and nor need `DB_ROOT_PASSWORD`'s value.
+        let is_one_path = paths.len() == 1
+            && !text.contains("://")
+            && (words.last().is_some_and(is_place) || looks_like_a_path(&text));
+        self.variables.extend(paths.into_iter().map(|path| Variable {
+            name: name.to_owned(),
+            is_data: names_data && (is_one_path || path.is_absolute()),
+            path,
+            warning: Once::new(),
+        }));
     }
 
     fn read_command(&mut self, mut words: &[&str]) {

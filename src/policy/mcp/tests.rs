@@ -115,13 +115,20 @@ fn a_command_line_names_what_is_served_and_not_logs_or_the_servers_own_code() {
 
 #[test]
 fn a_variable_names_files_and_only_one_named_like_data_names_folders() {
-    let variable = |path: &str, is_data| paths::Variable { path: path.into(), is_data };
+    let variable = |path: &str, is_data| (path.to_owned(), is_data);
+    let variables = |local: Local| -> Vec<_> {
+        local.variables.iter().map(|it| variable(it.path.to_str().unwrap(), it.is_data)).collect()
+    };
     for (name, value, expected) in [
         ("MEMORY_FILE_PATH", "graph", Some(variable("graph", true))),
         ("ANYTHING", "/a b", Some(variable("/a b", false))),
         ("DATABASE_URL", "sqlite:////a.db?mode=ro", Some(variable("/a.db", false))),
         ("ALLOWED_DIRECTORIES", "/a,/b", Some(variable("/b", true))),
         ("HOME", "/a", Some(variable("/a", false))),
+        ("PATH_TO_NOTES", "./a", Some(variable("./a", true))),
+        ("DB_ROOT_PASSWORD", "secret", Some(variable("secret", false))),
+        ("STORAGE_PATH", "s3://bucket/a", Some(variable("bucket/a", false))),
+        ("AUDIT_OUTPUT", "/a.log", None),
         ("XDG_DATA_DIRS", "/a", None),
         ("MCP_LOG_FILE", "/a", None),
         ("PATH", "/a:/b", None),
@@ -130,13 +137,14 @@ fn a_variable_names_files_and_only_one_named_like_data_names_folders() {
     ] {
         let mut local = Local::default();
         local.read_variable(name, value.as_ref());
+        let found = variables(local);
         match expected {
-            Some(expected) => assert!(local.variables.contains(&expected), "{name}: {local:?}"),
-            None => assert_eq!(local.variables, [], "{name}"),
+            Some(expected) => assert!(found.contains(&expected), "{name}: {found:?}"),
+            None => assert_eq!(found, [], "{name}"),
         }
     }
     let script = ["sh", "-c", "NOTES_DIR='/a b' server"].map(Into::into);
-    assert_eq!(Local::started(&script, None).variables, [variable("/a b", true)]);
+    assert_eq!(variables(Local::started(&script, None)), [variable("/a b", true)]);
 }
 
 #[test]

@@ -146,8 +146,9 @@ pub const SUBJECTS: &[&str] = &[
 /// or a log. No answer depends on its files, and a log would change with every call.
 #[rustfmt::skip]
 pub const SYSTEM_VARIABLES: &[&str] = &[
-    "log", "logfile", "histfile", "shell", "editor", "pager", "ssl", "cert", "ca", "color", "xdg",
-    "npm", "conda", "jupyter", "asdf", "mise",
+    "log", "logging", "logfile", "logpath", "sslkeylogfile", "debug", "histfile", "shell", "editor",
+    "pager", "ssl", "cert", "ca", "color", "xdg", "npm", "pnpm", "yarn", "nvm", "conda", "jupyter",
+    "asdf", "mise", "nix", "homebrew", "maven", "gradle", "zo",
 ];
 
 /// An environment variable that names a place, and has one of these in its name, says where the

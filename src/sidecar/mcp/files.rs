@@ -114,20 +114,25 @@ impl<'a> Check<'a> {
                 PathKind::Nothing | PathKind::File | PathKind::Other => {}
             }
         }
-        for Variable { path, is_data } in &of.server.variables {
+        let mut folder_variables = Vec::new();
+        for variable @ Variable { path, is_data, .. } in &of.server.variables {
             let mut is_found = false;
             for place in places(path, &of.server.working_folders) {
                 let found = self.visit(&place);
                 is_found |= found != PathKind::Nothing;
                 match found {
-                    PathKind::Folder if *is_data => folders.push(place),
+                    PathKind::Folder if *is_data => {
+                        folders.push(place);
+                        folder_variables.push(variable);
+                    }
                     PathKind::Unsettled => unless_trusted(Bypass::UncheckedFile)?,
                     PathKind::Nothing | PathKind::File | PathKind::Folder | PathKind::Other => {}
                 }
             }
             // Some servers count a relative path from their own code, where it cannot be checked.
-            if *is_data && path.is_relative() && !is_found {
-                unless_trusted(Bypass::UncheckedFile)?;
+            if *is_data && path.is_relative() && !is_found && !of.reach.remote && !of.is_trusted {
+                warn(variable, "a relative path that the sidecar cannot find; make it absolute");
+                return Err(Bypass::UncheckedFile);
             }
         }
         // A server that was given a folder is taken to answer from it, unless a call names a file.
@@ -160,8 +165,11 @@ impl<'a> Check<'a> {
             true => of.reach.beyond_files && (serves_folders || of.reach.takes_path),
             false => serves_folders || of.reach.takes_path,
         };
-        if reads_a_folder {
-            unless_trusted(Bypass::Folder)?;
+        if reads_a_folder && !of.is_trusted {
+            for variable in folder_variables.into_iter().filter(|_| serves_folders) {
+                warn(variable, "a folder, which cannot be checked for edits");
+            }
+            return Err(Bypass::Folder);
         }
         Ok(self.state.map(|state| Key::of(&[state.finalize().as_bytes()])))
     }
@@ -223,6 +231,18 @@ impl<'a> Check<'a> {
         self.seen.extend(is_settled.then(|| path.to_owned()));
         is_settled
     }
+}
+
+/// Tells the user that a variable has calls forwarded. The server may only have inherited it, so
+/// the user may not think of it. Its value is left out, as that may be a secret.
+fn warn(variable: &Variable, names: &str) {
+    variable.warning.call_once(|| {
+        tracing::warn!(
+            "calls are not cached, because {} names {names}. If the server does not use this \
+             variable, set it to \"\" where cstp-cache is started",
+            variable.name.escape_debug()
+        );
+    });
 }
 
 /// Where a path may lead, if a relative one counts from any of `folders`.
