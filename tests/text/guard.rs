@@ -78,6 +78,7 @@ fn i_is_not_you() {
             "can I see your logs / can I see my logs",
             "how can I help / how can you help",
             "what is your name / what is the name",
+            "how is your day going / how is my day going",
             "how do I look / how do you look",
             "how do I know my name / how do you know my name",
             "how do I make money / how do you make money",
@@ -92,7 +93,7 @@ fn i_is_not_you() {
     assert_verdicts(
         true,
         &[
-            "how to rotate your keys / how do I rotate my keys",
+            "how to rotate the keys / how do I rotate my keys",
             "can you tell me how to rotate keys / how can I rotate keys",
             "could you please rotate the keys / I want to rotate the keys",
             "can I rotate the keys / is it possible to rotate the keys",

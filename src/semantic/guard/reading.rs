@@ -108,10 +108,6 @@ impl Reading {
                 .filter(|token| token.has(Mark::PASSIVE))
                 .for_each(|token| token.marks |= Mark::STATE);
         }
-        if mood.contains(Mood::ANYONE) {
-            // In "how to rotate your keys", "your" is anyone's.
-            tokens.iter_mut().for_each(|token| token.marks &= !Mark::YOURS);
-        }
         mark_prepositions(&mut tokens);
         mark_contrasts(&mut tokens);
         let canonical = canonical(&tokens, &plain);
