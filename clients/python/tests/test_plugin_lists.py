@@ -123,6 +123,14 @@ def test_a_file_that_changes_without_changing_its_status_shows_while_it_is_young
     assert decisions.highest_confidence() == 0.9
 
 
+@pytest.mark.parametrize("values", [(1, True), ({"a": 1, "b": 2}, {"b": 2, "a": 1})])
+def test_a_change_to_a_file_shows_even_if_python_calls_the_values_equal(load, values):
+    decisions = Decisions(load(CSTP_STORAGE="yaml"))
+    for value in values:
+        decisions.save("a", 1, extra=value)
+        assert decisions.check() == ["a"]
+
+
 def test_a_write_on_the_stores_own_connection_shows_at_once(load):
     decisions = Decisions(load())
     decisions.save("a", 1)

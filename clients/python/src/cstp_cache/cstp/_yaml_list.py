@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ._rows import Decision, Row, copies, row_of
+from ._rows import Decision, Row, copies
 from ._tally import ListRead, Tally
 
 #: The private members of the store that this module uses.
@@ -90,7 +90,10 @@ class YamlList:
         started = time.perf_counter()
         narrowed = copy.copy(self._store)
         narrowed._base = OneFileFolder(path)
-        rows = [row_of(decision, old) for decision in type(narrowed)._load_all(narrowed)]
+        rows = [Row(decision) for decision in type(narrowed)._load_all(narrowed)]
+        # `==` would miss a change from 1 to true, or to the order of keys or a time's zone.
+        if old and rows and repr(old.decision) == repr(rows[0].decision):
+            rows = [old]
         return ParsedFile(signature, rows[0] if rows else None, time.perf_counter() - started)
 
 
