@@ -5,6 +5,7 @@ import json
 import os
 import re
 import ssl
+import urllib.request
 
 import chromadb
 import cstp_server
@@ -289,6 +290,31 @@ def test_a_write_patches_the_searches_of_a_store_that_is_known(load, request, ca
         assert ours == theirs
     assert server.hits() == ({} if kind == "unknown" else {"vectorSearch": 4})
     assert warnings(caplog) == []
+
+
+def test_a_password_in_chromas_url_is_sent_as_the_server_sends_it(
+    load, chroma_port, caplog, monkeypatch
+):
+    urlopen, host = urllib.request.urlopen, f"127.0.0.1:{chroma_port}"
+    expected = next(httpx.BasicAuth("me", "p@ss").auth_flow(httpx.Request("GET", "/"))).headers
+
+    def guarded(request, **options):
+        assert request.host == host
+        assert request.get_header("Authorization") == expected["Authorization"]
+        return urlopen(request, **options)
+
+    monkeypatch.setattr(urllib.request, "urlopen", guarded)
+    server = load()
+    chroma = server.module("vectordb.chromadb").ChromaDBStore
+    store = chroma(f"http://me:p%40ss@{host}", os.urandom(8).hex())
+    asyncio.run(store.initialize())
+    server.module("vectordb.factory").set_vector_store(store)
+    plugged(server).record("first")
+    server.titles()
+    server.record("second")
+    assert server.titles() == ["first", "second"]
+    assert warnings(caplog) == []
+    assert server.hits()["vectorSearch"] == 1
 
 
 def test_a_write_that_failed_may_still_land(load):

@@ -5,11 +5,13 @@ That is the store's metric, the rows as it holds them after a write, and what a 
 """
 
 import asyncio
+import base64
 import contextlib
 import functools
 import json
 import os
 import re
+import urllib.parse
 import urllib.request
 from array import array
 from collections.abc import Awaitable, Callable, Iterator
@@ -212,11 +214,20 @@ async def _ask(url: str, body: object = None) -> Any:
 
     def ask() -> Any:
         data = None if body is None else _json(body)
-        request = urllib.request.Request(url, data, {"Content-Type": "application/json"})
-        with urllib.request.urlopen(request, timeout=CHROMA_TIMEOUT) as reply:
+        with urllib.request.urlopen(_request(url, data), timeout=CHROMA_TIMEOUT) as reply:
             return json.load(reply)
 
     return await asyncio.to_thread(ask)
+
+
+def _request(url: str, data: bytes | None) -> urllib.request.Request:
+    """Moves a URL's user and password to a header, as urllib would take them for the host's name."""
+    parts, headers = urllib.parse.urlsplit(url), {"Content-Type": "application/json"}
+    if parts.username or parts.password:
+        login = urllib.parse.unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
+        headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
+    bare = parts._replace(netloc=parts.netloc.rpartition("@")[2])
+    return urllib.request.Request(bare.geturl(), data, headers)
 
 
 def _row_fields(row: HeldRow) -> tuple[str, bytes, bytes, bytes]:
