@@ -4,6 +4,9 @@
 //! The threshold is the greatest risk for which the samples at or under it lost few enough rows,
 //! with a margin for chance. With no samples there is no threshold, and so no near hit.
 //!
+//! The riskiest samples under the threshold must also have done fairly well by themselves. Otherwise
+//! many perfect answers on one topic would pay for serving quite wrong ones on a new topic.
+//!
 //! Answers under the threshold are served, so they would give no more samples, and a change in the
 //! data would go unseen. A small share of them is therefore sent to the index as checks. If the
 //! checks lose more rows than chance explains, the samples are out of date, and learning restarts.
@@ -132,6 +135,10 @@ impl Tuner {
 
     fn threshold(&self, recall: f64) -> Option<f32> {
         let (mut weights, mut losses, mut squares, mut threshold) = (0.0, 0.0, 0.0, None);
+        let allowance = 1.0 - recall;
+        // The riskiest samples may lose more than the average: a tenth of their rows at a recall of
+        // 0.99. `excess` is the most by which any run of samples that ends here has lost more.
+        let (riskiest_allowance, mut excess) = (allowance.sqrt(), 0.0_f64);
         // A threshold lets in all the samples of one risk or none, so they are added together.
         for equals in self.samples.chunk_by(|a, b| a.risk == b.risk) {
             for sample in equals {
@@ -140,8 +147,11 @@ impl Tuner {
                 weights += weight;
                 losses += loss;
                 squares += loss * loss;
+                excess += f64::from(sample.loss) - riskiest_allowance;
             }
-            if losses + MARGIN * f64::sqrt(squares) + ASSUMED_LOSS <= (1.0 - recall) * weights {
+            excess = excess.max(0.0);
+            let likely_losses = losses + MARGIN * f64::sqrt(squares) + ASSUMED_LOSS;
+            if likely_losses <= allowance * weights && excess == 0.0 {
                 threshold = Some(equals[0].risk);
             }
         }

@@ -12,6 +12,7 @@ struct Store {
     index: Indexer,
     rows: Vec<Vec<f32>>,
     recall: f64,
+    opaque_filter: &'static str,
     rng: Rng,
     /// Makes the index put a row first that it has never returned before, in this many places.
     surprises: usize,
@@ -28,11 +29,13 @@ impl Store {
     fn new(world: &World, metric: Metric, dimensions: usize, recall: f64) -> Self {
         let mut rng = Rng::with_seed(7);
         let rows = (0..600).map(|_| random(&mut rng, dimensions)).collect();
-        Self { index: Indexer::new(world, "acme", metric), rows, recall, rng, surprises: 0 }
+        let index = Indexer::new(world, "acme", metric);
+        Self { index, rows, recall, opaque_filter: "", rng, surprises: 0 }
     }
 
     fn search(&self, vector: &[f32]) -> Search {
-        Search { recall: Some(self.recall), ..self.index.search(vector, K as u32) }
+        let (recall, opaque_filter) = (Some(self.recall), self.opaque_filter.into());
+        Search { recall, opaque_filter, ..self.index.search(vector, K as u32) }
     }
 
     /// A question near one of the first three rows.
@@ -148,6 +151,33 @@ async fn checks_that_fall_short_stop_the_near_hits() {
     assert!(!store.would_be_near(&store.search(&question)).await);
     assert_eq!(store.run(30, 0.4).await.len(), 0);
     assert!(world.metric("near_recall").as_f64().unwrap() < 0.95);
+}
+
+#[tokio::test]
+async fn perfect_answers_on_one_topic_do_not_pay_for_wrong_ones_on_another() {
+    let world = World::with(&SETTINGS).await;
+    let mut store = Store::new(&world, Metric::SquaredL2, 32, 0.95);
+    assert!(store.run(400, 0.1).await.len() > 300);
+    // Each question has ten rows of its own, which no other question's rows can stand in for.
+    let questions: Vec<_> = (0..10).map(|_| random(&mut store.rng, 32)).collect();
+    for question in questions {
+        store.rows.extend(vec![question.clone(); K]);
+        assert_eq!(store.ask(&question).await.outcome, Outcome::Miss);
+    }
+    assert_eq!(world.metric("near_check_rows_missing"), 0);
+}
+
+#[tokio::test]
+async fn a_written_row_that_may_pass_the_filter_sends_the_search_to_the_index() {
+    let world = World::with(&SETTINGS).await;
+    let mut store = Store::new(&world, Metric::SquaredL2, 8, 0.95);
+    store.opaque_filter = "only the index knows";
+    store.run(60, 0.4).await;
+    let question = store.on_topic(0.01);
+    for (place, is_near) in [(&vec![100.0; 8], true), (&question, false)] {
+        store.index.write(changed(vec![row("new", place, &json!({}))], &[])).await.unwrap();
+        assert_eq!(store.would_be_near(&store.search(&question)).await, is_near);
+    }
 }
 
 #[tokio::test]
