@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use crate::{
-    support::{Backend, Client, EXACT, MISS, Process, World, token, until},
+    support::{Backend, Client, EXACT, Line, MISS, Process, World, token, until},
     tools::{HOSTILE, Ran, run},
 };
 
@@ -67,6 +67,23 @@ async fn the_page_of_an_unused_sidecar_is_whole() {
     let page = rendered(&world.server.url()).await;
     assert!(page.contains("No calls yet.") && page.contains("0 of 0 reads"), "{page}");
     assert!(!page.contains("NaN") && !page.contains("Infinity"), "{page}");
+    assert!(!page.contains("Near hits"), "{page}");
+}
+
+#[tokio::test]
+async fn the_page_shows_near_hits_with_their_recall_once_it_is_measured() {
+    let (world, mut line) = (World::start().await, Line::default());
+    line.search_until_near(&world.alice).await;
+    let page = rendered(&world.server.url()).await;
+    assert!(page.contains("Near hits</span><strong>1</strong><span>none checked yet<"), "{page}");
+
+    while world.metric("near_checks").as_u64() < Some(2) {
+        line.search_until_near(&world.alice).await;
+    }
+    let (hits, checks) = (world.metric("hits_by_tier")["near"].take(), world.metric("near_checks"));
+    let tile = format!("<strong>{hits}</strong><span>recall 1.0000 in {checks} checks<");
+    let page = rendered(&world.server.url()).await;
+    assert!(page.contains(&tile), "{tile}\n{page}");
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ mod client;
 mod ledger;
 mod process;
 mod relay;
+mod vectors;
 
 use std::{env, sync::LazyLock, time::Duration};
 
@@ -25,6 +26,7 @@ pub use self::{
     ledger::{Ledger, Workload},
     process::{Process, command},
     relay::{Gate, Relay, Seen, Step},
+    vectors::Line,
 };
 
 pub const EXACT: &str = "cstp-cache; hit; detail=exact";

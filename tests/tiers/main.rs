@@ -19,4 +19,5 @@ mod server;
 mod sharing;
 #[path = "../support/mod.rs"]
 mod support;
+mod vectors;
 mod verdicts;
