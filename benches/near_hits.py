@@ -116,6 +116,9 @@ def embed(texts: list[str], model: Path) -> Any:
 
     session = onnxruntime.InferenceSession(str(model / "model.onnx"))
     tokenizer = cast(Any, Tokenizer).from_file(str(model / "tokenizer.json"))
+    # From version 1 of the library on, only a compiled tokenizer encodes.
+    if hasattr(tokenizer, "compile"):
+        tokenizer = tokenizer.compile()
     means = []
     for text in texts:
         tokens = tokenizer.encode(text)
@@ -141,7 +144,7 @@ def load(path: Path, model: Path | None) -> Vectors:
 
 
 def draw(ways: dict[str, list[Point]], path: Path) -> None:
-    from matplotlib.figure import Figure  # type: ignore
+    from matplotlib.figure import Figure  # type: ignore[import-not-found, unused-ignore]
 
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
