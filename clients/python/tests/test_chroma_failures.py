@@ -164,6 +164,35 @@ def test_a_write_that_a_gateway_gave_up_on_may_still_land(remote, gateway, clien
     assert nearest(notes) == ["2", "3"]
 
 
+def test_a_write_that_was_sent_again_with_a_new_token_may_still_land(remote, gateway, client):
+    held = []
+
+    class Refreshing(httpx.Auth):
+        def auth_flow(self, request):
+            if (yield request).status_code == 401:
+                request.headers["x-chroma-token"] = "new"
+                yield request
+
+    def hold(request):
+        if not request.path.endswith("/delete"):
+            return None
+        if request.headers["x-chroma-token"] != "new":
+            return 401, b"Expired"
+        held.append(request)
+        return 0, b""  # The client cannot read this status, as if the connection had broken.
+
+    plain, gateway.intercept = gateway.collection(line(remote).name), hold
+    plain._client._session.auth = Refreshing()
+    notes = cached(plain, client)
+    assert nearest(notes) == ["1", "2"]
+    with pytest.raises(httpx.TransportError):
+        notes.delete(ids=["1"])
+    assert nearest(notes) == ["1", "2"]
+    [request] = held
+    request.forward()
+    assert nearest(notes) == ["2", "3"]
+
+
 @pytest.mark.parametrize("status", [400, 401, 413, 429])
 def test_hits_go_on_after_a_gateway_refuses_a_write(remote, gateway, client, status):
     notes = cached(gateway.collection(line(remote).name), client)

@@ -134,10 +134,7 @@ def _response_behind(error: Exception) -> httpx.Response | None:
 
     The client chooses its exception by the response's body, and does not keep the status. Only the
     status tells a refusal from a gateway's 503, so it is taken from the frame that raised.
+    Other frames may hold an earlier response, such as a 401 after which the write was sent again.
     """
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    for frame in reversed(frames):
-        for value in frame.f_locals.values():
-            if isinstance(value, httpx.Response):
-                return value
-    return None
+    *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
+    return next((v for v in frame.f_locals.values() if isinstance(v, httpx.Response)), None)
