@@ -90,6 +90,16 @@ def test_a_call_that_is_no_list_of_texts_goes_to_the_embedder_unchanged(client):
     assert len(batches) == 5 and client.metrics()["misses"] == 0
 
 
+def test_strings_in_another_parameter_are_not_taken_for_the_texts(client):
+    def function(texts=None, images=None):
+        return lengths(texts) if texts else [[0.0, 0.0] for _ in images]
+
+    embed = cached_embeddings(function, client, model="clip", kind="query")
+    assert embed(images=["cat.png"]) == [[0.0, 0.0]]
+    assert embed(texts=["cat.png"]) == embed(["cat.png"]) == lengths(["cat.png"])
+    assert embed(images=["cat.png"]) == [[0.0, 0.0]] and client.metrics()["hits"] == 1
+
+
 def test_a_failure_reaches_the_caller_and_frees_the_texts(client):
     failures = [OSError("429")]
 
@@ -166,6 +176,7 @@ def test_an_invalid_lookup_fails_its_batch_and_leaves_no_lease(client):
     [
         (lengths, {"model": "mini"}, 'kind must be "query" or "document"'),
         (lengths, {"model": "", "kind": "query"}, "model must be a name"),
+        (lengths, {"model": "mini", "kind": "query", "ttl": "1d"}, "ttl must be a number"),
         ("mini", {"model": "mini"}, "takes a function"),
     ],
 )

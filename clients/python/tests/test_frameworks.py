@@ -147,6 +147,17 @@ def test_llama_index(database, client, searches, caplog):
     assert warnings(caplog) == []
 
 
+def test_a_llama_index_model_keeps_its_own_public_method(client, caplog):
+    class Prefixed(LlamaIndexModel):
+        def get_query_embedding(self, query):
+            return super().get_query_embedding(f"query: {query}")
+
+    embeddings = cached_embeddings(Prefixed(), client, model="e5")
+    assert embeddings.get_query_embedding("a") == vector("query", "query: a", [])
+    [warning] = warnings(caplog)
+    assert "get_query_embedding" in warning
+
+
 @pytest.mark.parametrize(
     ("model", "method"),
     [(LangChainModel, "embed_query"), (LlamaIndexModel, "get_query_embedding")],

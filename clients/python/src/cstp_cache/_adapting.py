@@ -5,6 +5,7 @@ For a plain one nothing in them ever suspends, so they run to their end without 
 """
 
 import functools
+import numbers
 import os
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
@@ -43,6 +44,12 @@ class Runner:
         except StopIteration as end:
             return end.value
         raise AssertionError("a blocking call was suspended")
+
+
+def check_ttl(ttl: object) -> None:
+    """A bad one would otherwise fail the adapted library's calls, far from where it was given."""
+    if ttl is not None and not isinstance(ttl, numbers.Real):
+        raise TypeError(f"ttl must be a number of seconds, not {ttl!r}")
 
 
 def session_of(client: Client | AsyncClient | None) -> Session:

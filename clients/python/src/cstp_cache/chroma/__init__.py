@@ -20,7 +20,7 @@ from chromadb.api.models.AsyncCollection import AsyncCollection
 from chromadb.api.models.Collection import Collection
 from chromadb.api.types import QueryResult
 
-from .._adapting import session_of
+from .._adapting import check_ttl, session_of
 from .._client import AsyncClient, Client
 from ._backend import Options
 from ._handles import CachedClient, options_of, wrap_collection
@@ -67,6 +67,7 @@ def cached(
                 "a client's collections may use different models, so name the model for each: "
                 "cached(chroma.get_collection(...), model=...)"
             )
+    check_ttl(ttl)
     recall = None if recall is None else _checked_recall(recall)
 
     # A handle that is wrapped again keeps its sidecar, as another would not hear of its writes.

@@ -12,7 +12,7 @@ import inspect
 import sys
 from typing import Any, TypeVar, cast
 
-from .._adapting import session_of
+from .._adapting import check_ttl, session_of
 from .._client import AsyncClient, Client
 from ._cache import DEFAULT_TTL, EmbeddingCache, Kind, ModelCaches
 
@@ -48,6 +48,7 @@ def cached_embeddings(
     """
     if not isinstance(model, str) or not model:
         raise TypeError(f"model must be a name, not {model!r}")
+    check_ttl(ttl)
     wrap_object = _framework_wrapper(embed)
     if wrap_object is None and not callable(embed):
         raise TypeError(
@@ -80,17 +81,22 @@ def _framework_wrapper(embed: object) -> Any:
         return CachedEmbeddings
     llama_index = sys.modules.get("llama_index.core.base.embeddings.base")
     if llama_index and isinstance(embed, llama_index.BaseEmbedding):
-        from ._llama_index import CachedEmbedding
+        from ._llama_index import wrap
 
-        return CachedEmbedding
+        return wrap
     return None
 
 
 def _wrap_function(function: Any, cache: EmbeddingCache) -> Any:
+    try:
+        first_parameter = list(inspect.signature(function).parameters)[:1]
+    except (TypeError, ValueError):
+        first_parameter = []
+
     @functools.wraps(function, updated=())
     def call(*args: Any, **kwargs: Any) -> Any:
-        # A further argument may change the vectors, so such a call is not cached.
-        if len(args) + len(kwargs) != 1:
+        # Any other argument may change the vectors, or hold something else, such as images' paths.
+        if len(args) + len(kwargs) != 1 or (kwargs and list(kwargs) != first_parameter):
             return function(*args, **kwargs)
         if args:
             return cache.runner.finish(cache.embed(args[0], function))

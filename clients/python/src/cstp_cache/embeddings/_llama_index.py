@@ -7,6 +7,22 @@ from pydantic import PrivateAttr
 
 from ._cache import ModelCaches
 
+_PUBLIC_METHODS = frozenset(
+    prefix + name
+    for prefix in ("get_", "aget_")
+    for name in ("query_embedding", "text_embedding", "text_embedding_batch")
+)
+
+
+def wrap(plain: BaseEmbedding, cache_for: ModelCaches) -> BaseEmbedding:
+    """The wrapper would skip a subclass's own public method, and so give other vectors."""
+    subclasses = (kind for kind in type(plain).__mro__ if kind not in BaseEmbedding.__mro__)
+    if own := [name for kind in subclasses for name in vars(kind) if name in _PUBLIC_METHODS]:
+        topic = f"the embeddings of {type(plain).__qualname__} are not cached"
+        cache_for.session.health.warn_once(topic, f"it overrides the public method {own[0]}")
+        return plain
+    return CachedEmbedding(plain, cache_for)
+
 
 class CachedEmbedding(BaseEmbedding):
     """Takes over the model's batch size, callbacks and other settings, and calls only its
