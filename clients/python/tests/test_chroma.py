@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import itertools
+import pickle
 import random
 
 import chromadb
@@ -11,6 +12,7 @@ import pytest
 from chroma_support import (
     ORIGIN,
     VERSION,
+    Awaited,
     Letters,
     cached,
     create,
@@ -293,6 +295,32 @@ def test_a_cached_client_passes_for_chromas_own(embedded, client):
     assert nearest(notes) == nearest(notes) and hits(client) == 1
 
 
+def test_async_handles_can_be_copied_and_pickled_as_chromas_own_can(awaited, client):
+    def pickled(handle):
+        return pickle.loads(pickle.dumps(handle))
+
+    chroma = cached(awaited, client)
+    notes = line(chroma)
+    assert nearest(notes) == ["1", "2"]
+    twins = [Awaited(twin(notes.handle), notes.loop) for twin in (copy.deepcopy, pickled)]
+    other = Awaited(pickled(chroma.handle), chroma.loop)
+    twins.append(other.get_collection(notes.name, embedding_function=None))
+    for place, twin in enumerate(twins, 1):
+        twin.delete(ids=[str(place)])
+        assert nearest(notes) == nearest(twin) == [str(place + 1), str(place + 2)]
+    assert hits(client) == 6
+
+
+def test_a_fork_is_cached_and_its_writes_are_heard(embedded, client, monkeypatch):
+    """Only Chroma Cloud can fork, so another collection stands for the new one."""
+    plain, other = line(embedded), line(embedded)
+    monkeypatch.setattr(plain._client, "_fork", lambda **_: other._model)
+    fork, reader = cached(plain, client).fork("fork"), cached(other, client)
+    assert nearest(reader) == ["1", "2"]
+    fork.delete(ids=["1"])
+    assert nearest(reader) == nearest(fork) == ["2", "3"] and hits(client) == 2
+
+
 @pytest.fixture
 def patient_defaults(monkeypatch):
     """On a busy machine, a sidecar can take longer to answer than the default time-out."""
@@ -391,6 +419,7 @@ def test_a_write_that_we_do_not_understand_drops_the_searches(embedded, client, 
     [
         *(({"recall": bad}, ValueError, "over 0 and at most 1") for bad in (0, -1, 99, np.nan)),
         *(({"recall": bad}, TypeError, "recall must be a number") for bad in ("0.99", True)),
+        ({"ttl": "10m"}, TypeError, "ttl must be a number of seconds"),
         ({"model": "mini"}, TypeError, "name the model for each"),
         ({"model": ""}, TypeError, "model must be a name"),
         ({"client": "127.0.0.1:8101"}, TypeError, "Client or AsyncClient, not str"),

@@ -71,6 +71,10 @@ class CachingBackend:
 
         return write
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Chroma's async collections can be pickled and deep-copied, and an `Index` cannot."""
+        return CachingBackend, (self.plain, self._id, self._metric, self.options, self._runner)
+
     def _query(self, *args: Any, **call: Any) -> Any:
         if args or call.get("collection_id") != self._id:
             return self.plain._query(*args, **call)

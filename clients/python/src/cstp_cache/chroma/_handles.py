@@ -36,9 +36,14 @@ def wrap_collection(collection: Any, options: Options) -> Any:
     wrapped._client = CachingBackend(plain, collection.id, metric, options, runner)
     _texts.install(wrapped, options)
     if hasattr(type(wrapped), "fork"):
-        fork = functools.partial(type(wrapped).fork, wrapped)
-        wrapped.fork = _wrapping_results(fork, options, runner.is_async)
+        wrapped.fork = functools.partial(_fork, wrapped, options)
     return wrapped
+
+
+def _fork(collection: Any, options: Options, /, *args: Any, **kwargs: Any) -> Any:
+    is_async = isinstance(collection, AsyncCollection)
+    fork = _wrapping_results(type(collection).fork, options, is_async)
+    return fork(collection, *args, **kwargs)
 
 
 def options_of(handle: Any) -> Options | None:
@@ -90,6 +95,9 @@ class CachedClient:
     def __deepcopy__(self, _memo: object) -> Self:
         """Frameworks copy the settings that hold a client. The copy must not lose the cache."""
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CachedClient, (self._plain_client, self._cache_options)
 
     def __enter__(self) -> Self:
         self._plain_client.__enter__()

@@ -35,33 +35,35 @@ def install(collection: Any, options: Options) -> None:
     kind = type(collection)
     if not hasattr(kind, _PREPARE) or not hasattr(kind, "_embed"):
         return
+    # Unlike a closure, a partial can be pickled, and is bound to the new object in a deep copy.
+    setattr(collection, _PREPARE, functools.partial(_prepare, collection, options))
+
+
+def _prepare(collection: Any, options: Options, /, *args: Any, **request: Any) -> Any:
+    view = collection
+    if request.get("query_texts") is not None:
+        # Older releases do not tell `_embed` whether it has queries or rows before it. So only
+        # this copy, which sees nothing but queries, gets ours.
+        view = copy.copy(collection)
+        view._embed = functools.partial(_embed, collection, options)
+    return getattr(type(collection), _PREPARE)(view, *args, **request)
+
+
+def _embed(collection: Any, options: Options, /, input: Any, **how: Any) -> Any:
+    def compute(texts: Any) -> Any:
+        return type(collection)._embed(collection, input=texts, **how)
+
+    try:
+        model = _model_of(collection, options.model)
+    except UnknownModel as problem:
+        topic = f"the query texts of {collection.name!r} are embedded on every call"
+        advice = f"{problem}; name it with cached(collection, model=...)"
+        options.session.health.warn_once(topic, advice)
+        return compute(input)
     # Chroma embeds without awaiting, even for an async collection.
     runner = Runner(options.session, is_async=False)
-
-    def embed(input: Any, **how: Any) -> Any:
-        def compute(texts: Any) -> Any:
-            return kind._embed(collection, input=texts, **how)
-
-        try:
-            model = _model_of(collection, options.model)
-        except UnknownModel as problem:
-            topic = f"the query texts of {collection.name!r} are embedded on every call"
-            advice = f"{problem}; name it with cached(collection, model=...)"
-            options.session.health.warn_once(topic, advice)
-            return compute(input)
-        cache = EmbeddingCache(runner, [model, repr(how)], "query")
-        return runner.finish(cache.embed(input, compute))
-
-    def prepare(*args: Any, **request: Any) -> Any:
-        view = collection
-        if request.get("query_texts") is not None:
-            # Older releases do not tell `_embed` whether it has queries or rows before it. So only
-            # this copy, which sees nothing but queries, gets ours.
-            view = copy.copy(collection)
-            view._embed = embed
-        return getattr(kind, _PREPARE)(view, *args, **request)
-
-    setattr(collection, _PREPARE, prepare)
+    cache = EmbeddingCache(runner, [model, repr(how)], "query")
+    return runner.finish(cache.embed(input, compute))
 
 
 def _model_of(collection: Any, given_name: str | None) -> str:
