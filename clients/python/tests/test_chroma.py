@@ -164,11 +164,10 @@ def test_texts_several_queries_and_every_include(database, client):
     notes.upsert(ids="3", documents="aa", metadatas={"é": "\n"})
     notes.update(ids="1", documents="bbbbbbb")
     before = hits(client)
-    # Each text is a hit for its embedding, and another for its search.
     for include in includes:
         found = same(notes, plain, query_texts=["aa", "bbbb"], n_results=2, include=include)
         assert found["ids"] == [["3", "2"], ["1", "2"]]
-    assert hits(client) == before + 12
+    assert hits(client) == before + 6
     assert notes.count() == 3
 
 
@@ -210,7 +209,7 @@ def test_what_the_sidecar_refuses_goes_to_chroma(embedded, client, caplog):
     many = range(1025)
     notes.add(ids=[f"n{n}" for n in many], embeddings=[[1.0, n / 50] for n in many])
     assert nearest_first(notes, query) == nearest_first(notes, query) == "n0"
-    assert hits(client) == 2
+    assert hits(client) == 1
     assert ["1 to 1000" in text or "cosine" in text for text in warnings(caplog)] == [True, True]
 
 

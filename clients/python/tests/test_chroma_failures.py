@@ -200,7 +200,9 @@ def test_hits_go_on_after_a_gateway_refuses_a_write(remote, gateway, client, sta
     assert nearest(notes) == ["1", "2"]
     with pytest.raises(Exception, match="No"):
         notes.delete(ids=["1"])
-    assert nearest(notes) == ["1", "2"] and hits(client) == 1
+    assert nearest(notes) == nearest(notes) == ["1", "2"]
+    # After a 400, a part of the write may have been made, so the search is made once more.
+    assert hits(client) == (1 if status == 400 else 2)
 
 
 def test_hits_go_on_after_chroma_refuses_a_write(database, client, caplog):
@@ -216,8 +218,10 @@ def test_hits_go_on_after_chroma_refuses_a_write(database, client, caplog):
             with pytest.raises(theirs.type) as ours:
                 getattr(notes, method)(**write)
             assert ours.value.args == theirs.value.args
-            assert nearest(notes) == ["1", "2"]
-    assert hits(client) == 6 and warnings(caplog) == []
+            before = hits(client)
+            assert nearest(notes) == nearest(notes) == ["1", "2"]
+            assert hits(client) - before == (2 if write is too_many else 1)
+    assert warnings(caplog) == []
 
 
 def test_a_revoked_token_does_not_live_on_anothers_entries(remote, gateway, client):

@@ -5,6 +5,7 @@ import pytest
 from chroma_support import VERSION, Letters, cached, create, same
 from chromadb.utils import embedding_functions
 from conftest import warnings
+from cstp_cache.embeddings._cache import InProcessCache
 
 
 class Scaled(Letters):
@@ -58,11 +59,21 @@ def test_only_new_texts_are_embedded_and_each_exactly(database, client):
 
 
 def test_a_batch_of_known_texts_is_two_calls_to_the_sidecar(embedded, client, rpcs):
-    notes, texts = cached(filled(embedded, Letters()), client), ["a" * n for n in range(20)]
+    notes, texts = cached(filled(embedded, Scaled()), client), ["a" * n for n in range(20)]
     notes.query(query_texts=texts)
     rpcs.clear()
     notes.query(query_texts=texts)
     assert rpcs == ["LookupMany", "LookupSearches"]
+
+
+def test_one_objects_newest_embeddings_stay_in_the_process(embedded, client, rpcs, monkeypatch):
+    monkeypatch.setattr(InProcessCache, "MAX_VECTORS", 2)
+    function = Letters()
+    notes = cached(filled(embedded, function), client)
+    for text in ("a", "aa", "a", "aaa", "aa", "a"):
+        assert first(notes, text) == str(len(text))
+    assert function.batches == [["a"], ["aa"], ["aaa"], ["a"]]
+    assert set(rpcs) == {"LookupSearch", "StoreSearch"}
 
 
 def test_functions_share_embeddings_only_if_they_name_one_model(embedded, client):

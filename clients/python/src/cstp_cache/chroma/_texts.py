@@ -16,7 +16,7 @@ import chromadb
 
 from .._adapting import Runner
 from .._keys import name_of
-from ..embeddings._cache import EmbeddingCache
+from ..embeddings._cache import EmbeddingCache, InProcessCache
 from ._backend import Options
 
 _PREPARE = "_validate_and_prepare_query_request"
@@ -54,7 +54,7 @@ def _embed(collection: Any, options: Options, /, input: Any, **how: Any) -> Any:
         return type(collection)._embed(collection, input=texts, **how)
 
     try:
-        model = _model_of(collection, options.model)
+        model, is_shared = _model_of(collection, options.model)
     except UnknownModel as problem:
         topic = f"the query texts of {collection.name!r} are embedded on every call"
         advice = f"{problem}; name it with cached(collection, model=...)"
@@ -62,18 +62,22 @@ def _embed(collection: Any, options: Options, /, input: Any, **how: Any) -> Any:
         return compute(input)
     # Chroma embeds without awaiting, even for an async collection.
     runner = Runner(options.session, is_async=False)
-    cache = EmbeddingCache(runner, [model, repr(how)], "query")
+    cache = (EmbeddingCache if is_shared else InProcessCache)(runner, [model, repr(how)], "query")
     return runner.finish(cache.embed(input, compute))
 
 
-def _model_of(collection: Any, given_name: str | None) -> str:
-    """A hash of all that decides a query's vector. Raises `UnknownModel` if that is not known."""
+def _model_of(collection: Any, given_name: str | None) -> tuple[str, bool]:
+    """A hash of all that decides a query's vector, and whether another object can have that hash.
+
+    Raises `UnknownModel` if the model is not known.
+    """
     function = collection._embedding_function
     own = _described(function)
     # Without a function of the user's, Chroma builds the one that is stored with the collection.
     is_default = function is None or _is_chromas(function) and own.get("name") == "default"
     stored = _stored_functions(collection) if is_default else []
     parts = [chromadb.__version__, name_of(type(function)), own, stored, given_name]
+    is_shared = True
     if given_name is None:
         if not all(map(_names_its_model, stored)):
             raise UnknownModel("the collection's stored embedding function names no model")
@@ -81,7 +85,8 @@ def _model_of(collection: Any, given_name: str | None) -> str:
         is_complete = "get_config" in vars(type(function)) or _is_chromas(function)
         if not is_default and not (_names_its_model(own) and is_complete):
             parts.append(_object_name(function, own))
-    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()
+            is_shared = False
+    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest(), is_shared
 
 
 def _described(function: Any) -> dict[str, Any]:

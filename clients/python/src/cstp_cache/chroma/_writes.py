@@ -39,11 +39,9 @@ class Writes:
                 write.is_answered = failure is not Failure.UNANSWERED
                 if failure is Failure.REFUSED:
                     write.changes = NO_CHANGES
-                elif failure is Failure.OVER:
-                    write.changes = await self._read_back(call, ids, warn=None)
                 raise
             write.is_answered = True
-            write.changes = await self._read_back(call, ids, warn=index.warn)
+            write.changes = await self._read_back(index, call, ids)
             return result
         finally:
             await runner.sidecar(index.end_write(write))
@@ -78,10 +76,7 @@ class Writes:
         return ids if ids is not None and len(ids) <= MAX_ROWS else None
 
     async def _read_back(
-        self,
-        call: dict[str, Any],
-        ids: list[str] | None,
-        warn: Callable[[str, object], None] | None,
+        self, index: Index, call: dict[str, Any], ids: list[str] | None
     ) -> Fields | None:
         """What was sent is no guide: `upsert` merges metadata, and `add` skips an id it has."""
         if ids is None:
@@ -92,8 +87,7 @@ class Writes:
                 held = await self._get(call, ids=ids, include=[*PARTS, "embeddings"])
                 changes = to_changes(ids, held)
         except Exception as problem:  # noqa: BLE001 - the caller must get the write's own result
-            if warn:
-                warn("a write's rows cannot be read, so it drops the searches", problem)
+            index.warn("a write's rows cannot be read, so it drops the searches", problem)
             return None
         return {**changes, "selected_by_filter": call["ids"] is None}
 

@@ -12,9 +12,10 @@ import copy
 import hashlib
 import os
 import struct
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from .. import _api
 from .._adapting import Runner
@@ -220,6 +221,41 @@ class EmbeddingCache:
 
     def _warn(self, problem: object) -> None:
         self._session.health.warn_once("embeddings are not cached", problem)
+
+
+class InProcessCache(EmbeddingCache):
+    """For vectors that no other process could use, which would only take up the sidecar's room.
+
+    Threads use it without a lock, as a lost update costs no more than an embedding.
+    """
+
+    MAX_VECTORS = 1024
+    #: Each vector with the time at which it expires. The oldest comes first.
+    _kept: ClassVar[dict[object, tuple[float, bytes]]] = {}
+
+    def _look_up(self, texts: list[str]) -> Steps[_Found]:
+        yield from ()
+        found = _Found()
+        for text in texts:
+            expiry, value = self._kept.get(self._key(text), (0.0, b""))
+            if time.monotonic() < expiry:
+                found.values[text] = value
+            else:
+                found.leases[text] = ""
+        return found
+
+    def _store(self, leases: dict[str, str], values: dict[str, bytes]) -> Steps[None]:
+        yield from ()
+        for text, value in values.items():
+            self._kept[self._key(text)] = (time.monotonic() + self._blank.ttl_ms / 1e3, value)
+        for key in list(self._kept)[: -self.MAX_VECTORS]:
+            self._kept.pop(key, None)
+
+    def _release_later(self, leases: Iterable[str]) -> None:
+        """The sidecar has granted none."""
+
+    def _key(self, text: str) -> object:
+        return self._blank.namespace, *self._blank.versions, _hash(text)
 
 
 @dataclass(frozen=True)
