@@ -27,14 +27,18 @@ impl Filled {
         Self::with(entries, &[("semantic", semantic)], |read| read)
     }
 
-    fn with(entries: usize, changes: &[(&str, &str)], mut edit: impl FnMut(Read) -> Read) -> Self {
+    fn empty(max: usize, changes: &[(&str, &str)]) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let max = entries.to_string();
+        let max = max.to_string();
         let own = [("max", &*max), ("max_bytes", "1GiB"), ("audit_rate", "0")];
         let settings = Settings::with(&[&own, changes].concat());
         let sidecar = runtime.block_on(Sidecar::new(settings.unwrap(), Clock::manual())).unwrap();
         runtime.block_on(sidecar.ready());
-        let mut filled = Self { runtime, sidecar, reads: Vec::new() };
+        Self { runtime, sidecar, reads: Vec::new() }
+    }
+
+    fn with(entries: usize, changes: &[(&str, &str)], mut edit: impl FnMut(Read) -> Read) -> Self {
+        let mut filled = Self::empty(entries, changes);
         for n in 0..entries {
             let read = edit(filled.read(&format!("deploy config change {n}")));
             let Lookup::Miss(lease) = filled.lookup(&read) else { panic!("each text is new") };
@@ -220,7 +224,7 @@ fn pack(vector: &[f32]) -> Bytes {
 /// A whole lookup among 1,000 entries of 384 dimensions, with an empty log and with a full one.
 fn near_hit(criterion: &mut Criterion) {
     const TOPICS: usize = 50;
-    let filled = Filled::with(0, &[("semantic", "off"), ("max", "1000")], |read| read);
+    let filled = Filled::empty(1000, &[("semantic", "off")]);
     let mut rng = fastrand::Rng::with_seed(1);
     let topics = (0..TOPICS).map(|_| (0..384).map(|_| rng.f32() - 0.5).collect()).collect();
     let service = VectorService(filled.sidecar.clone());

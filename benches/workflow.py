@@ -38,6 +38,8 @@ def server(args: argparse.Namespace, *flags: str) -> Iterator[int]:
         settings = {name: os.environ.get(name, "") for name in ("HOME", "PATH", "PYTHONPATH")}
         settings |= {
             "CSTP_AUTH_TOKENS": ",".join(f"{name}:{name}" for name in (*AGENTS, REVIEWER)),
+            "CSTP_STORAGE": "sqlite",
+            "CSTP_QUERY_CACHE_RUNTIME_DIR": f"{folder}/run",
             "VECTOR_BACKEND": "chromadb" if args.chroma_port else "memory",
             "CHROMA_URL": f"http://127.0.0.1:{args.chroma_port}",
             "CHROMA_COLLECTION": f"workflow-{os.urandom(8).hex()}",
