@@ -23,7 +23,7 @@ spec:
       terminationGracePeriodSeconds: 60
       initContainers:
         - name: cstp-cache
-          image: cstp-cache:0.1.0
+          image: cstp-cache:0.2.0
           restartPolicy: Always
           env:
             - name: CSTP_QUERY_CACHE_UPSTREAM
