@@ -83,6 +83,7 @@ impl Snapshot {
         let saved_ms = self.saved.as_secs_f64() * 1e3;
         let tiers = Outcome::HITS;
         let mut cache = json!({
+            "version": env!("CARGO_PKG_VERSION"),
             "entries": gauges.entries,
             "hits": hits,
             "misses": misses,
