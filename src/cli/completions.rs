@@ -11,8 +11,9 @@ use clap_complete::Shell;
 use super::CommandResult;
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "For the running bash: source <(cstp-cache completions bash)")]
+#[command(after_help = "To use it in the running bash: `source <(cstp-cache completions bash)`")]
 pub struct Args {
+    /// The shell that the script is for
     #[arg(ignore_case = true)]
     shell: Shell,
 }

@@ -26,7 +26,7 @@ const SEARCH_DELAY: Duration = Duration::from_millis(30);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Afterwards leave the sidecar and the sample backend running, to try by hand
+    /// Leave the sidecar and the sample server running afterwards, so that you can call them
     #[arg(long)]
     serve: bool,
 }

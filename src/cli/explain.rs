@@ -11,9 +11,9 @@ use crate::semantic::tune::Judge;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A query that is in the cache
+    /// The text of an earlier search, whose answer would be in the cache
     text_a: String,
-    /// A later query
+    /// The text of a later search
     text_b: String,
 }
 

@@ -19,33 +19,34 @@ const TARGETS: [&str; 6] = ["all", "method", "decision", "tool", "tag", "namespa
 #[command(group = ArgGroup::new("target").args(TARGETS))]
 #[command(group = ArgGroup::new("any").args(TARGETS).arg("tenant").multiple(true).required(true))]
 pub struct Args {
-    /// Every entry
+    /// Drop every entry
     #[arg(long)]
     all: bool,
-    /// The entries of one read method, such as queryDecisions
+    /// Drop the entries of one CSTP method, such as `queryDecisions`
     #[arg(long, value_name = "NAME")]
     method: Option<String>,
-    /// What an update of this decision would drop
+    /// Drop the entries that an update of this decision could change
     #[arg(long, value_name = "ID", alias = "decision-id")]
     decision: Option<String>,
-    /// The entries of one MCP tool
+    /// Drop the entries of one MCP tool
     #[arg(long, value_name = "NAME")]
     tool: Option<String>,
-    /// The look-aside entries with this tag
+    /// Drop the look-aside entries that were stored with this tag
     #[arg(long)]
     tag: Option<String>,
-    /// The look-aside entries of one namespace
+    /// Drop the look-aside entries of one namespace
     #[arg(long, value_name = "NAME")]
     namespace: Option<String>,
-    /// With --namespace: only the question with these parameters
+    /// With `--namespace`: drop only the entry that was stored for these parameters
     #[arg(long, value_name = "JSON", requires = "namespace")]
     #[arg(conflicts_with_all = ["all", "method", "decision", "tool", "tag"])]
     key: Option<String>,
-    /// With --key: the question's free text
+    /// With `--key`: the text that the entry was stored for, if it had one
     #[arg(long, requires = "key")]
     #[arg(conflicts_with_all = ["all", "method", "decision", "tool", "tag"])]
     text: Option<String>,
-    /// The look-aside entries of this tenant and those below it; narrows another target
+    /// Drop the look-aside entries of a tenant, such as `acme`, and of those below it, such as
+    /// `acme/eu`. With another flag, drop only the entries that match both
     // The sidecar takes an empty tenant for every tenant. It is refused here, so that
     // `--tenant "$UNSET"` does not drop them all.
     #[arg(long, value_name = "PATH", value_parser = NonEmptyStringValueParser::new())]

@@ -23,10 +23,12 @@ const MAX_PAGES: usize = 100;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A header for the server, such as "Authorization: Bearer TOKEN"; may be repeated
+    /// A header to send to an HTTP server, such as `"Authorization: Bearer TOKEN"`. Give the flag
+    /// once for each header
     #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", conflicts_with = "command")]
     headers: Vec<String>,
-    /// A local server's command and its arguments; without one, the HTTP server is asked
+    /// The command that starts a local MCP server, with its arguments. Without one, the HTTP server
+    /// at `--mcp-upstream` is asked, or else `/mcp` on `--upstream`
     #[arg(value_name = "COMMAND", last = true)]
     command: Vec<OsString>,
 }

@@ -13,6 +13,8 @@ mod mcp_client;
 mod mcp_tools;
 mod model;
 mod query;
+#[cfg(test)]
+mod reference;
 mod remote;
 mod replay;
 mod serve;
@@ -46,37 +48,66 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the sidecar
+    /// Run the sidecar, as a caching proxy in front of a server
+    ///
+    /// Agents call the sidecar at `--listen`, over JSON-RPC, gRPC or MCP. What it cannot answer from
+    /// its cache goes to the server at `--upstream`, which is called the backend.
     Serve(serve::Args),
-    /// Cache for a local MCP server: put `cstp-cache mcp --` before its command
+    /// Run a local MCP server behind a cache: put `cstp-cache mcp --` before its command
+    ///
+    /// This starts the server, and speaks MCP on standard input and output in its place.
     Mcp(mcp::Args),
-    /// List an MCP server's tools, with how each is cached and why
+    /// List an MCP server's tools, and say whether each is cached and why
     McpTools(mcp_tools::Args),
-    /// Watch the cache at work on a sample backend; needs nothing else
+    /// Watch the cache at work on a built-in sample server, with nothing to set up
     Demo(demo::Args),
     /// Show the running sidecar's hits, misses and time saved
     Stats(stats::Args),
-    /// Search, or call any method, through the running sidecar
+    /// Search for decisions, or call any CSTP method, through the running sidecar
+    ///
+    /// It prints the result, and says whether that came from the cache.
     Query(query::Args),
-    /// Drop entries of the running sidecar
+    /// Drop cached answers from the running sidecar
+    ///
+    /// Use this after a change that the sidecar did not see. Name what to drop with one of the flags.
+    /// Look-aside entries are those that a program stored itself, as the Python package does.
     Invalidate(invalidate::Args),
-    /// Stop, start or look at the local sidecar, which one user's programs share
+    /// Start or stop the local sidecar, or open its status page
+    ///
+    /// The local sidecar is the one that a user's programs start by themselves and share, such as
+    /// the plug-in and the Chroma adapter.
     Local(local::Args),
-    /// Check the settings, backend, token, model and stores, and say how to mend each
+    /// Check the settings, server, token, model, Redis and SQLite, and say how to mend each fault
+    ///
+    /// It stores nothing, and works before the sidecar has started.
     Doctor(doctor::Args),
-    /// Print each setting in force and where it came from, secrets masked
+    /// Print each setting and where its value came from, with secrets masked
+    ///
+    /// These are the settings that a sidecar would get if you started it from this shell. One that
+    /// is already running may have others.
     Config,
-    /// Manage the model that semantic matching needs
+    /// Manage the embedding model that semantic matching needs
+    ///
+    /// Semantic matching answers a reworded search from the cache. It is off unless you set
+    /// `--semantic`, and nothing else needs the model.
     Model(model::Args),
-    /// Say whether two texts would match by meaning, and why
+    /// Say whether semantic matching would take two texts for the same question, and why
+    ///
+    /// This needs the model, but no running sidecar. To ask a running sidecar why a call hits or
+    /// misses, use `query --explain`.
     Explain(explain::Args),
-    /// Measure semantic matching on labelled pairs, and recommend a guard level and threshold
+    /// Measure semantic matching on your own pairs of texts, and recommend settings for it
+    ///
+    /// It recommends values for `--guard` and `--sim-threshold`. This needs the model, but no running
+    /// sidecar.
     Tune(tune::Args),
-    /// Run a trace of calls with and without the cache, and compare
+    /// Run a file of calls with and without the cache, and compare the two runs
+    ///
+    /// This starts a sidecar of its own, and leaves a running one alone.
     Replay(replay::Args),
-    /// Print a synthetic trace of several agents' work, for `replay`
+    /// Print a made-up trace of several agents' calls, for `replay` to run
     Trace(replay::TraceArgs),
-    /// Print a completion script for a shell
+    /// Print a script that makes a shell complete these commands and their flags
     Completions(completions::Args),
 }
 

@@ -25,21 +25,21 @@ use crate::{
 const SEARCH: &str = "cstp.queryDecisions";
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "The caller's token is taken from CSTP_TOKEN.")]
+#[command(after_help = "Put the token that the server expects in `CSTP_TOKEN`.")]
 pub struct Args {
     /// What to search for
     #[arg(required_unless_present_any = ["method", "params"], conflicts_with = "method")]
     text: Option<String>,
-    /// Call this method instead of searching, such as getCalibration
+    /// Call this method instead of searching, such as `getCalibration`
     #[arg(long, value_name = "NAME")]
     method: Option<String>,
-    /// The call's parameters, such as '{"limit": 3}'
+    /// The call's parameters, such as `'{"limit": 3}'`
     #[arg(long, value_name = "JSON")]
     params: Option<String>,
     /// Say whether the call would hit and why, without making it
     #[arg(long, conflicts_with_all = ["refresh", "json", "no_cache"])]
     explain: bool,
-    /// Fetch and store a fresh answer
+    /// Ask the server even if an answer is cached, and cache the new answer
     #[arg(long)]
     refresh: bool,
     /// Print only the result on standard output, as the server wrote it

@@ -29,15 +29,17 @@ use crate::{
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// JSON Lines, each like {"at": 1.5, "agent": "a", "method": "cstp.queryDecisions", "params": {}}
+    /// A file with one call on each line, where `at` is the time of the call in seconds:
+    /// `{"at": 1.5, "agent": "a", "method": "cstp.queryDecisions", "params": {}}`
     trace: PathBuf,
-    /// Use the built-in sample backend in place of the upstream
+    /// Call the built-in sample server instead of the one at `--upstream`
     #[arg(long)]
     sample: bool,
-    /// Send the trace's writes to the upstream, once in each run. For a scratch server only
+    /// Allow a trace that has writes. The server gets each of them twice, once in each run, so use
+    /// this only with a server whose data you can throw away
     #[arg(long)]
     allow_writes: bool,
-    /// The backend's tokens, comma-separated. The trace's agents take them in turn
+    /// Tokens that the server accepts, comma-separated. They are given to the trace's agents in turn
     #[arg(long, env = "CSTP_TOKEN", hide_env_values = true, value_delimiter = ',')]
     token: Vec<String>,
     /// Print the report as JSON
@@ -47,13 +49,13 @@ pub struct Args {
 
 #[derive(Debug, clap::Args)]
 pub struct TraceArgs {
-    /// How many calls
+    /// How many calls to print
     #[arg(long, default_value_t = 2000)]
     calls: usize,
-    /// The share of calls that change a decision
+    /// The share of calls that change a decision, from 0 to 1
     #[arg(long, default_value = "0.05", value_parser = value::fraction)]
     writes: f32,
-    /// The same seed gives the same trace
+    /// The seed of the random choices. The same seed gives the same trace
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }

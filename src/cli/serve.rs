@@ -21,7 +21,8 @@ pub struct Args {
     /// Unix socket is then removed, if it is empty
     #[arg(long)]
     supervised: bool,
-    /// Be the local sidecar, in the foreground. It ends when it has had no client for --linger
+    /// Run as the local sidecar, in the foreground. It ends when it has had no client for the time
+    /// in `--linger`
     #[arg(long, conflicts_with = "supervised")]
     local: bool,
     /// Leave the parent's session, and report the start to `local start` on standard output

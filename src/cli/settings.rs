@@ -13,6 +13,7 @@ use crate::config::{ConfigError, LogFormat, SETTINGS, Setting, Settings, Sources
 
 /// `-h` shows this many of the first [`SETTINGS`], and `--help` shows all.
 const MAIN_SETTINGS: usize = 9;
+const NO_CACHE_HELP: &str = "Send every call to the server, as `--enabled false` does";
 
 /// Every command takes every setting, before or after its name, but lists only those it uses.
 pub fn with_flags(command: Command) -> Command {
@@ -46,7 +47,7 @@ fn flags(listed: Option<&[&str]>) -> impl Iterator<Item = Arg> {
         flag(setting).hide_short_help(listed.is_none() && row >= MAIN_SETTINGS)
     });
     let no_cache = Arg::new("no_cache").long("no-cache").action(ArgAction::SetTrue);
-    flags.chain([no_cache.help("Forward everything")]).map(move |flag| {
+    flags.chain([no_cache.help(NO_CACHE_HELP)]).map(move |flag| {
         let hidden = listed.is_some_and(|listed| !listed.contains(&flag.get_id().as_str()));
         flag.global(true).help_heading("Settings").hide(hidden)
     })

@@ -18,11 +18,11 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Print again at this interval, until interrupted
+    /// Print again at this interval until Ctrl-C. With no value, that is every 2 seconds
     #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "2")]
     #[arg(value_parser = value::positive_duration)]
     watch: Option<Duration>,
-    /// Print the result of cstp.getMetrics, on one line
+    /// Print one line of JSON, as `cstp.getMetrics` returns it
     #[arg(long)]
     json: bool,
     #[command(flatten)]

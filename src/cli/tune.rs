@@ -17,12 +17,13 @@ const ENOUGH_DIFFERENT: usize = 100;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// TSV, CSV or JSON Lines with text_a, text_b and label (1 for the same meaning, 0 for not)
+    /// A TSV, CSV or JSON Lines file with the columns `text_a`, `text_b` and `label`. The label is 1
+    /// if the two texts ask the same question, and 0 if they do not
     pairs: PathBuf,
-    /// The percentage of pairs labelled different that may hit at the recommended threshold
+    /// The percentage of the pairs labelled 0 that the recommended settings may wrongly match
     #[arg(long, value_name = "PERCENT", default_value = "1", value_parser = percent)]
     max_wrong: f64,
-    /// List each pair that is judged against its label at the current level and threshold, with the reason
+    /// List each pair that the current settings get wrong, with the reason
     #[arg(long)]
     mistakes: bool,
 }

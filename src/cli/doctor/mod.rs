@@ -20,7 +20,7 @@ use crate::{
 };
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "The token to try on the backend is taken from CSTP_TOKEN.")]
+#[command(after_help = "Put the token to try on the server in `CSTP_TOKEN`.")]
 pub struct Args {
     #[command(flatten)]
     address: Address,

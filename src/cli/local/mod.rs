@@ -21,11 +21,15 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Start it in the background, unless it is running. Clients do this by themselves
+    /// Start the local sidecar in the background, unless it is running
+    ///
+    /// You seldom need this, as the programs that use it start it by themselves.
     Start,
-    /// Stop it. A client that is still running starts it again with its next call
+    /// Stop the local sidecar
+    ///
+    /// A program that still uses it starts it again with its next call.
     Stop,
-    /// Print a secret link to its status page, and serve that until interrupted
+    /// Print a secret link to the local sidecar's status page, and serve the page until Ctrl-C
     Page(page::Args),
 }
 

@@ -31,7 +31,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The port on 127.0.0.1 [default: a free one]
+    /// The port of 127.0.0.1 to serve the page on. Without this, a free one is chosen
     #[arg(long, default_value_t = 0, hide_default_value = true)]
     port: u16,
 }

@@ -35,8 +35,9 @@ const MAX_REPLY: usize = 256 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Address {
-    /// The sidecar, as HOST:PORT, a URL, unix:PATH or `local` [default: the listen setting. If
-    /// that is unset and nothing listens there, CSTP_QUERY_CACHE_ADDRESS or else the local sidecar]
+    /// Where the sidecar is: `HOST:PORT`, a URL, `unix:PATH`, or `local` for the local sidecar.
+    /// Without this, the `listen` setting is used. If that is unset and nothing listens at its
+    /// default, `CSTP_QUERY_CACHE_ADDRESS` is used, or else the local sidecar
     #[arg(long, value_name = "ADDRESS")]
     address: Option<String>,
 }
