@@ -1,6 +1,6 @@
 //! Requests of both protocols: no panic, and the canonical form changes no value.
 
-#![no_main]
+#![cfg_attr(not(test), no_main)]
 
 use std::sync::{Arc, LazyLock};
 
@@ -15,7 +15,10 @@ static POLICIES: LazyLock<(cstp::Policy, mcp::Policy)> = LazyLock::new(|| {
     (cstp::Policy::new(settings.clone()), mcp::Policy::new(settings, mcp::Rules::default(), true))
 });
 
-libfuzzer_sys::fuzz_target!(|body: &[u8]| {
+#[cfg(not(test))]
+libfuzzer_sys::fuzz_target!(|input: &[u8]| check(input));
+
+pub fn check(body: &[u8]) {
     if is_too_deep(body) {
         return;
     }
@@ -38,4 +41,4 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
             serde_json::from_slice(body).ok()
         );
     }
-});
+}
