@@ -13,6 +13,7 @@ mod outages;
 mod policies;
 mod quarantine;
 mod refusals;
+mod releases;
 mod restart;
 mod rig;
 mod server;

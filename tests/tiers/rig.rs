@@ -89,7 +89,11 @@ impl Rig {
 
     /// Nothing expires or times out by itself unless `changes` say so, however slow the machine.
     pub async fn start(&self, changes: &[(&str, &str)]) -> Node {
-        let (mut command, policy) = (binary(), self.policy("default.toml", POLICY));
+        self.start_program(binary(), changes).await
+    }
+
+    pub async fn start_program(&self, mut command: Command, changes: &[(&str, &str)]) -> Node {
+        let policy = self.policy("default.toml", POLICY);
         self.date.give_to(&mut command);
         let patient = ["TTL", "IDLE", "QUARANTINE"].map(|name| (name, "1h"));
         let base = [("MCP_POLICY", &*policy), ("REDIS_TIMEOUT", "20"), ("TIMEOUT", "2m")];
