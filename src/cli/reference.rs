@@ -12,7 +12,7 @@ const UPDATE_VARIABLE: &str = "CSTP_UPDATE_DOCS";
 const UPDATE_COMMAND: &str = "CSTP_UPDATE_DOCS=1 cargo test --lib cli::reference";
 
 const INTRODUCTION: &str = "\
-This page lists every command of `cstp-cache`, with its arguments and flags. `cstp-cache help COMMAND` prints the same in a
+This page lists every command of `cstp-cache`, with its arguments and flags. `cstp-cache COMMAND --help` prints the same in a
 terminal, and `cstp-cache --version` prints the release. A command exits with 1 if it fails, and with 2 on a bad argument or setting.
 
 Every command also takes every [setting](settings.md) as a flag, before or after its name. The setting `negative_ttl` is

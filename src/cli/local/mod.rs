@@ -23,7 +23,8 @@ pub struct Args {
 enum Action {
     /// Start the local sidecar in the background, unless it is running
     ///
-    /// You seldom need this, as the programs that use it start it by themselves.
+    /// You seldom need this, as the programs that use it start it by themselves. It also takes the
+    /// settings of `serve`, except `listen`, `admin_token`, `tls_cert` and `tls_key`.
     Start,
     /// Stop the local sidecar
     ///
