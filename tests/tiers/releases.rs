@@ -167,7 +167,7 @@ async fn mixed_replicas_keep_each_others_quarantines() {
         let (rig, redis) = (Rig::new(Door::JsonRpc).await, Redis::start().await);
         let (old, new) = mixed_pair(&rig, &redis).await;
         let (reader, writer) = if writer_is_old { (new, old) } else { (old, new) };
-        rig.write_in_vain(&writer.client).await;
+        rig.call_in_vain(&writer.client, "recordDecision", 504).await;
         assert_eq!(rig.read(&reader.client).await, Got::Miss(0));
         let count = rig.land();
         assert_eq!(rig.read(&reader.client).await, Got::Miss(count));
