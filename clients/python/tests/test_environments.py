@@ -48,7 +48,7 @@ class Programs:
             timeout=2 * PATIENCE,
         )
         assert done.returncode == 0, done.stdout + done.stderr
-        assert warning in done.stderr if warning else done.stderr == ""
+        assert warning in done.stderr if warning else done.stderr == "", done.stderr
         return done.stdout.strip()
 
     def runs(self):
@@ -156,6 +156,77 @@ GREENLETS = """
 )
 def test_more_greenlets_than_threads_share_one_run(programs, first):
     programs.write("main.py", GREENLETS, first)
+    assert (programs.run("main.py"), programs.runs()) == ("True", ["slow"])
+
+
+def test_under_gevent_no_module_is_imported_on_a_native_thread(programs):
+    """Threads that import one module at once share its lock, which is gevent's and can hang."""
+    source = """
+        import gevent, logging
+
+        native_id = monkey.get_original("_thread", "get_ident")
+        main, imported = native_id(), []
+
+        def note(event, arguments):
+            if event == "import" and native_id() != main:
+                imported.append(arguments[0])
+
+        sys.addaudithook(note)
+        logging.disable()
+        with_tls = Client("unix:" + os.path.abspath("no-socket"), tls=True)
+        for client in (cache, with_tls):
+            quick = client.cached("things", name="quick")(lambda: ran("quick"))
+            gevent.joinall([gevent.spawn(quick) for _ in range(2)], raise_error=True)
+        print(imported)
+    """
+    programs.write("main.py", source, PATCH)
+    assert (programs.run("main.py"), programs.runs()) == ("[]", ["quick"] * 3)
+
+
+def test_under_gevent_calls_whose_threads_are_stuck_run_uncached(programs):
+    source = """
+        import gevent, grpc._observability
+        from cstp_cache import _gevent
+
+        _gevent.MAX_THREADS = 2
+        cache.metrics()
+        hasty = Client(timeout=0.1) if "CSTP_QUERY_CACHE_ADDRESS" in os.environ else Client.local()
+
+        @hasty.cached("things")
+        def double(n):
+            return 2 * n
+
+        # Every call takes the lock that this holds, and no deadline of gRPC's covers that wait.
+        with grpc._observability.get_plugin():
+            print([caller.get() for caller in [gevent.spawn(double, n) for n in range(4)]])
+        while not hasty.lookup("others").lease:
+            gevent.sleep(0.01)
+    """
+    programs.write("main.py", source, PATCH)
+    assert programs.run("main.py", warning="did not report the end") == "[0, 2, 4, 6]"
+
+
+def test_under_gevent_more_tasks_than_threads_leave_their_event_loop_running(programs):
+    source = """
+        import asyncio
+
+        gate = asyncio.Event()
+
+        @cache.cached("things", lease_time=600)
+        async def slow():
+            ran("slow")
+            return await gate.wait()
+
+        async def main():
+            callers = [asyncio.create_task(slow()) for _ in range(300)]
+            while cache.metrics()["waits"] < 299 + 256:
+                await asyncio.sleep(0.01)
+            gate.set()
+            return all(await asyncio.gather(*callers))
+
+        print(asyncio.run(main()))
+    """
+    programs.write("main.py", source, PATCH)
     assert (programs.run("main.py"), programs.runs()) == ("True", ["slow"])
 
 

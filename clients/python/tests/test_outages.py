@@ -4,7 +4,7 @@ import threading
 
 import pytest
 from conftest import PATIENCE, counted, until, warnings
-from cstp_cache import AsyncClient, Client
+from cstp_cache import AsyncClient, Client, _fork
 
 
 class Link:
@@ -76,6 +76,19 @@ def test_a_frozen_sidecar_is_waited_for_once_and_keeps_no_lease(sidecar, caplog)
         assert len(warnings(caplog)) == 1
         sidecar.thaw()
         until(lambda: hits(run, calls))
+
+
+def test_a_call_does_not_wait_for_ever_for_a_fork(sidecar, caplog, monkeypatch):
+    """A signal handler that runs during its own thread's fork would never see that fork end."""
+    monkeypatch.setattr(_fork, "FORK_TIMEOUT", 0)
+    with Client(sidecar.address, timeout=0.1) as hasty:
+        run, _ = counted(hasty)
+        _fork.FORK_LOCK.before_fork()
+        try:
+            assert run() == "value"
+        finally:
+            _fork.FORK_LOCK.in_parent()
+    assert "did not finish forking" in warnings(caplog)[0]
 
 
 def test_a_release_that_passes_the_lookup_it_gave_up_on_leaves_no_lease(client):

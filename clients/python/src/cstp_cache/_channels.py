@@ -18,8 +18,12 @@ from typing import Any, NamedTuple
 
 import grpc
 
+# gRPC imports this when it opens its first channel. Under gevent, many native threads would do
+# that at once, and some would wait for ever for the module's lock.
+import grpc._channel
+
 from ._api import Method, Rpc
-from ._scheduling import threads_are_greenlets
+from ._gevent import threads_are_greenlets
 
 _OPTIONS = (
     ("grpc.enable_http_proxy", 0),
@@ -85,7 +89,6 @@ class Channels:
         try:
             return spares.pop()
         except IndexError:
-            _use_native_plugin_lock()
             return Channel(self._open(lane), spares)
 
     def close(self) -> None:
@@ -98,6 +101,8 @@ class Channels:
                     spares.pop().close()
 
     def _open(self, shared_with: _Lane | None) -> grpc.Channel:
+        if threads_are_greenlets():
+            _use_native_plugin_lock()
         options: list[tuple[str, Any]] = [*_OPTIONS]
         # Channels with equal options share a connection, even a forked child's with its parent's.
         if shared_with is None:

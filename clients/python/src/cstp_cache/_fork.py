@@ -14,6 +14,7 @@ import time
 import traceback
 from pathlib import Path
 
+from ._gevent import sleep_natively
 from ._types import CacheError
 
 #: The longest that a fork waits for the calls in flight, in seconds.
@@ -30,13 +31,17 @@ class ForkLock:
         self._forked_in_mid_call = False
         self._left_calls_running = False
 
-    def enter(self, call: object, *, is_long_wait: bool) -> None:
+    def enter(self, call: object, timeout: float, *, is_long_wait: bool) -> None:
+        """Waits for one fork, and for `timeout` seconds more if others follow without a gap."""
         if self._forked_in_mid_call:
             raise CacheError("UNAVAILABLE", "this process was forked during a long gRPC call")
         self._calls[call] = is_long_wait
+        deadline = time.monotonic() + FORK_TIMEOUT + timeout
         while self._forks:
             self.leave(call)
-            time.sleep(_POLL_SECONDS)
+            if time.monotonic() > deadline:
+                raise CacheError("DEADLINE_EXCEEDED", "this process did not finish forking")
+            sleep_natively(_POLL_SECONDS)
             self._calls[call] = is_long_wait
 
     def leave(self, call: object) -> None:

@@ -7,11 +7,13 @@
    write that this process has made.
 """
 
+import _thread
 import atexit
 import logging
 import os
 import sys
 import threading
+import time
 import weakref
 from collections import deque
 
@@ -37,6 +39,7 @@ class Health:
         # The sidecar answers this with an error, having checked the token and changed nothing.
         self._probe = Rpc(_api.RELEASE, _api.RELEASE.request(), timeout)
         self._down = False
+        self._closed = False
         self._warned_of_outage = False
         self._warned: set[str] = set()
         self._notices: deque[Rpc] = deque()
@@ -62,7 +65,7 @@ class Health:
         with self._lock:
             self._down = True
             warned, self._warned_of_outage = self._warned_of_outage, True
-        if warn and not warned and not self._closed.is_set():
+        if warn and not warned and not self._closed:
             message = (
                 "the cstp-cache sidecar at %s is not usable, so calls run uncached for now (%s)"
             )
@@ -93,9 +96,9 @@ class Health:
 
     def close(self) -> None:
         """Stops the thread, after a last try to deliver what is queued."""
-        if self._closed.is_set():
+        if self._closed:
             return
-        self._closed.set()
+        self._closed = True
         if not self._flush() and self._notices:
             message = "%d write notices were not delivered; entries may be stale until their TTL"
             log.warning(message, len(self._notices))
@@ -103,20 +106,14 @@ class Health:
 
     def _reset_threading(self) -> None:
         # The lock is re-entrant because the garbage collector can run while it is held, and close
-        # an abandoned operation, which then calls `enqueue`.
-        self._lock = threading.RLock()
-        self._closed = threading.Event()
+        # an abandoned operation, which then calls `enqueue`. gevent leaves this kind unpatched, so
+        # native threads can share it. Nothing may switch greenlets while it is held.
+        self._lock = _thread.RLock()
         self._working = False
-
-    def _after_fork(self) -> None:
-        closed = self._closed.is_set()
-        self._reset_threading()
-        if closed:
-            self._closed.set()
 
     def _wake(self) -> None:
         with self._lock:
-            if self._working or self._closed.is_set():
+            if self._working or self._closed:
                 return
             self._working = True
         _close_at_worker_exit()
@@ -126,7 +123,7 @@ class Health:
             self._working = False
 
     def _work(self) -> None:
-        while not self._closed.is_set():
+        while not self._closed:
             if self._flush() and (not self._down or self._send(self._probe)):
                 with self._lock:
                     self._down = False
@@ -134,7 +131,7 @@ class Health:
                         self._working = False
                         return
             else:
-                self._closed.wait(RETRY_SECONDS)
+                time.sleep(RETRY_SECONDS)
 
     def _flush(self) -> bool:
         """Sends what is queued. A call stays queued until it is answered."""
@@ -186,7 +183,7 @@ def _close_at_worker_exit() -> None:
 
 def _after_fork() -> None:
     for health in list(_ALL):
-        health._after_fork()
+        health._reset_threading()
 
 
 atexit.register(_close_all)

@@ -24,7 +24,7 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from . import _api, _scheduling
+from . import _api, _gevent, _scheduling
 from ._api import Rpc
 from ._local_sidecar import Attachment, Launcher, LocalError
 from ._transport import Transport
@@ -280,7 +280,7 @@ def _finish(wait: Wait[T]) -> T:
     try:
         while True:
             next(wait)
-            _scheduling.run_blocking(_pause)
+            _gevent.sleep(POLL_SECONDS)
     except StopIteration as end:
         result: T = end.value
         return result
@@ -293,7 +293,7 @@ async def _finish_async(wait: Wait[T]) -> T:
             if waker := _scheduling.waker():
                 await waker.wait(POLL_SECONDS)
             else:
-                _scheduling.run_blocking(_pause)
+                _gevent.sleep(POLL_SECONDS)
     except StopIteration as end:
         result: T = end.value
         return result
@@ -311,7 +311,3 @@ def _touch(mark: str) -> None:
     # Where no mark can be made, no sidecar can save to the file either.
     with contextlib.suppress(OSError):
         os.close(os.open(mark, os.O_CREAT | os.O_WRONLY, 0o600))
-
-
-def _pause() -> None:
-    time.sleep(POLL_SECONDS)

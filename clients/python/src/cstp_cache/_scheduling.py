@@ -1,8 +1,7 @@
 """Waits for a call without stopping the other tasks of the caller's thread.
 
-gRPC knows only threads. This module finds out whether the caller runs under asyncio, Trio or
-gevent, and waits in that library's own way. None of them is imported unless the program has
-imported it already.
+gRPC knows only threads. This module finds out whether asyncio or Trio runs the caller, and waits
+in that library's own way. Trio is not imported unless the program has imported it already.
 """
 
 import asyncio
@@ -16,10 +15,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Protocol, TypeVar
 
-T = TypeVar("T")
+from . import _gevent
 
-#: Under gevent, each call in flight takes a native thread. This is the most for one pool.
-MAX_THREADS = 256
+T = TypeVar("T")
 
 
 class Waker(Protocol):
@@ -84,21 +82,7 @@ async def in_thread(work: Callable[[], T]) -> T:
     if isinstance(current, _TrioWaker):
         result: T = await sys.modules["trio"].to_thread.run_sync(work)
         return result
-    return run_blocking(work)
-
-
-def run_blocking(work: Callable[[], T], *, long: bool = False) -> T:
-    """Runs a function that blocks in native code, while gevent's other greenlets go on."""
-    if not _can_yield_to_gevent():
-        return work()
-    result: T = NativeCall(work, long=long).result()
-    return result
-
-
-def threads_are_greenlets() -> bool:
-    """Whether gevent has patched `threading`, so that a new thread would share this one."""
-    monkey = sys.modules.get("gevent.monkey")
-    return monkey is not None and bool(monkey.is_module_patched("threading"))
+    return work()
 
 
 def wait_would_freeze(*, is_async: bool) -> bool:
@@ -107,7 +91,7 @@ def wait_would_freeze(*, is_async: bool) -> bool:
         return waker() is None
     greenlet = sys.modules.get("greenlet")
     is_in_greenlet = greenlet is not None and greenlet.getcurrent().parent is not None
-    return is_in_greenlet and not _can_yield_to_gevent()
+    return is_in_greenlet and not _gevent.can_yield()
 
 
 class SpareThread:
@@ -157,55 +141,3 @@ def spare_thread() -> SpareThread:
 
 
 _SPARE_THREADS: dict[int, SpareThread] = {}
-
-
-class NativeCall:
-    """A function that runs on one of gevent's native threads. It has the methods of a future.
-
-    The hub's own pool is not used, as it has ten threads and also resolves host names. Long calls
-    have a pool of their own, so that those who wait for a lease cannot keep its holder from
-    storing the result.
-    """
-
-    def __init__(self, work: Callable[[], Any], *, long: bool) -> None:
-        from gevent import get_hub
-        from gevent.threadpool import ThreadPool
-
-        # A pool belongs to one hub, so it is kept there, and goes when the hub does.
-        pools = vars(get_hub()).setdefault("_cstp_cache_pools", {})
-        if long not in pools:
-            pools[long] = ThreadPool(MAX_THREADS, idle_task_timeout=5)
-        self._failure: Exception | None = None
-        self._task = pools[long].spawn(self._run, work)
-
-    def add_done_callback(self, callback: Callable[[object], None]) -> None:
-        self._task.rawlink(callback)
-
-    def done(self) -> bool:
-        return bool(self._task.ready())
-
-    def cancel(self) -> None:
-        """A native thread cannot be stopped, so the call runs on until its deadline."""
-
-    def result(self) -> Any:
-        value = self._task.get()
-        if self._failure is not None:
-            raise self._failure
-        return value
-
-    def _run(self, work: Callable[[], Any]) -> Any:
-        try:
-            return work()
-        except Exception as failure:  # noqa: BLE001 - gevent would print it as a crash
-            self._failure = failure
-            return None
-
-
-def _can_yield_to_gevent() -> bool:
-    """Whether gevent is at work in this thread, and this greenlet is not its hub."""
-    # gevent's public `get_hub` would make a hub in a thread that has no use for one.
-    find = getattr(sys.modules.get("gevent._hub_local"), "get_hub_if_exists", None)
-    hub = find() if find else None
-    if hub is None:
-        return threads_are_greenlets()
-    return hub is not sys.modules["greenlet"].getcurrent()

@@ -6,24 +6,24 @@ If its caller is cancelled, the generator is closed, and cleans up in its `final
 """
 
 import functools
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 import grpc
 
-from . import _api, _scheduling
+from . import _api, _gevent, _scheduling
 from ._api import Rpc
 from ._channels import Channels
 from ._environment import variable
-from ._fork import FORK_LOCK
+from ._fork import FORK_LOCK, FORK_TIMEOUT
 from ._types import CacheError
 
 T = TypeVar("T")
 Steps = Generator[Rpc, Any, T]
 
-#: Seconds that we wait past a call's deadline. gRPC misses the deadline if its thread stalls, as it
-#: can after a fork.
-_GRACE = 1.0
+#: Seconds that we wait past a call's deadline. The call may first have had to wait for a fork, and
+#: gRPC misses the deadline if its thread stalls.
+_GRACE = FORK_TIMEOUT + 1.0
 _NO_CREDENTIALS = "TLS credentials are not pickled; make the client in a module that workers import"
 
 
@@ -84,8 +84,10 @@ class Transport:
             steps.close()
 
     def call(self, rpc: Rpc) -> Any:
+        if not _gevent.can_yield():
+            return self._call_on_this_thread(rpc)
         work = functools.partial(self._call_on_this_thread, rpc)
-        return _scheduling.run_blocking(work, long=rpc.is_long_wait)
+        return _result(_gevent.run(work, rpc.timeout + _GRACE, long=rpc.is_long_wait))
 
     def set_owes_notices(self, owes: bool) -> None:
         """Is told when a write notice is queued, and when none is left."""
@@ -97,7 +99,7 @@ class Transport:
     def _call_on_this_thread(self, rpc: Rpc) -> Any:
         call_id = object()
         try:
-            FORK_LOCK.enter(call_id, is_long_wait=rpc.is_long_wait)
+            FORK_LOCK.enter(call_id, rpc.timeout, is_long_wait=rpc.is_long_wait)
             return self._start(rpc, wait=True)
         except grpc.RpcError as failure:
             raise _api.error(failure) from None
@@ -110,37 +112,36 @@ class Transport:
         waker = _scheduling.waker()
         if waker is None:
             return self.call(rpc)
-        call = self._start_in_background(rpc)
+        call = self._start_in_background(rpc, waker.wake)
         try:
-            call.add_done_callback(lambda _: waker.wake())
             await waker.wait(rpc.timeout + _GRACE)
-            if not call.done():
-                raise CacheError("DEADLINE_EXCEEDED", "gRPC did not report the end of the call")
-            return call.result()
+            return _result(call)
         except grpc.RpcError as failure:
             raise _api.error(failure) from None
         finally:
             call.cancel()
 
-    def _start_in_background(self, rpc: Rpc) -> Any:
+    def _start_in_background(self, rpc: Rpc, on_done: Callable[[], None]) -> Any:
         """Returns a future."""
         work = functools.partial(self._call_on_this_thread, rpc)
-        if _scheduling.threads_are_greenlets():
+        if _gevent.threads_are_greenlets():
             # gRPC's futures need a thread that blocks, and as a greenlet it would stop all others.
-            return _scheduling.NativeCall(work, long=rpc.is_long_wait)
+            return _gevent.NativeCall(work, on_done, long=rpc.is_long_wait)
         # gRPC starts a new thread for a future whenever no other is pending, which would slow each
         # hit. A call on our own thread cannot be cancelled, so it must be brief.
         is_brief = rpc.method is _api.LOOKUP and not rpc.is_long_wait
         if is_brief and (future := _scheduling.spare_thread().try_run(work)):
+            future.add_done_callback(lambda _: on_done())
             return future
         call_id = object()
         try:
-            FORK_LOCK.enter(call_id, is_long_wait=rpc.is_long_wait)
+            FORK_LOCK.enter(call_id, rpc.timeout, is_long_wait=rpc.is_long_wait)
             call = self._start(rpc, wait=False)
             call.add_done_callback(lambda _: FORK_LOCK.leave(call_id))
         except BaseException:
             FORK_LOCK.leave(call_id)
             raise
+        call.add_done_callback(lambda _: on_done())
         return call
 
     def _start(self, rpc: Rpc, *, wait: bool) -> Any:
@@ -157,6 +158,12 @@ class Transport:
             raise CacheError("UNAVAILABLE", str(failure)) from None
         finally:
             channel.give_back()
+
+
+def _result(call: Any) -> Any:
+    if not call.done():
+        raise CacheError("DEADLINE_EXCEEDED", "gRPC did not report the end of the call")
+    return call.result()
 
 
 def _unpickle(address: str, tls: bool, needs_credentials: bool) -> Transport:
