@@ -41,6 +41,21 @@ impl<'a> Json<'a> {
         serde_json::from_slice::<&RawValue>(bytes).map(|raw| Self(raw.get()))
     }
 
+    /// The value with which `bytes` start, if it is a whole number with no sign, or a string with no
+    /// escapes. This costs far less than [`Self::parse`].
+    pub fn simple_at_start(bytes: &'a [u8]) -> Option<Self> {
+        let length = match bytes {
+            [b'"', rest @ ..] => {
+                let end = rest.iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' '))?;
+                (rest[end] == b'"').then_some(end + 2)?
+            }
+            [b'0', ..] => 1,
+            [b'1'..=b'9', ..] => bytes.iter().take_while(|byte| byte.is_ascii_digit()).count(),
+            _ => return None,
+        };
+        str::from_utf8(&bytes[..length]).ok().map(Self)
+    }
+
     /// The value as it was written.
     pub fn raw(self) -> &'a str {
         self.0
@@ -235,7 +250,7 @@ pub fn span(part: &str, whole: &[u8]) -> Option<Range<usize>> {
 
 /// Whether `bytes`, valid JSON or not, nests deeper than [`MAX_DEPTH`].
 pub fn is_too_deep(bytes: &[u8]) -> bool {
-    if bytes.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_DEPTH {
+    if memchr::memchr2_iter(b'[', b'{', bytes).nth(MAX_DEPTH).is_none() {
         return false;
     }
     let (mut depth, mut in_string, mut escaped) = (0_usize, false, false);

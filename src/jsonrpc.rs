@@ -39,8 +39,6 @@ pub struct Request<'a> {
     pub method: Cow<'a, str>,
     /// The parameters, or `None` if they are not an object or have a duplicate key.
     pub params: Option<Object<'a>>,
-    /// The parameters as the caller wrote them. It is empty if there are none.
-    pub written_params: &'a str,
     /// Whether the version is 2.0 and the request has only the four standard members. Any other
     /// member could change the answer without being part of the cache key.
     pub plain: bool,
@@ -73,14 +71,12 @@ impl<'a> Message<'a> {
             (None, Some(payload)) => return Self::Response { id: written_id, payload },
             _ => return Self::Invalid { id: written_id },
         };
-        let written = envelope.get("params");
-        let (params, written_params) =
-            (written.map_or(Some(Object::default()), Json::object), written.map_or("", Json::raw));
+        let params = envelope.get("params").map_or(Some(Object::default()), Json::object);
         let plain = envelope.string("jsonrpc").is_some_and(|version| version == "2.0")
             && envelope
                 .iter()
                 .all(|(name, _)| matches!(name, "jsonrpc" | "id" | "method" | "params"));
-        Self::Request(Request { id, method, params, written_params, plain })
+        Self::Request(Request { id, method, params, plain })
     }
 
     /// For a message from an MCP server: whether it asks the client for something, such as a user's

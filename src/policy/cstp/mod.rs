@@ -51,6 +51,8 @@ pub enum Plan<'a> {
 
 pub struct CstpRead<'a> {
     pub method: ReadMethod,
+    /// The only token that may be served the answer, if not all may.
+    owner: Option<Credential>,
     pub read: Arc<Read>,
     /// The free text as a JSON string, exactly as it was written. It is `""` if there is none.
     pub text: &'a str,
@@ -89,6 +91,17 @@ impl Policy {
 
     /// `body` must have been checked against the nesting limit, because keying recurses into it.
     pub fn classify<'a>(&self, body: &'a [u8], caller: &Credential) -> Call<'a> {
+        if let Some(repeat) = self.memo.get(body, caller) {
+            return repeat;
+        }
+        let call = self.parse(body, caller);
+        if let Plan::Read(question) = &call.plan {
+            self.memo.put(body, call.id, question);
+        }
+        call
+    }
+
+    fn parse<'a>(&self, body: &'a [u8], caller: &Credential) -> Call<'a> {
         let call = |id, label, plan| Call { id, label: Label::method(label), plan };
         let request = match Message::parse(body) {
             Message::Request(request) => request,
@@ -125,9 +138,7 @@ impl Policy {
         let question = |method| {
             let params = params.as_ref().filter(|_| keyable)?;
             let owner = self.is_private(method, params).then_some(*caller);
-            self.memo.get_or_key(method, call.written_params, owner, || {
-                self.question(method, params, owner)
-            })
+            self.question(method, params, owner)
         };
         let tags = match (kind, &params) {
             (Kind::Read(_) | Kind::LiveRead | Kind::Harmless, None) if kind != PRE_ACTION => {
@@ -200,7 +211,7 @@ impl Policy {
             negative_ttl: self.settings.negative_ttl.min(ttl),
             free_text,
         };
-        Some(CstpRead { method, read: read.into(), text: written, trail_line })
+        Some(CstpRead { method, owner, read: read.into(), text: written, trail_line })
     }
 }
 

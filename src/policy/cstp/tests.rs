@@ -163,3 +163,63 @@ fn a_repeat_is_keyed_as_a_first_call_is_for_each_method_and_caller() {
         assert_eq!(repeat, first);
     }
 }
+
+/// Everything that a door uses of a classified request.
+fn summary(call: Call) -> String {
+    let plan = match call.plan {
+        Plan::Read(it) => format!("{:?} {} {:?}", it.read.key, it.text, it.trail_line),
+        Plan::Write(write) => format!("write {:?}", write.tags),
+        Plan::Pass { .. } | Plan::Metrics => "pass".into(),
+    };
+    format!("{} {} {plan}", call.id.raw(), call.label.name)
+}
+
+#[test]
+fn a_remembered_request_is_classified_as_the_parser_would() {
+    let policy = Policy::new(Arc::new(Settings::with(&[]).unwrap()));
+    let requests = [
+        r#"{"jsonrpc":"2.0","id":@,"method":"cstp.queryDecisions","params":{"query":"é"}}"#,
+        r#"{"jsonrpc": "2.0", "method": "cstp.queryDecisions", "params": {"query": "b"}, "id": @}"#,
+        r#"{"jsonrpc":"2.0","id":@,"method":"cstp.getDecision","params":{"id":"0a"}}"#,
+        r#"{"jsonrpc":"2.0","method":"cstp.getDecision","params":{"id":"0a"},"id":@}"#,
+        r#"{"jsonrpc":"2.0","method":"cstp.getDecision","params":{"id":@},"id":1}"#,
+        r#"{"jsonrpc":"2.0","id":1,"method":"cstp.getDecision","params":{"id":@}}"#,
+        r#"{"jsonrpc":"2.0","method":"cstp.getDecision","params":{"id":@}}"#,
+        r#"{"jsonrpc":"2.0","id":@,"method":"cstp.getSessionContext","params":{"format":"markdown"}}"#,
+    ];
+    #[rustfmt::skip]
+    let values: [&[u8]; 21] = [
+        b"1", b"23456", b"0", br#""0b""#, br#""a longer one""#, br#""""#, b"null", b"-1", b"1.5",
+        b"01", b"1x", b"", b"\0", b"\x0c1", br#""a\"b""#, br#""a\""#, b"\"\n\"", b"\"\xff\"",
+        br#"1,"method":"cstp.reindex""#, br#"1,"id":2"#, b"1",
+    ];
+    for request in requests {
+        let (before, after) = request.split_once('@').unwrap();
+        for value in values {
+            let body = [before.as_bytes(), value, after.as_bytes()].concat();
+            for token in [b"a", b"a", b"b"] {
+                let caller = Credential::new("test", token);
+                assert_eq!(
+                    summary(policy.classify(&body, &caller)),
+                    summary(policy.parse(&body, &caller)),
+                    "{}",
+                    body.escape_ascii()
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_repeat_with_another_id_is_remembered_wherever_the_id_stands() {
+    let policy = Policy::new(Arc::new(Settings::with(&[]).unwrap()));
+    let caller = Credential::new("test", b"");
+    for request in [
+        r#"{"jsonrpc":"2.0","id":@,"method":"cstp.getDecision","params":{"id":"0a"}}"#,
+        r#"{"jsonrpc": "2.0", "method": "cstp.getDecision", "params": {"id": "0a"}, "id": @}"#,
+    ] {
+        policy.classify(request.replace('@', "7").as_bytes(), &caller);
+        let repeat = request.replace('@', r#""call-8""#);
+        assert_eq!(policy.memo.get(repeat.as_bytes(), &caller).unwrap().id.raw(), r#""call-8""#);
+    }
+}
