@@ -9,6 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use http::{Request, Response};
 use http_body::{Body, Frame, SizeHint};
 use hyper::service::service_fn;
@@ -125,13 +126,18 @@ impl Acceptor {
 
         let Settings { client_timeout, keep_alive, .. } = *self.settings;
         let open = Timeouts { head: client_timeout, idle: keep_alive, blocked: client_timeout };
+        // A `FuturesUnordered` polls its future only when that future was woken. Otherwise every
+        // request would also check the timer and lock the token.
+        let mut interrupted =
+            FuturesUnordered::from_iter([stop.run_until_cancelled(activity.stalled(open))]);
         tokio::select! {
             biased;
             ended = connection.as_mut() => return ended,
-            stall = activity.stalled(open) => if stall != Stall::Idle {
-                return Err(stall.into());
-            },
-            () = stop.cancelled() => {}
+            stall = interrupted.next() => {
+                if let Some(stall) = stall.flatten().filter(|stall| *stall != Stall::Idle) {
+                    return Err(stall.into());
+                }
+            }
         }
         // Close gracefully, so that a request that is already on its way is either answered or
         // known by its client not to have been started.

@@ -1,6 +1,6 @@
 //! Builds the HTTP replies to JSON-RPC and MCP calls.
 
-use std::{convert::Infallible, error::Error};
+use std::{convert::Infallible, error::Error, sync::LazyLock};
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
@@ -15,6 +15,9 @@ use crate::{
 };
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+/// Building a header's value checks each of its bytes, so that is done once for each outcome.
+static CACHE_STATUSES: LazyLock<[HeaderValue; Outcome::ALL.len()]> =
+    LazyLock::new(|| Outcome::ALL.map(|outcome| HeaderValue::from_static(outcome.header())));
 
 /// An entry up to this size is copied into its reply. A larger one is sent straight from the cache,
 /// so that many slow readers of it do not each hold a copy.
@@ -73,7 +76,7 @@ pub fn json(status: StatusCode, body: Vec<u8>) -> Response {
     *response.status_mut() = status;
     response
         .headers_mut()
-        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        .insert(header::CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
     response
 }
 
@@ -81,7 +84,7 @@ pub fn json(status: StatusCode, body: Vec<u8>) -> Response {
 /// and a semantic hit `Cache-Similarity`.
 pub fn with_status(mut response: Response, status: Status) -> Response {
     let headers = response.headers_mut();
-    headers.append(CACHE_STATUS, HeaderValue::from_static(status.outcome.header()));
+    headers.append(CACHE_STATUS, CACHE_STATUSES[status.outcome as usize].clone());
     if status.outcome.is_hit() {
         headers.insert(header::AGE, status.age.as_secs().into());
     }

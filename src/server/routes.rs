@@ -74,13 +74,15 @@ impl Routes {
         self.route(request).await
     }
 
+    /// The other doors' futures are boxed. Each request's future is as large as its largest branch,
+    /// and is copied several times.
     async fn route(&self, request: Request<Incoming>) -> Response {
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/cstp" | "/cstp/") => cstp::call(&self.sidecar, request).await,
             (_, "/mcp" | "/mcp/") => Box::pin(self.mcp.handle(request)).await,
             _ if body::is_grpc(&request) => {
                 match access::grpc(&self.sidecar.settings, request.uri(), request.headers()) {
-                    Ok(()) => self.grpc.handle(request).await,
+                    Ok(()) => Box::pin(self.grpc.handle(request)).await,
                     Err(denied) => tonic::Status::from(denied).into_http(),
                 }
             }
