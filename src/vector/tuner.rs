@@ -31,13 +31,13 @@ const CHECK_WEIGHT: f64 = 10.0;
 
 /// A miss costs the index more than the caller's own search would. Credit keeps account of whether
 /// that pays: a miss takes one, and a hit adds some. Below zero, callers are told to skip the cache.
-const FIRST_CREDIT: i32 = 64;
+const FIRST_CREDIT: i32 = 32;
 const MAX_CREDIT: i32 = 256;
-const MIN_CREDIT: i32 = -50;
+const MIN_CREDIT: i32 = -25;
 const HIT_CREDIT: i32 = 8;
 /// For a miss whose near answer was good enough, as that promises hits once there are more samples.
 const PROMISE_CREDIT: i32 = 5;
-const SKIPS_PER_CREDIT: u32 = 2;
+const SKIPS_PER_CREDIT: u32 = 4;
 
 /// The evidence for the searches of one collection, filter and number of rows.
 pub struct Tuner {
