@@ -1,6 +1,6 @@
 //! One keep-alive HTTP connection, and the timing of calls on it.
 
-use std::time::Instant;
+use std::{iter, time::Instant};
 
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response};
@@ -110,6 +110,24 @@ impl Client {
         serde_json::from_slice::<Value>(reply.body()).unwrap()["result"]["cache"][name]
             .as_u64()
             .unwrap()
+    }
+
+    /// Stores `count` new searches, and hits each once.
+    pub async fn fill(&mut self, count: usize, has_model: bool) {
+        let searches: Vec<_> = iter::repeat_with(new_search).take(count).collect();
+        self.time_all(searches.clone(), MISS).await;
+        self.time_all(searches, EXACT).await;
+        if has_model {
+            self.embeddings_settle().await;
+        }
+    }
+
+    /// Makes the first calls, which set up buffers that are no part of any entry. It leaves the
+    /// cache empty.
+    pub async fn warm_up(&mut self, has_model: bool) {
+        self.fill(3, has_model).await;
+        self.time(request("cstp.reindex", json!({})), ANY).await;
+        assert_eq!(self.metric("entries").await, 0);
     }
 
     /// Waits until the model has had nothing to do for a while.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    client::{ANY, Client, EXACT, MISS, new_search, record, request},
+    client::{ANY, new_search, record},
     origin::Origin,
     process::Process,
     table,
@@ -15,28 +15,17 @@ use crate::{
 const MIB: f64 = (1 << 20) as f64;
 
 pub async fn entries(origin: &Origin) {
-    for (name, semantic) in [("without the model", "false"), ("with the model", "true")] {
-        let sidecar = Process::sidecar(&origin.url(), &["--semantic", semantic]).await;
+    for (name, semantic) in [("without the model", false), ("with the model", true)] {
+        let sidecar = Process::sidecar(&origin.url(), &["--semantic", &semantic.to_string()]).await;
         let mut client = sidecar.client().await;
-        let fill = async |client: &mut Client, count| {
-            let searches: Vec<_> = iter::repeat_with(new_search).take(count).collect();
-            client.time_all(searches.clone(), MISS).await;
-            client.time_all(searches, EXACT).await;
-            if semantic == "true" {
-                client.embeddings_settle().await;
-            }
-        };
-        // The first calls set up buffers that are no part of any entry.
-        fill(&mut client, 3).await;
-        client.time(request("cstp.reindex", serde_json::json!({})), ANY).await;
-        assert_eq!(client.metric("entries").await, 0);
+        client.warm_up(semantic).await;
         table::row(
             &format!("Memory, idle, {name}"),
             format!("{:.1} MiB", sidecar.memory("VmRSS") / MIB),
         );
 
         let before = sidecar.memory("RssAnon");
-        fill(&mut client, 100).await;
+        client.fill(100, semantic).await;
         let grown = sidecar.memory("RssAnon") - before;
         table::row(&format!("Memory for 100 entries, {name}"), format!("{:.0} KB", grown / 1e3));
     }
