@@ -36,17 +36,14 @@ pub fn versus(measure: &str, ours: f64, (peer, theirs): (&str, f64), show: fn(f6
     println!("| {measure} | {} | {peer}: {} | {:.2} |", show(ours), show(theirs), ours / theirs);
 }
 
-/// For rivals that took turns. The ratio is the median of the rounds' own ratios.
+/// For rivals that took turns. Each is shown by the median of its rounds.
 pub fn paired(
     measure: &str,
     ours: &Rounds,
     (peer, theirs): (&str, &Rounds),
     show: fn(f64) -> String,
 ) {
-    let median = |round: &Vec<f64>| percentile(round.clone(), 50);
-    let ratios = ours.0.iter().zip(&theirs.0).map(|(ours, theirs)| median(ours) / median(theirs));
-    let ratio = percentile(ratios.collect(), 50);
-    println!("| {measure} | {} | {peer}: {} | {ratio:.2} |", show(ours.p(50)), show(theirs.p(50)));
+    versus(measure, ours.p(50), (peer, theirs.p(50)), show);
 }
 
 pub fn latency(measure: &str, rounds: &Rounds) {
