@@ -167,7 +167,10 @@ fn a_repeat_is_keyed_as_a_first_call_is_for_each_method_and_caller() {
 /// Everything that a door uses of a classified request.
 fn summary(call: Call) -> String {
     let plan = match call.plan {
-        Plan::Read(it) => format!("{:?} {} {:?}", it.read.key, it.text, it.trail_line),
+        Plan::Read(it) => {
+            let read = (it.read.key, &it.read.tags, it.read.ttl);
+            format!("{:?} {read:?} {} {:?}", it.method, it.text, it.trail_line)
+        }
         Plan::Write(write) => format!("write {:?}", write.tags),
         Plan::Pass { .. } | Plan::Metrics => "pass".into(),
     };
@@ -185,6 +188,7 @@ fn a_remembered_request_is_classified_as_the_parser_would() {
         r#"{"jsonrpc":"2.0","method":"cstp.getDecision","params":{"id":@},"id":1}"#,
         r#"{"jsonrpc":"2.0","id":1,"method":"cstp.getDecision","params":{"id":@}}"#,
         r#"{"jsonrpc":"2.0","method":"cstp.getDecision","params":{"id":@}}"#,
+        r#"{"id":@,"jsonrpc":"2.0","method":"cstp.preAction","params":{"action":{"description":"a"},"options":{"autoRecord":false}}}"#,
         r#"{"jsonrpc":"2.0","id":@,"method":"cstp.getSessionContext","params":{"format":"markdown"}}"#,
     ];
     #[rustfmt::skip]

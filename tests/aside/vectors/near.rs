@@ -256,7 +256,7 @@ async fn callers_are_told_to_skip_the_cache_while_nothing_can_hit() {
         store.rows[..K].fill(question.clone());
         asked.push((store.ask(&question).await.skip, question));
     }
-    assert!(asked[10].0 == 0 && asked[99].0 > 20, "{asked:?}");
+    assert!(asked[10].0 == 0 && asked[99].0 == 100, "{asked:?}");
     for (_, question) in &asked[..3] {
         assert_eq!(store.ask(question).await.outcome, Outcome::Exact);
     }
