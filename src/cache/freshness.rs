@@ -82,19 +82,23 @@ const MAX_QUARANTINED: usize = 4096;
 impl Generations {
     /// Notes the current generations of `tags`, and of [`Tag::ALL`].
     pub fn stamp(&mut self, tags: &[Tag], now: Time) -> ReadStamp {
-        let tags = || tags.iter().chain([&Tag::ALL]);
-        let void = tags().any(|tag| self.quarantined.get(tag).is_some_and(|until| now < *until));
+        let void = self.is_quarantined(tags, now);
         let note = |tag: &Tag| {
             let state = self.state(*tag);
             let generation = state.generation.load(SeqCst);
             (state, generation)
         };
         ReadStamp {
-            generations: tags().map(note).collect(),
+            generations: tags.iter().chain([&Tag::ALL]).map(note).collect(),
             started: now,
             void,
             versions: Versions::default(),
         }
+    }
+
+    pub fn is_quarantined(&self, tags: &[Tag], now: Time) -> bool {
+        let is_held = |tag| self.quarantined.get(tag).is_some_and(|until| now < *until);
+        tags.iter().chain([&Tag::ALL]).any(is_held)
     }
 
     pub fn begin_write(&mut self, tags: &[Tag]) -> WriteMark {

@@ -48,8 +48,11 @@ impl Engine {
         credential: Option<Credential>,
         view: SharedView,
     ) -> Result<Found, Why> {
-        let seen = view.versions.ok_or(Why::Absent(Absence::Suspended))?;
         let (state, now) = (self.state.lock(), self.clock.now());
+        if state.generations.is_quarantined(&read.tags, now) {
+            return Err(Why::Quarantined);
+        }
+        let seen = view.versions.ok_or(Why::Absent(Absence::Suspended))?;
         if state.unverified(credential, read, now).is_some() {
             return Err(Why::TokenUnverified);
         }

@@ -35,6 +35,8 @@ pub struct Lease {
     leader: Option<FlightLeader>,
     /// Why the lookup missed.
     pub(super) why: Why,
+    /// Set if the answer will not be stored, which tells the caller more than `why` does.
+    is_quarantined: bool,
     /// The read's free text, under which rewordings will find the entry.
     pub(super) phrase: Option<Arc<Phrase>>,
     /// Set if a semantic match was found but not served, so that it can be compared with the
@@ -98,6 +100,8 @@ impl Lease {
             not_found,
             leader: Some(leader),
             why,
+            is_quarantined: why != Why::RedisDown
+                && state.generations.is_quarantined(&read.tags, now),
             phrase: None,
             audit: None,
             claim: None,
@@ -110,7 +114,7 @@ impl Lease {
     }
 
     pub fn status(&self) -> Status {
-        Status::miss(self.why)
+        Status::miss(if self.is_quarantined { Why::Quarantined } else { self.why })
     }
 
     /// The stamp under which the read began. It stays current until a write touches the read's

@@ -46,7 +46,7 @@ impl Bypass {
             Self::Rule => "the policy file says so",
             Self::NoStore => "the caller asked to bypass the cache",
             Self::Disabled => "the cache is switched off",
-            Self::NotCacheable => "calls of this kind are not cached",
+            Self::NotCacheable => "calls of this kind are not cached, or their TTL is 0",
         }
     }
 }

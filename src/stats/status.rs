@@ -28,6 +28,7 @@ pub enum Why {
     Reworded,
     InFlight,
     Absent(Absence),
+    Quarantined,
     TooFewRows,
     Near,
     NearCheck,
@@ -41,6 +42,8 @@ pub enum Why {
     NoVerdict,
     Write,
     NotCached,
+    ZeroTtl,
+    ZeroTtlOrDeepTenant,
     NoStore,
     Disabled,
     Local,
@@ -114,6 +117,9 @@ impl Why {
             Self::Absent(Absence::Idle) => "the stored answer was unused for the idle window",
             Self::Absent(Absence::Invalidated) => "a write dropped the stored answer",
             Self::Absent(Absence::Suspended) => "a write that may change the answer is in flight",
+            Self::Quarantined => {
+                "a write got no clear answer, so this is not stored until its quarantine ends"
+            }
             Self::TooFewRows => "the stored search is sure of fewer rows than are asked for",
             Self::Near => "the rows of similar searches are stored",
             Self::NearCheck => "this near hit was picked to be checked against the index",
@@ -129,6 +135,8 @@ impl Why {
             Self::NoVerdict => "the live guardrail check gave no verdict",
             Self::Write => "it is a write, or may be one",
             Self::NotCached => "calls of this kind are not cached",
+            Self::ZeroTtl => "its TTL is 0",
+            Self::ZeroTtlOrDeepTenant => "its TTL is 0, or its tenant has too many levels",
             Self::NoStore => "the caller asked to bypass the cache",
             Self::Disabled => "the cache is switched off",
             Self::Local => "the sidecar answers this itself",

@@ -36,6 +36,20 @@ async fn a_sound_setup_passes_and_is_left_as_it_was() {
 }
 
 #[tokio::test]
+async fn a_running_sidecar_that_is_switched_off_is_noticed() {
+    let world = World::with(&[("enabled", "false")]).await;
+    let out = run(&mut cli_in(&world, &["doctor"])).await.ok();
+    assert!(out.contains("but its cache is switched off"), "{out}");
+}
+
+#[tokio::test]
+async fn a_ttl_of_zero_is_noticed() {
+    let world = World::start().await;
+    let out = run(&mut cli_in(&world, &["doctor", "--ttl", "0"])).await.ok();
+    assert!(out.contains("the TTL is 0"), "{out}");
+}
+
+#[tokio::test]
 async fn each_faulty_setting_is_found_with_its_remedy() {
     let (world, folder) = (World::start().await, TempDir::new().unwrap());
     let path = |name: &str| folder.path().join(name).display().to_string();

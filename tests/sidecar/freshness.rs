@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::{semantic::explain, support::*};
 
 /// The reads that a write may drop, by name.
 fn reads(id: &str, other_id: &str) -> Vec<(&'static str, &'static str, Value)> {
@@ -157,6 +157,8 @@ async fn after_a_write_times_out_its_tags_stay_uncached_for_a_while() {
         world.alice.call("getCalibration", &params).await.cache().to_owned()
     };
     assert_eq!(twice(json!({})).await, MISS);
+    let reason = explain(&world, "getCalibration", json!({})).await.reason;
+    assert!(reason.contains("quarantine"), "{reason}");
     assert_eq!(twice(json!({"filters": {"category": "security"}})).await, EXACT);
     world.advance(60);
     assert_eq!(twice(json!({})).await, EXACT);
@@ -307,4 +309,11 @@ async fn errors_and_empty_searches_are_not_stored() {
     for expected in [MISS, MISS, MISS, EXACT] {
         assert_eq!(world.alice.search("deploy").await.cache(), expected);
     }
+}
+
+#[tokio::test]
+async fn a_ttl_of_zero_is_given_as_the_reason() {
+    let world = World::with(&[("ttl", "0")]).await;
+    let reason = explain(&world, "queryDecisions", json!({"query": "keys"})).await.reason;
+    assert_eq!(reason, "its TTL is 0");
 }

@@ -2,6 +2,8 @@
 
 use std::{io, net::TcpListener, os::unix::fs::FileTypeExt};
 
+use serde_json::Value;
+
 use super::{Finding, parts::writable_folder};
 use crate::{
     cli::remote::{Address, Remote, RemoteError},
@@ -34,10 +36,10 @@ pub async fn check(
     };
     let other_address = "stop what is there, or set CSTP_QUERY_CACHE_LISTEN to another address";
     let finding = match asked.await {
-        Ok((ready, _, remote)) => {
+        Ok((ready, metrics, remote)) => {
             let state = String::from_utf8_lossy(ready.body());
-            let finding = Finding::fine(format!("running at {}: {}", remote.name, state.trim()));
-            return (finding, Some(remote));
+            let running = format!("running at {}: {}", remote.name, state.trim());
+            return (check_running(&running, &metrics), Some(remote));
         }
         Err(error) if address.is_given() => Finding::fault(error, "check --address"),
         // What is wrong with the local sidecar has a line of its own.
@@ -60,6 +62,24 @@ pub async fn check(
         Err(error) => Finding::fault(error, other_address),
     };
     (finding, None)
+}
+
+/// Finds the troubles of a running sidecar, whose settings may differ from this command's.
+fn check_running(running: &str, metrics: &Value) -> Finding {
+    let (trouble, mend) = match () {
+        () if metrics["enabled"] == false => {
+            ("its cache is switched off", "restart it with CSTP_QUERY_CACHE=true")
+        }
+        () if metrics["redis_up"] == false => (
+            "Redis is failing, so nothing hits",
+            "run doctor with the sidecar's CSTP_QUERY_CACHE_REDIS_URL",
+        ),
+        () if metrics["persisting"] == false => {
+            ("it cannot save to its file", "run doctor with the sidecar's CSTP_QUERY_CACHE_PERSIST")
+        }
+        () => return Finding::fine(running),
+    };
+    Finding::warning(format!("{running}, but {trouble}"), mend)
 }
 
 pub async fn admin(remote: Option<&Remote>, settings: &Settings) -> Finding {

@@ -60,11 +60,14 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     report.add("tls", listener::tls(settings));
     let (finding, remote) = listener::check(&args.address, sources, settings).await;
     report.add("listener", finding);
-    report.add("local", local::check(sources, settings).await);
+    let local = local::check(sources, settings).await;
+    // With no sidecar to ask, a fault of the local one is the best sign that it is the one meant.
+    let local_is_faulty = !args.address.is_given() && matches!(local, Finding::Fault { .. });
+    let is_local = args.address.names_local()
+        || remote.as_ref().map_or(local_is_faulty, |remote| remote.local.is_some());
+    report.add("local", local);
     report.add("admin", listener::admin(remote.as_ref(), settings).await);
     report.add("proxy", network::proxy(settings));
-    let is_local =
-        args.address.names_local() || remote.is_some_and(|remote| remote.local.is_some());
     let (finding, reached) = match sources.is_given("upstream") {
         // In front of some other MCP server, there need be no CSTP server at all.
         false if settings.mcp_upstream.is_some() => {
@@ -103,6 +106,9 @@ fn check_settings(sources: &Sources, settings: &Settings) -> Finding {
         }
         () if !settings.enabled => {
             Finding::warning("the cache is switched off", "set CSTP_QUERY_CACHE=true")
+        }
+        () if settings.ttl.is_zero() => {
+            Finding::warning("the TTL is 0, so little is cached", "raise CSTP_QUERY_CACHE_TTL")
         }
         () => Finding::fine("valid"),
     }

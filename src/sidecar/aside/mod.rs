@@ -175,7 +175,7 @@ impl Sidecar {
     }
 
     pub(super) fn not_cached(&self) -> Status {
-        Status::bypass(if self.settings.enabled { Why::NotCached } else { Why::Disabled })
+        Status::bypass(if self.settings.enabled { Why::ZeroTtlOrDeepTenant } else { Why::Disabled })
     }
 
     async fn find(

@@ -92,7 +92,7 @@ impl Sidecar {
         match () {
             () if !self.settings.enabled => Some(Why::Disabled),
             () if control.no_store => Some(Why::NoStore),
-            () if question.read.ttl.is_zero() => Some(Why::NotCached),
+            () if question.read.ttl.is_zero() => Some(Why::ZeroTtl),
             () => None,
         }
     }

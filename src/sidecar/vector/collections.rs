@@ -120,6 +120,11 @@ impl Collections {
         self.writes.iter().filter(move |(id, _)| id.log == key).map(|(_, write)| write)
     }
 
+    /// Whether a write to this log has ended with no clear answer, and may yet take effect.
+    pub fn is_quarantined(&self, key: Key, now: Time) -> bool {
+        self.is_overflowing(now) || self.writes_to(key).any(|write| write.guard.is_none())
+    }
+
     pub fn is_overflowing(&self, now: Time) -> bool {
         now < self.overflow_ends
     }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::lookup::SUSPENDED;
 use crate::{
     cache::Read,
     engine::Explanation,
@@ -30,7 +29,8 @@ impl Sidecar {
             collections.writes_to(plan.log).next().is_some() || collections.is_overflowing(now)
         });
         if !plan.is_cached || is_written {
-            let status = if plan.is_cached { Status::miss(SUSPENDED) } else { self.not_cached() };
+            let status =
+                if plan.is_cached { self.blocked_by_write(plan.log) } else { self.not_cached() };
             return Ok(Explanation::of(status));
         }
         let search = &plan.searches[0];

@@ -41,7 +41,6 @@ const MAX_TRIES: usize = 2;
 const MAX_RESPONSE_BYTES: usize = Entry::MAX_BYTES + (512 << 10);
 /// The most that a row takes in a response beside its contents.
 const ROW_FRAMING: usize = 24;
-pub(super) const SUSPENDED: Why = Why::Absent(Absence::Suspended);
 
 pub struct SearchLookup {
     /// One for each search, in order.
@@ -143,6 +142,15 @@ impl Sidecar {
         })
     }
 
+    /// The status of a search that cannot be served while a write to its collection is open.
+    pub(super) fn blocked_by_write(&self, log: Key) -> Status {
+        let now = self.clock.now();
+        Status::miss(match self.vectors.collections.lock().is_quarantined(log, now) {
+            true => Why::Quarantined,
+            false => Why::Absent(Absence::Suspended),
+        })
+    }
+
     async fn find_searches(
         &self,
         plan: &SearchPlan,
@@ -152,7 +160,8 @@ impl Sidecar {
         match deadline.run(self.writes_end(plan.log)).await {
             Some(true) => {}
             Some(false) => {
-                return Batch::all(plan, || SearchAnswer::bypass(Status::miss(SUSPENDED)));
+                let status = self.blocked_by_write(plan.log);
+                return Batch::all(plan, || SearchAnswer::bypass(status));
             }
             None => return Batch::all(plan, SearchAnswer::busy),
         }

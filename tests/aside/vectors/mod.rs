@@ -208,6 +208,7 @@ async fn nothing_is_served_or_stored_while_a_write_may_still_land() {
         }
         world.advance(599);
         assert_eq!(index.lookup(&search, true).await.unwrap().result, None);
+        assert_eq!(index.explain(&search).await.contains("quarantine"), is_reported);
         world.advance(1);
         index.fill(&search).await;
         assert_eq!(index.hit(&search).await, ["1", "2", "3"]);
