@@ -20,6 +20,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import grpc
 from cstp_cache import AsyncClient, Client, _api
 from cstp_cache.cstp._codecs import VectorCodec
 from redis.asyncio import Redis
@@ -85,14 +86,31 @@ async def compare(port: int, redis_port: int, hits: int, pairs: int) -> None:
     await redis.set("search", PACKED)
     question = cache._session.question("queryDecisions", {"limit": 10}, text=QUERY)
     rpc = _api.Rpc(_api.LOOKUP, question, 60)
+    # Bare calls pass through none of the client, and so show what gRPC itself costs.
+    address, method = f"127.0.0.1:{port}", _api.LOOKUP
+    options = [("grpc.enable_http_proxy", 0)]
+    channel = grpc.insecure_channel(address, options)
+    aio_channel = grpc.aio.insecure_channel(address, options)
+    described = (method.path, method.request.SerializeToString, method.response.FromString)
+    bare: Any = channel.unary_unary(*described)
+    bare_aio: Any = aio_channel.unary_unary(*described)
+
+    async def bare_plain() -> object:
+        return bare(question, timeout=60)
+
     rows: dict[str, tuple[Call, Call]] = {
         "async lookup / GET": (lookup, lambda: redis.get("search")),
         "  its round trip alone / GET": (
             lambda: cache._session.transport._call_async(rpc),
             lambda: redis.get("search"),
         ),
+        "  bare grpc.aio / GET": (
+            lambda: bare_aio(question, timeout=60),
+            lambda: redis.get("search"),
+        ),
         "async decorator / GET and json.loads": (lambda: search(QUERY), get_and_parse),
         "plain lookup / GET": (plain_lookup, lambda: redis.get("search")),
+        "  bare blocking grpc / GET": (bare_plain, lambda: redis.get("search")),
     }
     print(f"Medians of {pairs} interleaved pairs of {hits} hits, on {len(PACKED)} bytes")
     for name, calls in rows.items():
@@ -103,6 +121,8 @@ async def compare(port: int, redis_port: int, hits: int, pairs: int) -> None:
     if (counted := (await cache.metrics())["hits"]) != len(rows) * pairs * (WARM_UP + hits):
         raise SystemExit(f"only {counted} calls were hits, so the figures are void")
     await redis.aclose()
+    await aio_channel.close()
+    channel.close()
 
 
 def weigh(port: int, pid: int, dimensions: int) -> None:

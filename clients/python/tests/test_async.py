@@ -8,7 +8,7 @@ import threading
 
 import pytest
 from conftest import PATIENCE, warnings
-from cstp_cache import AsyncClient, CacheError, NotStored, _scheduling
+from cstp_cache import AsyncClient, CacheError, NotStored, _threads
 
 
 async def round_trip(client, value, n=0):
@@ -42,7 +42,7 @@ def test_one_hit_after_another_starts_no_thread(async_client, monkeypatch):
         return {(await async_client.lookup("things", {"n": 0})).value for _ in range(20)}
 
     # A lookup that an earlier test gave up on may still have the usual thread.
-    monkeypatch.setattr(_scheduling, "_SPARE_THREADS", {})
+    monkeypatch.setattr(_threads, "_SPARE_THREADS", {})
     assert asyncio.run(main()) == {b"value"}
     assert [thread for thread in started if thread.name != "cstp-cache"] == []
 

@@ -118,7 +118,7 @@ def test_the_chroma_example_hits_after_each_write_and_is_right(python):
 
 def test_the_benchmark_measures_hits(python):
     output = python("benches/python_hit.py", BINARY, "--hits=20", "--pairs=1")
-    assert (output.count("p50"), output.count("Memory for 100 embeddings")) == (4, 2)
+    assert (output.count("p50"), output.count("Memory for 100 embeddings")) == (6, 2)
 
 
 def test_the_vector_benchmark_measures_hits(python, tmp_path):

@@ -5,7 +5,7 @@ tie the package to one release of protobuf.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
@@ -28,7 +28,7 @@ class Method:
     response: Any
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, eq=False)
 class Rpc:
     """One call to make."""
 
@@ -40,12 +40,12 @@ class Rpc:
     #: Makes the call on a new channel. The usual one pauses between its tries to connect, and so
     #: may not yet have noticed that the sidecar is back.
     reconnect: bool = False
+    #: Whether the sidecar may hold the call for as long as another caller's work takes.
+    is_long_wait: bool = field(init=False)
 
-    @property
-    def is_long_wait(self) -> bool:
-        """Whether the sidecar may hold the call for as long as another caller's work takes."""
+    def __post_init__(self) -> None:
         lookup = getattr(self.request, "lookup", self.request)
-        return bool(getattr(lookup, "wait_ms", 0) > FIRST_WAIT * 1e3)
+        self.is_long_wait = getattr(lookup, "wait_ms", 0) > FIRST_WAIT * 1e3
 
 
 def _load() -> descriptor_pool.DescriptorPool:

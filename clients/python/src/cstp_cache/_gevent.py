@@ -14,6 +14,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
+from ._threads import ThreadCall
 from ._types import CacheError
 
 #: Each call in flight takes a native thread. This is the most for one pool.
@@ -50,7 +51,7 @@ def sleep_natively(seconds: float) -> None:
     (monkey.get_original("time", "sleep") if monkey else time.sleep)(seconds)
 
 
-class NativeCall:
+class NativeCall(ThreadCall):
     """A function that runs on one of gevent's native threads. Making one never waits.
 
     Long calls have a pool of their own, so that those who wait for a lease cannot keep its holder
@@ -59,37 +60,13 @@ class NativeCall:
 
     def __init__(self, work: Callable[[], Any], on_done: Callable[[], None], *, long: bool) -> None:
         """`on_done` is called in the hub of this thread."""
-        self.on_done = on_done
-        self._work = work
-        self._is_done = False
-        self._value: Any = None
-        self._failure: Exception | None = None
+        super().__init__(work, on_done)
         self._pool = _Pool.of_this_thread(long=long)
         self._pool.submit(self)
-
-    def done(self) -> bool:
-        """True as soon as the function ends, even if a busy greenlet has held up the hub since."""
-        return self._is_done
 
     def cancel(self) -> None:
         """Keeps the function from starting. One that has started cannot be stopped."""
         self._pool.withdraw(self)
-
-    def result(self) -> Any:
-        if self._failure is not None:
-            raise self._failure
-        return self._value
-
-    def run(self) -> None:
-        try:
-            self._value = self._work()
-        except Exception as failure:  # noqa: BLE001 - gevent would print it as a crash
-            self._failure = failure
-        self._is_done = True
-
-    def fail(self, failure: Exception) -> None:
-        self._failure, self._is_done = failure, True
-        self.on_done()
 
 
 def run(work: Callable[[], Any], timeout: float, *, long: bool) -> NativeCall:
@@ -150,6 +127,7 @@ class _Pool:
             task = self._threads.spawn(call.run)
         except RuntimeError as failure:  # No thread can start, as at Python's exit.
             call.fail(CacheError("UNAVAILABLE", str(failure)))
+            call.on_done()
         else:
             self._free -= 1
             task.rawlink(on_done)

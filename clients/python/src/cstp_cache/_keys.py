@@ -52,7 +52,7 @@ def digest(parts: Any) -> str:
 
 def params_json(params: Params | None) -> bytes:
     """Raises TypeError or ValueError if the parameters cannot be keyed."""
-    return KeyedParams(params or {}).json
+    return KeyedParams(params).json if params else b"{}"
 
 
 class KeyedParams:

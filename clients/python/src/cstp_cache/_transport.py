@@ -16,6 +16,7 @@ from ._api import Rpc
 from ._channels import Channels
 from ._environment import variable
 from ._fork import FORK_LOCK, FORK_TIMEOUT
+from ._threads import ThreadCall, spare_thread
 from ._types import CacheError
 
 T = TypeVar("T")
@@ -130,9 +131,8 @@ class Transport:
         # gRPC starts a new thread for a future whenever no other is pending, which would slow each
         # hit. A call on our own thread cannot be cancelled, so it must be brief.
         is_brief = rpc.method is _api.LOOKUP and not rpc.is_long_wait
-        if is_brief and (future := _scheduling.spare_thread().try_run(work)):
-            future.add_done_callback(lambda _: on_done())
-            return future
+        if is_brief and spare_thread().try_run(brief := ThreadCall(work, on_done)):
+            return brief
         call_id = object()
         try:
             FORK_LOCK.enter(call_id, rpc.timeout, is_long_wait=rpc.is_long_wait)
