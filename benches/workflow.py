@@ -49,11 +49,14 @@ def server(args: argparse.Namespace, *flags: str) -> Iterator[int]:
         with subprocess.Popen(command, cwd=folder, env=settings, stdout=log, stderr=log) as process:
             try:
                 if not starts(process, port):
-                    log.seek(0)
-                    sys.exit(f"the server did not start:\n{log.read()}")
+                    sys.exit("the server did not start")
                 play(port, history(args.decisions), 0, random.Random())
                 Path(folder, DELAY_FILE).write_text(str(args.delay))
                 yield port
+            except (SystemExit, Exception):
+                log.seek(0)
+                print(f"The end of the server's log:\n{log.read()[-4000:]}", file=sys.stderr)
+                raise
             finally:
                 process.terminate()
 
