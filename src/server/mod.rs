@@ -16,6 +16,7 @@ mod routes;
 mod status;
 pub mod tls;
 mod watchdog;
+mod write;
 
 use std::{sync::Arc, time::Duration};
 

@@ -20,6 +20,8 @@ use tokio::{
     time::sleep,
 };
 
+use super::write;
+
 /// How many times the counters are checked within the shortest time-out. A time-out can be overrun
 /// by about that fraction of it.
 const CHECKS_PER_TIMEOUT: u32 = 20;
@@ -181,7 +183,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for WatchedStream<S> {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let Self { stream, activity, .. } = self.get_mut();
-        activity.wrote(Pin::new(stream).poll_write_vectored(context, data))
+        activity.wrote(write::poll_joined(Pin::new(stream), context, data))
     }
 
     fn is_write_vectored(&self) -> bool {
