@@ -23,7 +23,13 @@ const MAX_READS: usize = 1024;
 const MAX_REQUEST_BYTES: usize = 1024;
 const ID_NAME: &[u8] = br#""id""#;
 
-pub struct Memo(Mutex<LruCache<Box<[u8]>, MemoEntry>>);
+pub struct Memo(Mutex<Reads>);
+
+struct Reads {
+    by_key: LruCache<Box<[u8]>, MemoEntry>,
+    /// The key that is being looked up. Its room is used again, so that a lookup allocates nothing.
+    key: Vec<u8>,
+}
 
 struct MemoEntry {
     method: ReadMethod,
@@ -50,14 +56,16 @@ struct Parts<'a> {
 
 impl Memo {
     pub fn new(entries: usize) -> Self {
-        Self(Mutex::new(lru(entries.min(MAX_READS))))
+        Self(Mutex::new(Reads { by_key: lru(entries.min(MAX_READS)), key: Vec::new() }))
     }
 
     pub fn get<'a>(&self, body: &'a [u8], caller: &Credential) -> Option<Call<'a>> {
         Parts::guess(body).find_map(|parts| {
-            let key = parts.key();
-            let mut memo = self.0.lock();
-            let known = memo.get(&*key).filter(|it| it.owner.is_none_or(|own| own == *caller))?;
+            let Reads { by_key, key } = &mut *self.0.lock();
+            let known = by_key.get(parts.key(key))?;
+            if known.owner.is_some_and(|owner| owner != *caller) {
+                return None;
+            }
             let text = match &known.text {
                 Some(Place::BeforeId(text)) => parts.before.get(text.clone())?,
                 Some(Place::AfterId(text)) => parts.after.get(text.clone())?,
@@ -84,7 +92,8 @@ impl Memo {
             .or_else(|| json::span(question.text, parts.after).map(Place::AfterId));
         let CstpRead { method, owner, trail_line, .. } = *question;
         let entry = MemoEntry { method, owner, read: question.read.clone(), text, trail_line };
-        self.0.lock().put(parts.key().into(), entry);
+        let Reads { by_key, key } = &mut *self.0.lock();
+        by_key.put(parts.key(key).into(), entry);
     }
 }
 
@@ -106,7 +115,11 @@ impl<'a> Parts<'a> {
     }
 
     /// No valid JSON holds a zero byte, so one marks the id's place beyond doubt.
-    fn key(&self) -> Vec<u8> {
-        [self.before, &[0], self.after].concat()
+    fn key<'k>(&self, buffer: &'k mut Vec<u8>) -> &'k [u8] {
+        buffer.clear();
+        buffer.extend_from_slice(self.before);
+        buffer.push(0);
+        buffer.extend_from_slice(self.after);
+        buffer
     }
 }
