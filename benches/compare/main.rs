@@ -1,7 +1,7 @@
 //! The release binary against its peers, over real sockets. `scripts/bench` runs it.
 //!
-//! Each server runs on one core and the load on another. Rivals take turns, round by round, and
-//! each figure is the median of its rounds. Arguments pick sections; `soak` runs only when named.
+//! Each server runs on one core and the load on another. Rivals take turns, round by round.
+//! Arguments pick sections; `soak` runs only when named.
 
 #![allow(clippy::disallowed_methods, reason = "a benchmark is a stopwatch")]
 

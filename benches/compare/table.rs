@@ -17,6 +17,12 @@ impl Rounds {
     pub fn p(&self, percent: usize) -> f64 {
         percentile(self.0.iter().map(|round| percentile(round.clone(), percent)).collect(), 50)
     }
+
+    /// The geometric mean, over the rounds, of each round's median.
+    fn typical(&self) -> f64 {
+        let logs = self.0.iter().map(|round| percentile(round.clone(), 50).ln());
+        (logs.sum::<f64>() / self.0.len() as f64).exp()
+    }
 }
 
 pub fn percentile(mut samples: Vec<f64>, percent: usize) -> f64 {
@@ -36,14 +42,15 @@ pub fn versus(measure: &str, ours: f64, (peer, theirs): (&str, f64), show: fn(f6
     println!("| {measure} | {} | {peer}: {} | {:.2} |", show(ours), show(theirs), ours / theirs);
 }
 
-/// For rivals that took turns. Each is shown by the median of its rounds.
+/// For rivals that took turns. The ratio of two geometric means is also the geometric mean of the
+/// rounds' own ratios, so a change in the machine's speed between rounds cancels out.
 pub fn paired(
     measure: &str,
     ours: &Rounds,
     (peer, theirs): (&str, &Rounds),
     show: fn(f64) -> String,
 ) {
-    versus(measure, ours.p(50), (peer, theirs.p(50)), show);
+    versus(measure, ours.typical(), (peer, theirs.typical()), show);
 }
 
 pub fn latency(measure: &str, rounds: &Rounds) {
