@@ -51,11 +51,12 @@ pub async fn run(origin: &Origin) {
 
 /// Fills the sidecar, and leaves it empty.
 async fn measure(sidecar: &Process, entries: usize) -> [Vec<f64>; MEASURES.len()] {
-    let (mut client, mut operator) = (sidecar.client().await, sidecar.client().await);
     let fill = async |lane: usize| {
         sidecar.client().await.time_all((lane..entries).step_by(4).map(filtered), MISS).await
     };
     futures_util::future::join_all((0..4).map(fill)).await;
+    // These connect after the fill, as the sidecar closes a new connection that stays silent.
+    let (mut client, mut operator) = (sidecar.client().await, sidecar.client().await);
     let hits = |count| (0..count).map(|_| filtered(fastrand::usize(..entries)));
     let metrics = request("cstp.getMetrics", json!({}));
 
