@@ -122,3 +122,23 @@ fn two_names_never_trade_roles() {
         );
     }
 }
+
+/// The rules look at a word's neighbours, so the shortest texts are where one may be missing.
+#[test]
+fn every_text_of_one_or_two_small_words_is_read_and_compared_without_a_panic() {
+    let words = "I you we it the a is was should can do not no how what why who and or of to from \
+        in with by than use using cache cached caches 5 ? , (";
+    let words: Vec<&str> = words.split(' ').collect();
+    let alone: Vec<_> = words.iter().filter_map(|word| GUARD.read(word).ok()).collect();
+    assert!(GUARD.read("I").is_ok());
+    for first in &words {
+        for second in words.iter().chain([&""]) {
+            let Ok(reading) = GUARD.read(&format!("{first} {second}")) else { continue };
+            assert!(GUARD.compare(&reading, &reading).is_ok(), "{first} {second}");
+            for other in &alone {
+                let passes = GUARD.compare(&reading, other).is_ok();
+                assert_eq!(GUARD.compare(other, &reading).is_ok(), passes, "{first} {second}");
+            }
+        }
+    }
+}

@@ -285,7 +285,7 @@ fn opening_mood(words: &[Word], tokens: &[Token]) -> Mood {
         Mood::PAST
     } else if first.role == Role::Silent
         && tokens[0].role == Role::Term
-        && words[1].token.role == Role::Term
+        && words.get(1).is_some_and(|next| next.token.role == Role::Term)
         && tokens[0].form == Form::Base
     {
         Mood::PRESENT
