@@ -36,7 +36,7 @@ impl Line {
         match reply.result {
             Some(Found::Neighbors(hit)) => assert_eq!(hit.ids, [(self.deleted + 1).to_string()]),
             Some(Found::Lease(lease)) => {
-                let neighbors = Some(self.nearest(from, reply.fetch));
+                let neighbors = Some(self.nearest(from, reply.fetch, reply.fetch_vectors));
                 let request = StoreSearchRequest { lease, neighbors, fetched: 0 };
                 // A write or an outage may keep the result from being stored.
                 if let Err(status) = vectors.store_search(request).await {
@@ -68,13 +68,13 @@ impl Line {
         VectorsClient::new(client.channel()).end_write(request).await.unwrap();
     }
 
-    fn nearest(&self, from: f32, count: u32) -> Neighbors {
+    fn nearest(&self, from: f32, count: u32, with_vectors: bool) -> Neighbors {
         let mut found = Neighbors::default();
         for at in (self.deleted + 1..=100).take(count as usize) {
             found.ids.push(at.to_string());
             found.distances.push((at as f32 - from).powi(2).into());
             found.payloads.push(Bytes::new());
-            found.vectors.push(pack(at as f32));
+            found.vectors.extend(with_vectors.then(|| pack(at as f32)));
         }
         found
     }
