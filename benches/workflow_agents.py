@@ -27,7 +27,10 @@ def call(port: int, token: str, method: str, params: Params) -> Params:
         request = {"jsonrpc": "2.0", "id": 0, "method": f"cstp.{method}", "params": params}
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         connection.request("POST", "/cstp", json.dumps(request).encode(), headers)
-        reply = json.load(connection.getresponse())
+        response = connection.getresponse()
+        if response.status != http.HTTPStatus.OK:
+            raise SystemExit(f"{method} failed with HTTP {response.status}: {response.read()!r}")
+        reply = json.load(response)
     finally:
         connection.close()
     if "result" not in reply:
