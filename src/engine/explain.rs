@@ -21,10 +21,16 @@ pub struct Explanation {
 
 impl Engine {
     pub async fn explain(&self, read: &Read, credential: Option<Credential>) -> Explanation {
-        let view = match self.shared.as_deref() {
+        let mut view = match self.shared.as_deref() {
             Some(shared) => self.look(shared, read, credential, true).await,
             None => Ok(SharedView { versions: Some(Versions::default()), ..SharedView::default() }),
         };
+        let is_quarantined = view.is_ok()
+            && self.state.lock().generations.is_quarantined(&read.tags, self.clock.now());
+        if let (Ok(view), true) = (&mut view, is_quarantined) {
+            // During a quarantine a lookup takes no entry from the shared tier.
+            view.entry = None;
+        }
         let seen = view.as_ref().ok().and_then(|view| view.versions.clone());
         let why = match view.and_then(|view| self.peek(read, credential, view)) {
             Ok(found) => {
@@ -38,6 +44,11 @@ impl Engine {
             explanation.detail =
                 self.explain_match(read, free_text, &seen, &mut explanation).await.err();
         }
+        // A quarantine explains only a miss. When too many tags are in quarantine it covers every
+        // read, and the entries that no write touched still hit.
+        if is_quarantined && explanation.status.outcome == Outcome::Miss {
+            return Explanation::of(Status::miss(Why::Quarantined));
+        }
         explanation
     }
 
@@ -49,9 +60,6 @@ impl Engine {
         view: SharedView,
     ) -> Result<Found, Why> {
         let (state, now) = (self.state.lock(), self.clock.now());
-        if state.generations.is_quarantined(&read.tags, now) {
-            return Err(Why::Quarantined);
-        }
         let seen = view.versions.ok_or(Why::Absent(Absence::Suspended))?;
         if state.unverified(credential, read, now).is_some() {
             return Err(Why::TokenUnverified);

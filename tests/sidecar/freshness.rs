@@ -1,5 +1,6 @@
 //! Never stale.
 
+use cstp_cache::internal::{Tag, proto::Outcome};
 use serde_json::{Value, json};
 
 use crate::{semantic::explain, support::*};
@@ -309,6 +310,19 @@ async fn errors_and_empty_searches_are_not_stored() {
     for expected in [MISS, MISS, MISS, EXACT] {
         assert_eq!(world.alice.search("deploy").await.cache(), expected);
     }
+}
+
+#[tokio::test]
+async fn explain_predicts_the_hits_that_outlast_a_quarantine_of_everything() {
+    let world = World::start().await;
+    world.alice.search("stored").await;
+    let tags: Vec<_> = (0..5000).map(|n| Tag::named(&format!("tag {n}"))).collect();
+    drop(world.server.sidecar.engine.begin_write(&tags).await);
+
+    let explained = async |query| explain(&world, "queryDecisions", json!({"query": query})).await;
+    assert!(explained("new").await.reason.contains("quarantine"));
+    assert_eq!(explained("stored").await.outcome(), Outcome::Exact);
+    assert_eq!(world.alice.search("stored").await.cache(), EXACT);
 }
 
 #[tokio::test]
