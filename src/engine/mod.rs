@@ -273,6 +273,7 @@ impl Engine {
         Gauges {
             enabled: self.settings.enabled,
             entries,
+            max_entries: self.settings.max,
             bytes,
             removals,
             breaker_open,

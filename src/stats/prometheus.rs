@@ -97,6 +97,7 @@ fn publish_gauges(snapshot: &Snapshot) {
     let gauges = &snapshot.gauges;
     let flag = |name, help, set: bool| set_gauge(name, help, f64::from(u8::from(set)));
     set_gauge("entries", "Entries in memory", gauges.entries as f64);
+    set_gauge("max_entries", "The most entries that memory may hold", gauges.max_entries as f64);
     set_gauge("bytes", "Size of the entries in memory", gauges.bytes as f64);
     flag("enabled", "1 unless the cache is switched off", gauges.enabled);
     flag("breaker_open", "1 while the backend's circuit breaker is open", gauges.breaker_open);

@@ -13,6 +13,7 @@ use crate::cache::{Family, Label, Removals};
 pub struct Gauges {
     pub enabled: bool,
     pub entries: usize,
+    pub max_entries: usize,
     pub bytes: usize,
     pub removals: Removals,
     pub breaker_open: bool,
@@ -85,6 +86,7 @@ impl Snapshot {
         let mut cache = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "entries": gauges.entries,
+            "max_entries": gauges.max_entries,
             "hits": hits,
             "misses": misses,
             "hit_rate": ratio(hits as f64, hits + misses),

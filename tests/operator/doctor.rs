@@ -43,6 +43,15 @@ async fn a_running_sidecar_that_is_switched_off_is_noticed() {
 }
 
 #[tokio::test]
+async fn the_default_backend_is_not_checked_in_place_of_the_sidecars() {
+    let world = World::with(&[("admin_token", "right")]).await;
+    let mut doctor = cli_in(&world, &["doctor", "--admin-token", "right"]);
+    let out = run(doctor.env_remove("CSTP_QUERY_CACHE_UPSTREAM")).await.ok();
+    assert!(out.contains(&format!("run doctor with --upstream {}", world.relay.url())), "{out}");
+    assert!(!out.contains("127.0.0.1:8100") && world.relay.take_names().is_empty(), "{out}");
+}
+
+#[tokio::test]
 async fn a_ttl_of_zero_is_noticed() {
     let world = World::start().await;
     let out = run(&mut cli_in(&world, &["doctor", "--ttl", "0"])).await.ok();

@@ -1,6 +1,7 @@
 """`Client.local()` and the sidecar that it starts, with real processes."""
 
 import asyncio
+import itertools
 import json
 import os
 import pickle
@@ -440,6 +441,25 @@ def test_commands_try_the_default_address_before_the_clients_one(local, monkeypa
     with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as beside:
         assert beside.stdout.readline() == b"Dropped 0 entries.\n"
     assert "Dropped 1 entry" in command("invalidate", "--all", prefix=own_network)
+
+
+@pytest.mark.parametrize("words", [["stats"], ["invalidate", "--all"]])
+def test_commands_warn_if_the_default_address_hides_it(local, own_network, words):
+    def beside_another(*more):
+        script = '"$0" serve --supervised 2>&1 | { read line; "$0" "$@" 2>&1; echo end; cat; }'
+        shell = [*own_network, "sh", "-c", script, BINARY, *words, *more]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with subprocess.Popen(shell, text=True, **pipes) as beside:
+            said = "".join(itertools.takewhile("end\n".__ne__, beside.stdout))
+            beside.communicate()
+        assert "Dropped" in said or "hit rate" in said
+        return said
+
+    warning = "the sidecar at http://127.0.0.1:8101; for the local one, give --address local"
+    assert warning not in beside_another()
+    put(local(), "a")
+    assert warning in beside_another()
+    assert warning not in beside_another("--address", "127.0.0.1:8101")
 
 
 @pytest.mark.parametrize("address", ["127.0.0.1:8101", "dns:///localhost:8101"])

@@ -153,7 +153,8 @@ def test_a_socket_that_others_can_write_is_refused(local, runtime_dir, caplog, n
     command("local", "start")
     (runtime_dir / name).chmod(0o777)
     assert_refused(local(), caplog, f"other users can write to {runtime_dir / name}")
-    assert "FAULT  local" in command("doctor", "--address", "local", check=False)
+    report = command("doctor", "--address", "local", check=False)
+    assert "FAULT  local" in report and "1 fault." in report
 
 
 @pytest.mark.parametrize("name", [".", "socket", "../link"])

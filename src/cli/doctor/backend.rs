@@ -10,7 +10,7 @@ use super::{Finding, network};
 use crate::{
     BoxError,
     cache::Clock,
-    cli::remote::{self, TIMEOUT},
+    cli::remote::{self, Remote, TIMEOUT},
     config::Settings,
     server::is_own_address,
     sidecar::refusal::Refusal,
@@ -18,6 +18,23 @@ use crate::{
 };
 
 const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
+
+/// Checks the default backend, unless the running sidecar has another. That one is not called in
+/// its place, because its URL may lead elsewhere from this machine, and would be sent the token.
+pub async fn check_default(
+    sidecar: Option<&Remote>,
+    settings: &Settings,
+) -> (Finding, Option<Upstream>) {
+    let used = match sidecar {
+        Some(sidecar) => sidecar.upstream().await,
+        None => None,
+    };
+    let Some(used) = used.filter(|used| *used != settings.upstream) else {
+        return check(settings).await;
+    };
+    let what = format!("not checked: the running sidecar uses {used}, which is not the default");
+    (Finding::warning(what, format!("run doctor with --upstream {used}")), None)
+}
 
 /// Checks the backend's `/health`, and returns a client for the later checks if it answers.
 pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {

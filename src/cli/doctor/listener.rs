@@ -41,8 +41,14 @@ pub async fn check(
             let running = format!("running at {}: {}", remote.name, state.trim());
             return (check_running(&running, &metrics), Some(remote));
         }
-        Err(error) if address.is_given() => Finding::fault(error, "check --address"),
         // What is wrong with the local sidecar has a line of its own.
+        Err(RemoteError::Local(_)) if address.is_given() => {
+            Finding::skipped("not checked: see the `local` line")
+        }
+        Err(error @ RemoteError::NoLocal) => {
+            Finding::fault(error, "run this while your program runs, with its variables")
+        }
+        Err(error) if address.is_given() => Finding::fault(error, "check --address"),
         Err(
             error @ (RemoteError::NotListening(_)
             | RemoteError::NoneFound(_)

@@ -11,10 +11,7 @@ pub async fn check(sources: &Sources, settings: &Settings) -> Finding {
     let sidecar = match local::describe(sources, settings).await {
         Ok(Some(sidecar)) => sidecar,
         Ok(None) => return Finding::skipped("not running; its first client starts it"),
-        Err(error @ LocalError::Silent { .. }) => {
-            return Finding::fault(error, "end that process; the next client starts another");
-        }
-        Err(error) => return Finding::fault(error, "until then, its clients run uncached"),
+        Err(error) => return Finding::fault(&error, remedy(&error)),
     };
     let mut facts = vec![format!("release {}, {}", sidecar.version, summary(&sidecar))];
     facts.push(match sidecar.settings.is_empty() {
@@ -27,4 +24,11 @@ pub async fn check(sources: &Sources, settings: &Settings) -> Finding {
     }
     facts.extend(sidecar.warnings);
     Finding::warning(facts.join("; "), "remove the cause, then run `cstp-cache local stop`")
+}
+
+fn remedy(error: &LocalError) -> &'static str {
+    match error {
+        LocalError::Silent { .. } => "end that process; the next client starts another",
+        _ => "start your programs with CSTP_QUERY_CACHE_RUNTIME_DIR set to a new folder",
+    }
 }

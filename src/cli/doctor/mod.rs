@@ -76,7 +76,8 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         false if is_local => {
             (Finding::skipped("not checked: the local sidecar's clients do their own work"), None)
         }
-        _ => backend::check(settings).await,
+        false => backend::check_default(remote.as_ref(), settings).await,
+        true => backend::check(settings).await,
     };
     report.add("backend", finding);
     report.add("token", backend::token(reached.as_ref(), settings).await);

@@ -77,6 +77,8 @@ pub struct Remote {
     pub name: String,
     /// Set if it is the local sidecar.
     pub local: Option<Description>,
+    /// Whether it was found at the default address, which the user did not name.
+    is_default: bool,
     origin: Uri,
     sender: http2::SendRequest<Body>,
     admin: Option<HeaderValue>,
@@ -113,9 +115,10 @@ impl Address {
         // that have it set rely on commands to act on the sidecar beside them.
         let location = Location::of(&settings.listen, scheme(settings));
         let reached = Remote::at(location.ok_or(RemoteError::Address("listen"))?, settings).await;
+        let is_default = !sources.is_given("listen");
         let default = match reached {
-            Err(RemoteError::NotListening(default)) if !sources.is_given("listen") => default,
-            reached => return reached,
+            Err(RemoteError::NotListening(default)) if is_default => default,
+            reached => return reached.map(|remote| Remote { is_default, ..remote }),
         };
         match value::tidy(&env::var(ADDRESS_VARIABLE).unwrap_or_default()) {
             "" => Remote::local(sources, settings).await.map_err(|error| match error {
@@ -172,7 +175,7 @@ impl Remote {
         };
         let sender = within(&name, TIMEOUT, connected).await?;
         let origin = Uri::from_static("http://localhost");
-        Ok(Self { name, local: Some(sidecar), origin, sender, admin: None })
+        Ok(Self { name, local: Some(sidecar), is_default: false, origin, sender, admin: None })
     }
 
     /// Connects to an address that the user gave. An error calls it `what`.
@@ -197,7 +200,27 @@ impl Remote {
         };
         let sender = within(&name, TIMEOUT, dial(&origin, socket, settings)).await?;
         let admin = settings.admin_token.as_ref().and_then(|token| bearer(token.expose()));
-        Ok(Self { name, local: None, origin, sender, admin })
+        Ok(Self { name, local: None, is_default: false, origin, sender, admin })
+    }
+
+    /// What to tell a user who named no sidecar, and may have meant the local one that runs too.
+    pub async fn mix_up_warning(&self, sources: &Sources, settings: &Settings) -> Option<String> {
+        let both_run =
+            self.is_default && matches!(local::describe(sources, settings).await, Ok(Some(_)));
+        both_run.then(|| {
+            format!("this is the sidecar at {}; for the local one, give --address local", self.name)
+        })
+    }
+
+    /// The base URL of its CSTP server. `None` if it does not say, as when it wants an admin token.
+    pub async fn upstream(&self) -> Option<String> {
+        let mut request = Request::get(self.url("/status/data.json"));
+        if let Some(token) = &self.admin {
+            request = request.header(header::AUTHORIZATION, token);
+        }
+        let reply = self.send(request, String::new(), TIMEOUT).await.ok()?;
+        let data: Value = serde_json::from_slice(reply.body()).ok()?;
+        data["upstream"].as_str().map(str::to_owned)
     }
 
     pub async fn get(&self, path: &str) -> Result<Response<Bytes>, RemoteError> {
