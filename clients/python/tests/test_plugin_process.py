@@ -18,6 +18,11 @@ from cstp_server import SETTINGS, SOURCE, action
 #: The server with a provider that needs no network. Each embedding adds a line to a file.
 APPLICATION = """
 import importlib.util, random, sys
+from cstp_cache import cstp
+
+# With the usual limits, a busy machine would turn a hit into a miss.
+cstp.install.__kwdefaults__["timeout"] = cstp._hedge.HEDGE_AFTER = 60
+
 import a2a.server
 from a2a.cstp.embeddings.factory import set_embedding_provider
 

@@ -1,10 +1,11 @@
 """As in the real server, all threads share one connection.
 
-Here they take turns on it. In the real server they do not, so one of two writes at the same moment
-can fail, and a test with several callers would fail by chance.
+Here the store's methods take turns on it. In the real server they do not, so one of two writes at
+the same moment can fail, and a test with several callers would fail by chance.
 """
 
 import asyncio
+import fcntl
 import functools
 import json
 import os
@@ -35,9 +36,12 @@ class SQLiteDecisionStore(DecisionStore):
     async def initialize(self):
         self._db_path.parent.mkdir(exist_ok=True)
         self._conn = sqlite3.connect(self._db_path, check_same_thread=False)
-        self._conn.execute("PRAGMA journal_mode=WAL")
         columns = f"id TEXT PRIMARY KEY, {', '.join(COLUMNS)}, rest"
-        self._conn.execute(f"CREATE TABLE IF NOT EXISTS decisions ({columns})")
+        # If two workers switch a new file to WAL together, SQLite fails one and does not wait.
+        with self._db_path.with_suffix(".lock").open("w") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            self._conn.execute("PRAGMA journal_mode=WAL")
+            self._conn.execute(f"CREATE TABLE IF NOT EXISTS decisions ({columns})")
 
     async def get(self, decision_id):
         return await asyncio.to_thread(self._get_sync, decision_id)
