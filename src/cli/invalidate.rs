@@ -77,8 +77,5 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         1 => writeln!(io::stdout(), "Dropped 1 entry.")?,
         dropped => writeln!(io::stdout(), "Dropped {dropped} entries.")?,
     }
-    if let Some(warning) = remote.mix_up_warning(sources, settings).await {
-        writeln!(io::stderr(), "warning: {warning}")?;
-    }
     Ok(ExitCode::SUCCESS)
 }

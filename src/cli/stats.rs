@@ -63,10 +63,7 @@ async fn fetch(args: &Args, sources: &Sources, settings: &Settings) -> Result<Ve
         let local = remote.local.iter().map(|sidecar| {
             ["local sidecar".to_owned(), format!("{} ({})", remote.name, local::summary(sidecar))]
         });
-        let warning = remote.mix_up_warning(sources, settings).await;
-        let warning = warning.map(|warning| ["warning".to_owned(), warning]);
-        let rows: Vec<_> = local.chain(warning).chain(totals(&cache)).collect();
-        terminal::table(&mut out, &rows, usize::MAX)?;
+        terminal::table(&mut out, &local.chain(totals(&cache)).collect::<Vec<_>>(), usize::MAX)?;
         let names = names(&cache);
         if names.len() > 1 {
             writeln!(out)?;
@@ -98,14 +95,15 @@ fn totals(cache: &Value) -> Vec<[String; 2]> {
     let (saved, each) = (n("total_saved_ms") / 1e3, n("avg_saved_ms"));
     let (calls, failed) = (n("backend_calls"), n("backend_failures"));
     // A sidecar of an earlier release does not report its limit.
-    let of_max = cache["max_entries"].as_u64().map(|max| format!(" of {max}")).unwrap_or_default();
+    let limit =
+        cache["max_entries"].as_u64().map(|max| format!(", limit {max}")).unwrap_or_default();
     let rows = [
         ("hit rate", format!("{}{off}", hit_rate(cache))),
         ("hits", format!("{} ({})", n("hits"), parts("hits_by_tier"))),
         ("misses", format!("{} ({} collapsed)", n("misses"), n("collapsed"))),
         ("bypassed", n("bypassed").to_string()),
         ("time saved", format!("{saved:.2} s ({each:.1} ms a hit)")),
-        ("entries", format!("{}{of_max} ({:.1} KiB)", n("entries"), n("bytes") / 1024.0)),
+        ("entries", format!("{} ({:.1} KiB){limit}", n("entries"), n("bytes") / 1024.0)),
         ("invalidations", n("invalidations").to_string()),
         ("evictions", format!("{} ({})", n("evictions"), parts("evictions_by_cause"))),
         ("backend calls", format!("{calls} ({failed} failed){breaker}")),

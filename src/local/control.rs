@@ -67,6 +67,12 @@ pub struct Description {
     pub cache_control: Vec<String>,
 }
 
+/// Whether a local sidecar listens. It is asked nothing, so a frozen one causes no wait.
+pub async fn is_running(settings: &Settings) -> bool {
+    let Ok(place) = Place::new(settings) else { return false };
+    matches!(place.connect().await, Ok(Some(_)))
+}
+
 /// Asks the local sidecar about itself. `None` if none is running.
 pub async fn describe(
     sources: &Sources,

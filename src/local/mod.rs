@@ -27,7 +27,7 @@ mod start;
 use std::{io, path::PathBuf, time::Duration};
 
 pub use self::{
-    control::{Description, describe, stop},
+    control::{Description, describe, is_running, stop},
     serve::LocalSidecar,
     start::{READY, start},
 };

@@ -27,7 +27,7 @@ async fn stats_shows_the_running_sidecars_counts() {
         world.alice.search("cache").await;
     }
     let shown = rows(&run(&mut cli_in(&world, &["stats"])).await.ok());
-    assert!(shown.iter().any(|row| row.starts_with("entries 1 of 100 (")), "{shown:#?}");
+    assert!(shown.iter().any(|row| row.ends_with(" KiB), limit 100")), "{shown:#?}");
     for row in ["hit rate 75.0%", "misses 1 (0 collapsed)", "queryDecisions 3 1 0 75.0% 0.00 s"] {
         assert!(shown.contains(&row.to_owned()), "{shown:#?}");
     }

@@ -43,12 +43,22 @@ async fn a_running_sidecar_that_is_switched_off_is_noticed() {
 }
 
 #[tokio::test]
-async fn the_default_backend_is_not_checked_in_place_of_the_sidecars() {
+async fn with_no_upstream_the_running_sidecars_backend_is_checked() {
     let world = World::with(&[("admin_token", "right")]).await;
-    let mut doctor = cli_in(&world, &["doctor", "--admin-token", "right"]);
-    let out = run(doctor.env_remove("CSTP_QUERY_CACHE_UPSTREAM")).await.ok();
-    assert!(out.contains(&format!("run doctor with --upstream {}", world.relay.url())), "{out}");
-    assert!(!out.contains("127.0.0.1:8100") && world.relay.take_names().is_empty(), "{out}");
+    let doctor = |admin: &str| {
+        let mut doctor = cli_in(&world, &["doctor", "--admin-token", admin]);
+        doctor.env_remove("CSTP_QUERY_CACHE_UPSTREAM");
+        doctor
+    };
+    let out = run(&mut doctor("right")).await.ok();
+    assert!(out.contains(&format!("the sidecar reaches {}", world.relay.url())), "{out}");
+    assert!(out.contains("accepts CSTP_TOKEN"), "{out}");
+    assert_eq!(world.relay.take_names(), ["/health", "listGuardrails"]);
+
+    assert_only_fault(&run(&mut doctor("hunter2")).await, "admin", "ADMIN_TOKEN");
+    assert_only_fault(&run(doctor("right").env("CSTP_TOKEN", "hunter2")).await, "token", "401");
+    world.relay.fail("/health", 404);
+    assert_only_fault(&run(&mut doctor("right")).await, "backend", "404");
 }
 
 #[tokio::test]

@@ -443,7 +443,7 @@ def test_commands_try_the_default_address_before_the_clients_one(local, monkeypa
     assert "Dropped 1 entry" in command("invalidate", "--all", prefix=own_network)
 
 
-@pytest.mark.parametrize("words", [["stats"], ["invalidate", "--all"]])
+@pytest.mark.parametrize("words", [["stats", "--json"], ["invalidate", "--all"]])
 def test_commands_warn_if_the_default_address_hides_it(local, own_network, words):
     def beside_another(*more):
         script = '"$0" serve --supervised 2>&1 | { read line; "$0" "$@" 2>&1; echo end; cat; }'
@@ -452,7 +452,7 @@ def test_commands_warn_if_the_default_address_hides_it(local, own_network, words
         with subprocess.Popen(shell, text=True, **pipes) as beside:
             said = "".join(itertools.takewhile("end\n".__ne__, beside.stdout))
             beside.communicate()
-        assert "Dropped" in said or "hit rate" in said
+        assert "Dropped" in said or "hit_rate" in said
         return said
 
     warning = "the sidecar at http://127.0.0.1:8101; for the local one, give --address local"

@@ -11,7 +11,7 @@ use crate::{
     BoxError,
     cache::Clock,
     cli::remote::{self, Remote, TIMEOUT},
-    config::Settings,
+    config::{Settings, Sources},
     server::is_own_address,
     sidecar::refusal::Refusal,
     upstream::{Failure, Outgoing, RetryPolicy, Upstream, headers, mcp::Endpoint},
@@ -19,25 +19,47 @@ use crate::{
 
 const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
 
-/// Checks the default backend, unless the running sidecar has another. That one is not called in
-/// its place, because its URL may lead elsewhere from this machine, and would be sent the token.
-pub async fn check_default(
-    sidecar: Option<&Remote>,
-    settings: &Settings,
-) -> (Finding, Option<Upstream>) {
-    let used = match sidecar {
-        Some(sidecar) => sidecar.upstream().await,
-        None => None,
-    };
-    let Some(used) = used.filter(|used| *used != settings.upstream) else {
-        return check(settings).await;
-    };
-    let what = format!("not checked: the running sidecar uses {used}, which is not the default");
-    (Finding::warning(what, format!("run doctor with --upstream {used}")), None)
+/// How the checks reach a backend that has answered.
+pub enum Reached<'a> {
+    Directly(Upstream),
+    Through(&'a Remote),
 }
 
-/// Checks the backend's `/health`, and returns a client for the later checks if it answers.
-pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {
+/// Checks the backend that is meant, and returns the way to it if it answers.
+///
+/// If this command was given no `upstream`, the running sidecar's is meant. That is checked through
+/// the sidecar unless it is known to be the default, as its URL may lead elsewhere from here.
+pub async fn check<'a>(
+    sidecar: Option<&'a Remote>,
+    sources: &Sources,
+    settings: &Settings,
+) -> (Finding, Option<Reached<'a>>) {
+    if let Some(sidecar) = sidecar.filter(|_| !sources.is_given("upstream")) {
+        let url = sidecar.upstream().await;
+        if url.as_ref() != Some(&settings.upstream) {
+            return through(sidecar, url.as_deref().unwrap_or("its server")).await;
+        }
+    }
+    let (finding, upstream) = directly(settings).await;
+    (finding, upstream.map(Reached::Directly))
+}
+
+/// Asks for the backend's `/health`, which the sidecar forwards. `name` stands for the backend.
+async fn through<'a>(sidecar: &'a Remote, name: &str) -> (Finding, Option<Reached<'a>>) {
+    let cause = match sidecar.get("/health").await {
+        Ok(reply) if reply.status().is_success() => {
+            let finding = Finding::fine(format!("the sidecar reaches {name}"));
+            return (finding, Some(Reached::Through(sidecar)));
+        }
+        Ok(reply) => remote::failure(reply.status(), reply.body()),
+        Err(error) => error.to_string(),
+    };
+    let mend = "start that server, or run doctor with the sidecar's --upstream to learn more";
+    (Finding::fault(format!("the sidecar's health check of {name} failed: {cause}"), mend), None)
+}
+
+/// Asks the backend for its `/health`, and returns a client for the later checks if it answers.
+async fn directly(settings: &Settings) -> (Finding, Option<Upstream>) {
     if is_own_address(&settings.upstream, &settings.listen) {
         return (Finding::fault(Refusal::Loop, MEND), None);
     }
@@ -58,19 +80,25 @@ pub async fn check(settings: &Settings) -> (Finding, Option<Upstream>) {
     }
 }
 
-pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding {
+pub async fn token(backend: Option<&Reached<'_>>, settings: &Settings) -> Finding {
     let mend = "set CSTP_TOKEN to a token that the server accepts";
-    let (token, upstream) = match (remote::caller_token(), upstream) {
+    let (token, backend) = match (remote::caller_token(), backend) {
         (Err(error), _) => return Finding::fault(error, mend),
         (Ok(None), _) => return Finding::skipped("not checked: CSTP_TOKEN is not set"),
         (_, None) => return Finding::skipped("not checked: it needs the backend"),
-        (Ok(Some(token)), Some(upstream)) => (token, upstream),
+        (Ok(Some(token)), Some(backend)) => (token, backend),
     };
     // Unlike a search, this read does not enter the token's deliberation trail.
     let body = crate::jsonrpc::request(1, "cstp.listGuardrails", "{}");
-    let (url, headers) =
-        (format!("{}/cstp", settings.upstream), [(header::AUTHORIZATION, token)].into_iter());
-    let reply = match send(upstream, Method::POST, &url, &headers.collect(), body).await {
+    let headers = HeaderMap::from_iter([(header::AUTHORIZATION, token)]);
+    let sent = match backend {
+        Reached::Directly(upstream) => {
+            let url = format!("{}/cstp", settings.upstream);
+            send(upstream, Method::POST, &url, &headers, body).await
+        }
+        Reached::Through(sidecar) => sidecar.call(body, headers, TIMEOUT).await.map_err(Into::into),
+    };
+    let reply = match sent {
         Ok(reply) => reply,
         Err(error) => return Finding::fault(error, MEND),
     };
@@ -83,7 +111,7 @@ pub async fn token(upstream: Option<&Upstream>, settings: &Settings) -> Finding 
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
             Finding::fault(format!("the backend refuses CSTP_TOKEN: {said}"), mend)
         }
-        _ => Finding::fault(format!("{url} does not answer as a CSTP server: {said}"), MEND),
+        _ => Finding::fault(format!("the backend does not answer as a CSTP server: {said}"), MEND),
     }
 }
 

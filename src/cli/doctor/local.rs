@@ -29,6 +29,12 @@ pub async fn check(sources: &Sources, settings: &Settings) -> Finding {
 fn remedy(error: &LocalError) -> &'static str {
     match error {
         LocalError::Silent { .. } => "end that process; the next client starts another",
-        _ => "start your programs with CSTP_QUERY_CACHE_RUNTIME_DIR set to a new folder",
+        LocalError::Io(_) | LocalError::NotStarted(_) => {
+            "start your programs with CSTP_QUERY_CACHE_RUNTIME_DIR set to a new folder"
+        }
+        LocalError::OtherOwner(_)
+        | LocalError::OthersCanWrite(_)
+        | LocalError::OtherListener(_)
+        | LocalError::NoFolder { .. } => "set that variable for your programs, and restart them",
     }
 }

@@ -76,8 +76,7 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
         false if is_local => {
             (Finding::skipped("not checked: the local sidecar's clients do their own work"), None)
         }
-        false => backend::check_default(remote.as_ref(), settings).await,
-        true => backend::check(settings).await,
+        _ => backend::check(remote.as_ref(), sources, settings).await,
     };
     report.add("backend", finding);
     report.add("token", backend::token(reached.as_ref(), settings).await);
@@ -92,7 +91,11 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     let (finding, mcp) = backend::mcp(settings).await;
     report.add("mcp", finding);
     report.add("oauth", network::oauth(mcp.as_ref(), settings).await);
-    report.add("cors", network::cors(mcp.or(reached).as_ref(), settings).await);
+    let direct = match reached {
+        Some(backend::Reached::Directly(upstream)) => Some(upstream),
+        _ => None,
+    };
+    report.add("cors", network::cors(mcp.or(direct).as_ref(), settings).await);
     report.add("policy", parts::mcp_policy(settings));
     Ok(report.finish())
 }

@@ -2,7 +2,13 @@
 
 mod pinned;
 
-use std::{env, io, path::PathBuf, time::Duration};
+use std::{
+    env,
+    io::{self, Write},
+    path::PathBuf,
+    sync::Once,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, header};
@@ -77,8 +83,6 @@ pub struct Remote {
     pub name: String,
     /// Set if it is the local sidecar.
     pub local: Option<Description>,
-    /// Whether it was found at the default address, which the user did not name.
-    is_default: bool,
     origin: Uri,
     sender: http2::SendRequest<Body>,
     admin: Option<HeaderValue>,
@@ -118,7 +122,11 @@ impl Address {
         let is_default = !sources.is_given("listen");
         let default = match reached {
             Err(RemoteError::NotListening(default)) if is_default => default,
-            reached => return reached.map(|remote| Remote { is_default, ..remote }),
+            Ok(remote) if is_default && local::is_running(settings).await => {
+                warn_of_hidden_local(&remote.name);
+                return Ok(remote);
+            }
+            reached => return reached,
         };
         match value::tidy(&env::var(ADDRESS_VARIABLE).unwrap_or_default()) {
             "" => Remote::local(sources, settings).await.map_err(|error| match error {
@@ -130,6 +138,16 @@ impl Address {
                 .map_err(|error| RemoteError::Variable(default, error.into())),
         }
     }
+}
+
+/// Tells a user who named no sidecar that the one at `reached` answered in place of the local one.
+fn warn_of_hidden_local(reached: &str) {
+    // `stats --watch` connects again for each report.
+    static WARNED: Once = Once::new();
+    WARNED.call_once(|| {
+        let advice = "for the local one, give --address local";
+        let _ = writeln!(io::stderr(), "warning: this is the sidecar at {reached}; {advice}");
+    });
 }
 
 fn scheme(settings: &Settings) -> &'static str {
@@ -175,7 +193,7 @@ impl Remote {
         };
         let sender = within(&name, TIMEOUT, connected).await?;
         let origin = Uri::from_static("http://localhost");
-        Ok(Self { name, local: Some(sidecar), is_default: false, origin, sender, admin: None })
+        Ok(Self { name, local: Some(sidecar), origin, sender, admin: None })
     }
 
     /// Connects to an address that the user gave. An error calls it `what`.
@@ -200,16 +218,7 @@ impl Remote {
         };
         let sender = within(&name, TIMEOUT, dial(&origin, socket, settings)).await?;
         let admin = settings.admin_token.as_ref().and_then(|token| bearer(token.expose()));
-        Ok(Self { name, local: None, is_default: false, origin, sender, admin })
-    }
-
-    /// What to tell a user who named no sidecar, and may have meant the local one that runs too.
-    pub async fn mix_up_warning(&self, sources: &Sources, settings: &Settings) -> Option<String> {
-        let both_run =
-            self.is_default && matches!(local::describe(sources, settings).await, Ok(Some(_)));
-        both_run.then(|| {
-            format!("this is the sidecar at {}; for the local one, give --address local", self.name)
-        })
+        Ok(Self { name, local: None, origin, sender, admin })
     }
 
     /// The base URL of its CSTP server. `None` if it does not say, as when it wants an admin token.
