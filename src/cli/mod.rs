@@ -79,7 +79,7 @@ enum Command {
     Local(local::Args),
     /// Check the settings, server, token, model, Redis and SQLite, and say how to mend each fault
     ///
-    /// It stores nothing, and works before the sidecar has started.
+    /// It changes no decision and no entry, and works before the sidecar has started.
     Doctor(doctor::Args),
     /// Print each setting and where its value came from, with secrets masked
     ///

@@ -29,19 +29,28 @@ pub struct Args {
     address: Address,
 }
 
+struct Report {
+    text: Vec<u8>,
+    warning: Option<String>,
+}
+
 pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandResult {
-    let mut report = fetch(&args, sources, settings).await?;
-    let Some(interval) = args.watch else {
-        io::stdout().write_all(&report)?;
-        return Ok(ExitCode::SUCCESS);
+    let before = match () {
+        () if args.json || args.watch.is_none() => "",
+        () if io::stdout().is_terminal() => CLEAR_SCREEN,
+        () => "\n",
     };
+    let mut report = fetch(&args, sources, settings).await?;
+    let mut on_screen = None;
     loop {
-        let before = match () {
-            () if args.json => "",
-            () if io::stdout().is_terminal() => CLEAR_SCREEN,
-            () => "\n",
-        };
-        io::stdout().write_all(&[before.as_bytes(), &report].concat())?;
+        io::stdout().write_all(&[before.as_bytes(), &report.text].concat())?;
+        if let Some(warning) = &report.warning
+            && (before == CLEAR_SCREEN || report.warning != on_screen)
+        {
+            writeln!(io::stderr(), "{warning}")?;
+        }
+        on_screen = report.warning;
+        let Some(interval) = args.watch else { return Ok(ExitCode::SUCCESS) };
         // A watch outlasts a restart of the sidecar.
         report = loop {
             tokio::time::sleep(interval).await;
@@ -53,8 +62,8 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     }
 }
 
-async fn fetch(args: &Args, sources: &Sources, settings: &Settings) -> Result<Vec<u8>, BoxError> {
-    let remote = args.address.connect(sources, settings).await?;
+async fn fetch(args: &Args, sources: &Sources, settings: &Settings) -> Result<Report, BoxError> {
+    let remote = args.address.connect_quietly(sources, settings).await?;
     let cache = remote.metrics().await?;
     let mut out = Vec::new();
     if args.json {
@@ -70,7 +79,7 @@ async fn fetch(args: &Args, sources: &Sources, settings: &Settings) -> Result<Ve
             terminal::table(&mut out, &names, 1)?;
         }
     }
-    Ok(out)
+    Ok(Report { text: out, warning: remote.warning() })
 }
 
 fn totals(cache: &Value) -> Vec<[String; 2]> {

@@ -59,6 +59,8 @@ async fn with_no_upstream_the_running_sidecars_backend_is_checked() {
     assert_only_fault(&run(doctor("right").env("CSTP_TOKEN", "hunter2")).await, "token", "401");
     world.relay.fail("/health", 404);
     assert_only_fault(&run(&mut doctor("right")).await, "backend", "404");
+    let _never_opened = world.relay.hold_request("/health");
+    assert_only_fault(&run(&mut doctor("right")).await, "backend", "the server did not answer");
 }
 
 #[tokio::test]

@@ -21,7 +21,7 @@ import importlib.util, random, sys
 from cstp_cache import cstp
 
 # With the usual limits, a busy machine would turn a hit into a miss.
-cstp.install.__kwdefaults__["timeout"] = cstp._hedge.HEDGE_AFTER = 60
+cstp.install.__kwdefaults__["timeout"] = cstp._hedge.HEDGE_AFTER = 20
 
 import a2a.server
 from a2a.cstp.embeddings.factory import set_embedding_provider

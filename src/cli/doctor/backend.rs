@@ -10,7 +10,7 @@ use super::{Finding, network};
 use crate::{
     BoxError,
     cache::Clock,
-    cli::remote::{self, Remote, TIMEOUT},
+    cli::remote::{self, Remote, RemoteError, TIMEOUT},
     config::{Settings, Sources},
     server::is_own_address,
     sidecar::refusal::Refusal,
@@ -18,17 +18,20 @@ use crate::{
 };
 
 const MEND: &str = "start the CSTP server, or set CSTP_QUERY_CACHE_UPSTREAM to its base URL";
+const MEND_BEHIND_SIDECAR: &str =
+    "start or restart that server; doctor tells more if you give it the sidecar's --upstream";
 
 /// How the checks reach a backend that has answered.
 pub enum Reached<'a> {
-    Directly(Upstream),
+    Directly(Box<Upstream>),
     Through(&'a Remote),
 }
 
-/// Checks the backend that is meant, and returns the way to it if it answers.
+/// Checks the backend, and returns the way to it if it answers.
 ///
-/// If this command was given no `upstream`, the running sidecar's is meant. That is checked through
-/// the sidecar unless it is known to be the default, as its URL may lead elsewhere from here.
+/// If this command was given no `upstream`, it checks the running sidecar's backend. It asks through
+/// the sidecar, because that backend's URL may not work from here, as when the sidecar is in a
+/// container. If the URL is the default one, it asks directly, which allows more checks.
 pub async fn check<'a>(
     sidecar: Option<&'a Remote>,
     sources: &Sources,
@@ -41,7 +44,7 @@ pub async fn check<'a>(
         }
     }
     let (finding, upstream) = directly(settings).await;
-    (finding, upstream.map(Reached::Directly))
+    (finding, upstream.map(|upstream| Reached::Directly(upstream.into())))
 }
 
 /// Asks for the backend's `/health`, which the sidecar forwards. `name` stands for the backend.
@@ -52,10 +55,18 @@ async fn through<'a>(sidecar: &'a Remote, name: &str) -> (Finding, Option<Reache
             return (finding, Some(Reached::Through(sidecar)));
         }
         Ok(reply) => remote::failure(reply.status(), reply.body()),
-        Err(error) => error.to_string(),
+        Err(error) => cause_behind_sidecar(error),
     };
-    let mend = "start that server, or run doctor with the sidecar's --upstream to learn more";
-    (Finding::fault(format!("the sidecar's health check of {name} failed: {cause}"), mend), None)
+    let what = format!("the sidecar's health check of {name} failed: {cause}");
+    (Finding::fault(what, MEND_BEHIND_SIDECAR), None)
+}
+
+/// The sidecar has just answered calls of its own, so a silence now is the backend's.
+fn cause_behind_sidecar(error: RemoteError) -> String {
+    match error {
+        RemoteError::TimedOut(_, limit) => format!("the server did not answer within {limit:?}"),
+        error => error.to_string(),
+    }
 }
 
 /// Asks the backend for its `/health`, and returns a client for the later checks if it answers.
@@ -91,16 +102,19 @@ pub async fn token(backend: Option<&Reached<'_>>, settings: &Settings) -> Findin
     // Unlike a search, this read does not enter the token's deliberation trail.
     let body = crate::jsonrpc::request(1, "cstp.listGuardrails", "{}");
     let headers = HeaderMap::from_iter([(header::AUTHORIZATION, token)]);
-    let sent = match backend {
+    let (sent, mend_backend) = match backend {
         Reached::Directly(upstream) => {
             let url = format!("{}/cstp", settings.upstream);
-            send(upstream, Method::POST, &url, &headers, body).await
+            (send(upstream, Method::POST, &url, &headers, body).await, MEND)
         }
-        Reached::Through(sidecar) => sidecar.call(body, headers, TIMEOUT).await.map_err(Into::into),
+        Reached::Through(sidecar) => {
+            let sent = sidecar.call(body, headers, TIMEOUT).await;
+            (sent.map_err(|error| cause_behind_sidecar(error).into()), MEND_BEHIND_SIDECAR)
+        }
     };
     let reply = match sent {
         Ok(reply) => reply,
-        Err(error) => return Finding::fault(error, MEND),
+        Err(error) => return Finding::fault(error, mend_backend),
     };
     let json: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
     let said = remote::failure(reply.status(), reply.body());
@@ -111,7 +125,10 @@ pub async fn token(backend: Option<&Reached<'_>>, settings: &Settings) -> Findin
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
             Finding::fault(format!("the backend refuses CSTP_TOKEN: {said}"), mend)
         }
-        _ => Finding::fault(format!("the backend does not answer as a CSTP server: {said}"), MEND),
+        _ => Finding::fault(
+            format!("the backend does not answer as a CSTP server: {said}"),
+            mend_backend,
+        ),
     }
 }
 

@@ -45,6 +45,9 @@ pub async fn check(
         Err(RemoteError::Local(_)) if address.is_given() => {
             Finding::skipped("not checked: see the `local` line")
         }
+        Err(RemoteError::Variable(_, error)) if matches!(*error, RemoteError::Local(_)) => {
+            Finding::skipped("not checked: see the `local` line")
+        }
         Err(error @ RemoteError::NoLocal) => {
             Finding::fault(error, "run this while your program runs, with its variables")
         }

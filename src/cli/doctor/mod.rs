@@ -1,5 +1,5 @@
 //! `cstp-cache doctor`: checks what the sidecar depends on, and says how to mend each fault.
-//! It writes nothing, to the backend or anywhere else.
+//! It changes no decision and no entry. A running sidecar counts its calls like any client's.
 
 mod backend;
 mod listener;
@@ -13,6 +13,7 @@ use std::{
     process::ExitCode,
 };
 
+use self::backend::Reached;
 use super::{CommandResult, remote::Address, terminal};
 use crate::{
     config::{ConfigError, Settings, Sources},
@@ -91,11 +92,15 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     let (finding, mcp) = backend::mcp(settings).await;
     report.add("mcp", finding);
     report.add("oauth", network::oauth(mcp.as_ref(), settings).await);
-    let direct = match reached {
-        Some(backend::Reached::Directly(upstream)) => Some(upstream),
-        _ => None,
+    let cors = match (&mcp, &reached) {
+        (Some(upstream), _) => network::cors(Some(upstream), settings).await,
+        (_, Some(Reached::Directly(upstream))) => network::cors(Some(upstream), settings).await,
+        (_, Some(Reached::Through(_))) => {
+            Finding::skipped("not checked: it needs the sidecar's --upstream, and allowed_origins")
+        }
+        (None, None) => network::cors(None, settings).await,
     };
-    report.add("cors", network::cors(mcp.or(direct).as_ref(), settings).await);
+    report.add("cors", cors);
     report.add("policy", parts::mcp_policy(settings));
     Ok(report.finish())
 }

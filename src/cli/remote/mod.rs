@@ -6,7 +6,6 @@ use std::{
     env,
     io::{self, Write},
     path::PathBuf,
-    sync::Once,
     time::Duration,
 };
 
@@ -83,6 +82,8 @@ pub struct Remote {
     pub name: String,
     /// Set if it is the local sidecar.
     pub local: Option<Description>,
+    /// Set if the user named no sidecar, and this one was found while the local one runs too.
+    hides_local: bool,
     origin: Uri,
     sender: http2::SendRequest<Body>,
     admin: Option<HeaderValue>,
@@ -107,7 +108,21 @@ impl Address {
         self.address.as_deref().map(value::tidy) == Some(LOCAL)
     }
 
+    /// Finds the sidecar, and prints a warning if the user may have meant another.
     pub async fn connect(
+        &self,
+        sources: &Sources,
+        settings: &Settings,
+    ) -> Result<Remote, RemoteError> {
+        let remote = self.connect_quietly(sources, settings).await?;
+        if let Some(warning) = remote.warning() {
+            let _ = writeln!(io::stderr(), "{warning}");
+        }
+        Ok(remote)
+    }
+
+    /// Finds the sidecar, and leaves it to the caller to print [`Remote::warning`].
+    pub async fn connect_quietly(
         &self,
         sources: &Sources,
         settings: &Settings,
@@ -123,8 +138,7 @@ impl Address {
         let default = match reached {
             Err(RemoteError::NotListening(default)) if is_default => default,
             Ok(remote) if is_default && local::is_running(settings).await => {
-                warn_of_hidden_local(&remote.name);
-                return Ok(remote);
+                return Ok(Remote { hides_local: true, ..remote });
             }
             reached => return reached,
         };
@@ -138,16 +152,6 @@ impl Address {
                 .map_err(|error| RemoteError::Variable(default, error.into())),
         }
     }
-}
-
-/// Tells a user who named no sidecar that the one at `reached` answered in place of the local one.
-fn warn_of_hidden_local(reached: &str) {
-    // `stats --watch` connects again for each report.
-    static WARNED: Once = Once::new();
-    WARNED.call_once(|| {
-        let advice = "for the local one, give --address local";
-        let _ = writeln!(io::stderr(), "warning: this is the sidecar at {reached}; {advice}");
-    });
 }
 
 fn scheme(settings: &Settings) -> &'static str {
@@ -193,7 +197,7 @@ impl Remote {
         };
         let sender = within(&name, TIMEOUT, connected).await?;
         let origin = Uri::from_static("http://localhost");
-        Ok(Self { name, local: Some(sidecar), origin, sender, admin: None })
+        Ok(Self { name, local: Some(sidecar), hides_local: false, origin, sender, admin: None })
     }
 
     /// Connects to an address that the user gave. An error calls it `what`.
@@ -218,7 +222,12 @@ impl Remote {
         };
         let sender = within(&name, TIMEOUT, dial(&origin, socket, settings)).await?;
         let admin = settings.admin_token.as_ref().and_then(|token| bearer(token.expose()));
-        Ok(Self { name, local: None, origin, sender, admin })
+        Ok(Self { name, local: None, hides_local: false, origin, sender, admin })
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let advice = "for the local one, give --address local";
+        self.hides_local.then(|| format!("warning: this is the sidecar at {}; {advice}", self.name))
     }
 
     /// The base URL of its CSTP server. `None` if it does not say, as when it wants an admin token.
