@@ -64,7 +64,10 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
 
 async fn fetch(args: &Args, sources: &Sources, settings: &Settings) -> Result<Report, BoxError> {
     let remote = args.address.connect_quietly(sources, settings).await?;
-    let cache = remote.metrics().await?;
+    let cache = remote.metrics().await.map_err(|error| match remote.warning() {
+        Some(warning) => format!("{error} ({warning})"),
+        None => error.to_string(),
+    })?;
     let mut out = Vec::new();
     if args.json {
         writeln!(out, r#"{{"cache":{}}}"#, terminal::json(&cache.to_string()))?;

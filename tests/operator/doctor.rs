@@ -110,5 +110,9 @@ async fn a_failing_backend_and_wrong_tokens_are_found() {
     mcp_only.env_remove("CSTP_QUERY_CACHE_UPSTREAM");
     mcp_only.args(["--mcp-upstream", &format!("{}/tools", world.relay.url())]);
     assert_only_fault(&run(&mut mcp_only).await, "mcp", "broke off");
+    world.relay.next("/tools", Step::HangUp);
+    mcp_only.args(["--upstream", world.relay.url(), "--allowed-origins", "http://app.test"]);
+    let ran = run(&mut mcp_only).await;
+    assert!(ran.out.contains("cors      not checked"), "{}", ran.out);
     assert_eq!(run_unread(&mut doctor("hunter2")).await.code, Some(1));
 }

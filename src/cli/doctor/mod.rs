@@ -94,6 +94,8 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     report.add("oauth", network::oauth(mcp.as_ref(), settings).await);
     let cors = match (&mcp, &reached) {
         (Some(upstream), _) => network::cors(Some(upstream), settings).await,
+        // The preflight would go to the MCP endpoint, which has just failed.
+        _ if settings.mcp_upstream.is_some() => network::cors(None, settings).await,
         (_, Some(Reached::Directly(upstream))) => network::cors(Some(upstream), settings).await,
         (_, Some(Reached::Through(_))) => {
             Finding::skipped("not checked: it needs the sidecar's --upstream, and allowed_origins")
