@@ -92,15 +92,14 @@ pub async fn run(args: Args, sources: &Sources, settings: &Settings) -> CommandR
     let (finding, mcp) = backend::mcp(settings).await;
     report.add("mcp", finding);
     report.add("oauth", network::oauth(mcp.as_ref(), settings).await);
-    let cors = match (&mcp, &reached) {
-        (Some(upstream), _) => network::cors(Some(upstream), settings).await,
-        // The preflight would go to the MCP endpoint, which has just failed.
-        _ if settings.mcp_upstream.is_some() => network::cors(None, settings).await,
-        (_, Some(Reached::Directly(upstream))) => network::cors(Some(upstream), settings).await,
-        (_, Some(Reached::Through(_))) => {
+    let cors = match &reached {
+        // If an MCP endpoint is set, the preflight goes there and not to the backend.
+        _ if settings.mcp_upstream.is_some() => network::cors(mcp.as_ref(), settings).await,
+        Some(Reached::Directly(upstream)) => network::cors(Some(upstream), settings).await,
+        Some(Reached::Through(_)) => {
             Finding::skipped("not checked: it needs the sidecar's --upstream, and allowed_origins")
         }
-        (None, None) => network::cors(None, settings).await,
+        None => network::cors(None, settings).await,
     };
     report.add("cors", cors);
     report.add("policy", parts::mcp_policy(settings));
