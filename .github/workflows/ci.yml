@@ -33,6 +33,10 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+          # The tests build an earlier release from the history.
+          fetch-depth: 0
+      # The checkout belongs to another user than the container's, which git would refuse.
+      - run: git config --global --add safe.directory "$PWD"
       - uses: actions/setup-node@v5
         with:
           node-version: 20

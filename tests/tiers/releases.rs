@@ -1,12 +1,9 @@
-//! This build beside an earlier release's binary. Run these before a release:
-//!
-//! ```sh
-//! CSTP_TEST_EARLIER_BINARY=PATH cargo test --test tiers releases -- --ignored
-//! ```
+//! This build beside an earlier release, which `scripts/test` builds from the git history.
+//! `CSTP_TEST_EARLIER_BINARY` names another program to use in its place.
 //!
 //! `formats` checks stored samples instead, and so needs no other binary.
 
-use std::env;
+use std::{env, path::PathBuf};
 
 use cstp_cache::internal::proto::{
     LookupRequest, Outcome, StoreRequest, lookup_response, store_request,
@@ -24,8 +21,10 @@ use crate::{
 const DOORS: [Door; 4] = [Door::JsonRpc, Door::Grpc, Door::Mcp, Door::LookAside];
 
 fn earlier() -> Command {
-    let path = env::var_os("CSTP_TEST_EARLIER_BINARY");
-    let mut command = Command::new(path.expect("set CSTP_TEST_EARLIER_BINARY to a binary's path"));
+    let built = concat!(env!("CARGO_TARGET_TMPDIR"), "/../earlier/cstp-cache");
+    let path = PathBuf::from(env::var_os("CSTP_TEST_EARLIER_BINARY").unwrap_or(built.into()));
+    assert!(path.is_file(), "{} is missing: run scripts/test once", path.display());
+    let mut command = Command::new(path);
     command.kill_on_drop(true);
     command
 }
@@ -116,21 +115,18 @@ async fn assert_every_kind_opens(tier: (&str, &str)) {
 }
 
 #[tokio::test]
-#[ignore = "needs an earlier release's binary"]
 async fn every_kind_of_answer_in_its_file_opens() {
     let folder = tempfile::tempdir().unwrap();
     assert_every_kind_opens(("PERSIST", folder.path().join("cache.db").to_str().unwrap())).await;
 }
 
 #[tokio::test]
-#[ignore = "needs an earlier release's binary"]
 async fn every_kind_of_answer_that_it_put_in_redis_opens() {
     let redis = Redis::start().await;
     assert_every_kind_opens(("REDIS_URL", &redis.url())).await;
 }
 
 #[tokio::test]
-#[ignore = "needs an earlier release's binary"]
 async fn what_each_door_saved_opens_and_a_write_drops_it() {
     for door in DOORS {
         let rig = Rig::new(door).await;
@@ -147,7 +143,6 @@ async fn what_each_door_saved_opens_and_a_write_drops_it() {
 }
 
 #[tokio::test]
-#[ignore = "needs an earlier release's binary"]
 async fn mixed_replicas_see_each_others_writes_at_every_door() {
     for door in DOORS {
         let (rig, redis) = (Rig::new(door).await, Redis::start().await);
@@ -161,7 +156,6 @@ async fn mixed_replicas_see_each_others_writes_at_every_door() {
 }
 
 #[tokio::test]
-#[ignore = "needs an earlier release's binary"]
 async fn mixed_replicas_keep_each_others_quarantines() {
     for writer_is_old in [true, false] {
         let (rig, redis) = (Rig::new(Door::JsonRpc).await, Redis::start().await);
@@ -175,7 +169,6 @@ async fn mixed_replicas_keep_each_others_quarantines() {
 }
 
 #[tokio::test]
-#[ignore = "needs an earlier release's binary"]
 async fn mixed_replicas_see_each_others_look_aside_invalidations() {
     let (rig, redis) = (Rig::new(Door::LookAside).await, Redis::start().await);
     let (old, new) = mixed_pair(&rig, &redis).await;
@@ -196,7 +189,6 @@ async fn mixed_replicas_see_each_others_look_aside_invalidations() {
 }
 
 #[tokio::test]
-#[ignore = "needs the binary of an earlier release that caches vector searches"]
 async fn mixed_replicas_see_each_others_vector_writes() {
     let (rig, redis) = (Rig::new(Door::LookAside).await, Redis::start().await);
     let (old, new) = mixed_pair(&rig, &redis).await;
