@@ -43,8 +43,10 @@ def test_most_searches_hit_under_writes_and_all_equal_chromas_own(database, spac
 
     ids = [f"row{n}" for n in range(200)]
     metadatas = [{"kind": rng.choice("abc"), "year": rng.randrange(2020, 2026)} for _ in ids]
-    texts = [f"<{id}>" for id in ids]
-    notes.add(ids=ids, embeddings=[vector() for _ in ids], documents=texts, metadatas=metadatas)
+    # Chroma indexes the rows of a batch in no fixed order, and some orders leave a row that its
+    # own search cannot reach.
+    for id, metadata in zip(ids, metadatas, strict=True):
+        notes.add(ids=id, embeddings=vector(), documents=f"<{id}>", metadatas=metadata)
     filters = [None, {"kind": "a"}, {"kind": {"$ne": "b"}}, {"year": {"$gte": 2023}}]
     filters.append({"$or": [{"kind": {"$in": ["a", "c"]}}, {"year": {"$lt": 2021}}]})
     queries = [{"query_embeddings": vector(), "where": where} for where in filters * 2]
