@@ -24,7 +24,7 @@ use tokio::{
 pub use self::{
     client::{Client, Reply, request},
     ledger::{Ledger, Workload},
-    process::{Process, command},
+    process::{Process, command, command_of},
     relay::{Gate, Relay, Seen, Step},
     vectors::Line,
 };

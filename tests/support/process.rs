@@ -24,7 +24,12 @@ pub struct Process {
 
 /// The binary, with none of the developer's own settings.
 pub fn command() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_cstp-cache"));
+    command_of(env!("CARGO_BIN_EXE_cstp-cache"))
+}
+
+/// Like [`command`], for another build.
+pub fn command_of(program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new(program);
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CSTP_QUERY_CACHE")) {
         if name != "CSTP_QUERY_CACHE_MODEL_DIR" {
             command.env_remove(name);

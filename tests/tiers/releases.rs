@@ -24,9 +24,7 @@ fn earlier() -> Command {
     let built = concat!(env!("CARGO_TARGET_TMPDIR"), "/../earlier/cstp-cache");
     let path = PathBuf::from(env::var_os("CSTP_TEST_EARLIER_BINARY").unwrap_or(built.into()));
     assert!(path.is_file(), "{} is missing: run scripts/test once", path.display());
-    let mut command = Command::new(path);
-    command.kill_on_drop(true);
-    command
+    command_of(path)
 }
 
 /// A replica of the earlier release, and one of this build.

@@ -64,9 +64,7 @@ pub enum Got {
 /// The binary under test. `CSTP_TEST_BINARY` names another, such as a release build.
 pub fn binary() -> Command {
     let path: Option<OsString> = env::var_os("CSTP_TEST_BINARY");
-    let mut command = path.map_or_else(command, Command::new);
-    command.kill_on_drop(true);
-    command
+    path.map_or_else(command, command_of)
 }
 
 impl Rig {
